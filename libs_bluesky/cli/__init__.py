@@ -1,0 +1,5 @@
+"""The ``libs-bluesky`` command."""
+
+from .app import main
+
+__all__ = ["main"]

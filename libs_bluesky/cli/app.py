@@ -1,0 +1,108 @@
+"""Finds the commands, and turns a user's mistake into one message and a non-zero status."""
+
+import pkgutil
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any, NoReturn
+
+import typer
+from typer.core import TyperCommand
+
+import libs_bluesky
+
+from ..errors import LibsError
+from . import commands
+from .options.groups import expand_groups
+from .terminal import complain, result, use_safe_encoding
+
+PROGRAM = "libs-bluesky"
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line, with ``sys.argv`` unless ``arguments`` are given, and exit."""
+    use_safe_encoding()
+    try:
+        app = _build_app(sys.argv[1:] if arguments is None else arguments)
+        # Without explicit arguments typer expands wildcards, which Windows shells leave to the program.
+        typer.main.get_command(app).main(arguments, prog_name=PROGRAM)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except (LibsError, OSError, MemoryError) as error:
+        complain(_describe(error))
+        sys.exit(1)
+    sys.exit(0)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "This computer ran out of memory."
+    if isinstance(error, OSError) and error.strerror and not isinstance(error, LibsError):
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return str(error)
+
+
+def _build_app(arguments: Sequence[str]) -> typer.Typer:
+    # No rich markup: usage errors quote what the user typed.
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_program)
+    modules = {found.name.removesuffix("_"): found.name for found in pkgutil.iter_modules(commands.__path__)}
+    wanted = arguments[:1] if arguments and arguments[0] in modules else modules
+    for name in wanted:
+        command = getattr(import_module(f"{commands.__name__}.{modules[name]}"), "command", None)
+        if command is not None:
+            app.command(name, cls=_Command)(expand_groups(command))
+    return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        result(f"{PROGRAM} {libs_bluesky.__version__}")
+        raise typer.Exit
+
+
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Measure laser-induced plasmas in space and time. Start with: libs-bluesky demo"""
+
+
+class _Command(TyperCommand):
+    """Reads ``-1`` as an argument, the latest run, and still refuses unknown options."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        takes_value = {
+            name
+            for parameter in self.params
+            if parameter.param_type_name == "option" and not getattr(parameter, "is_flag", False)
+            for name in parameter.opts
+        }
+        has_view = any("--no-view" in parameter.opts for parameter in self.params)
+        options: list[str] = []
+        positional: list[str] = []
+        words = iter(args)
+        for word in words:
+            if word == "--":
+                positional.extend(words)
+            elif word in takes_value:
+                value = next(words, None)
+                if value is None:
+                    return super().parse_args(ctx, [word])
+                options += [word, value]
+            elif word == "--no-view" and not has_view:
+                continue  # Scripts may pass it to every command; this one opens no window anyway.
+            elif word.startswith("-") and not re.fullmatch(r"-\d*", word):
+                options.append(word)
+            else:
+                positional.append(word)
+        return super().parse_args(ctx, [*options, "--", *positional] if positional else options)

@@ -1,0 +1,88 @@
+"""Results to stdout; progress and warnings to stderr. Text is never read as markup or as terminal codes."""
+
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(text: object) -> str:
+    """Return ``text`` with its control characters spelled out, so that it cannot steer the terminal."""
+    return _CONTROL.sub(lambda match: f"\\x{ord(match.group()):02x}", str(text))
+
+
+def result(text: object = "") -> None:
+    """Print a line of results."""
+    print(plain(text), flush=True)
+
+
+def result_json(value: Any) -> None:
+    """Print strict JSON, in which NaN and infinities are null."""
+    print(json.dumps(_jsonable(value), indent=2, allow_nan=False, default=str), flush=True)
+
+
+def result_table(rows: Iterable[Sequence[object]], header: Sequence[str] | None = None) -> None:
+    """Print aligned columns, one line a row however narrow the terminal, so that they can be piped."""
+    cells = [[" ".join(plain(cell).split("\n")) for cell in row] for row in rows]
+    if header:
+        cells.insert(0, list(header))
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        result("  ".join(padded).rstrip())
+
+
+def note(text: object) -> None:
+    """Print a line of progress."""
+    print(plain(text), file=sys.stderr, flush=True)
+
+
+def warn(text: object) -> None:
+    note(f"Warning: {text}")
+
+
+def complain(text: object) -> None:
+    note(f"Error: {text}")
+
+
+def progress_bar() -> Progress:
+    """Return a progress bar on stderr, drawn only in a terminal. Other output appears above it."""
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        # Redirected results must stay in their file.
+        redirect_stdout=sys.stdout.isatty(),
+        refresh_per_second=4,
+    )
+
+
+def use_safe_encoding() -> None:
+    """Escape, rather than fail on, a character that the terminal's encoding lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
