@@ -1,0 +1,97 @@
+"""The built-in instruments."""
+
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .devices import SimulatedInstrument
+
+SIMULATED = ("sim", "sim-spectrometer")
+
+
+def simulated_instrument(
+    name: str = "sim",
+    *,
+    seed: int | None = None,
+    aperture: str | None = None,
+    jitter: bool = True,
+    noise: bool = True,
+    flat: bool = False,
+    binning: tuple[int, int] = (1, 1),
+    pixels: int = 128,
+    frame_time: float = 0.0,
+) -> "SimulatedInstrument":
+    """Return simulated devices that look at one plume.
+
+    Parameters
+    ----------
+    name
+        "sim" images the plume through a filter; "sim-spectrometer" disperses a slice of it.
+    seed
+        The same seed and the same plan give the same frames.
+    aperture
+        "iris" (the default of "sim"), "slit" (that of "sim-spectrometer") or "mask".
+    jitter, noise
+        Whether the plume varies from shot to shot, and whether frames are noisy.
+    flat
+        Give the sensor an uneven response, and the camera the flat field that mends it.
+    binning
+        Along the camera's rows and columns.
+    pixels
+        Unbinned pixels across the plume. The field of view stays the same.
+    frame_time
+        Seconds added to each frame.
+
+    Examples
+    --------
+    >>> rig = simulated_instrument("sim", seed=1)
+    >>> rig.iccd.trigger().wait()
+    >>> rig.shots[-1].emissivity([0.0, 0.5, 1.0]).shape
+    (128, 3)
+    """
+    # Imported here so that the scene can be rendered without ophyd.
+    from ..devices import Grating, IntensifierLimits
+    from .devices import SimICCD, SimSpectrometer, SimulatedInstrument
+    from .scene import Scene
+
+    if name not in SIMULATED:
+        raise InputError(f"There is no simulated instrument {name!r}; choose {' or '.join(SIMULATED)}.")
+    if not 16 <= pixels <= 2048:
+        raise InputError(f"The simulated sensor has 16 to 2048 pixels across the plume, not {pixels}.")
+    if seed is not None and seed < 0:
+        raise InputError(f"The seed must not be negative, as {seed} is.")
+    spectral = name == "sim-spectrometer"
+    make_scene = Scene.spectroscopic if spectral else Scene.imaging
+    iccd = SimICCD(
+        scene=make_scene(pixels=pixels, seed=seed, jitter=jitter, noise=noise, flat=flat),
+        aperture=_aperture(aperture or ("slit" if spectral else "iris")),
+        limits=IntensifierLimits(max_gain=100, max_gate_width=1e5, min_gate_delay=-1e3, max_gate_delay=1e6),
+        gain=50,
+        frame_time=frame_time,
+    )
+    if tuple(binning) != (1, 1):
+        iccd.set_readout(binning)
+    rig = SimulatedInstrument(name=name, iccd=iccd, aperture=iccd.aperture, width_fraction=0.1)
+    if spectral:
+        gratings = {1: Grating(2.7, 0.22, (200, 900)), 2: Grating(1.35, 0.11, (200, 700))}
+        rig.spectrometer = iccd.spectrometer = SimSpectrometer(camera=iccd, gratings=gratings)
+        rig.delays, rig.windows = (300, 500, 800, 1200, 2000, 3000), (520.0, 656.3)
+    else:
+        rig.delays = (50, 75, 120, 180, 270, 400, 600, 950, 1400, 2200, 3300, 5000)
+    return rig
+
+
+def _aperture(kind: str) -> Any:
+    from .devices import SimIris, SimMask, SimSlit
+
+    if kind == "iris":
+        return SimIris(focal_length=100.0, positions={"diameter": 100.0}, travel={"diameter": (10, 140)})
+    centers = {"center_u": (-20, 20), "center_v": (-20, 20)}
+    if kind == "slit":
+        travel = {"width": (4, 200), "height": (1, 100), **centers}
+        return SimSlit(focal_length=100.0, positions={"width": 200.0, "height": 20.0}, travel=travel)
+    if kind == "mask":
+        travel = {"height": (1, 60), "center_v": centers["center_v"]}
+        return SimMask(focal_length=100.0, half_width=124.8, positions={"height": 10.0}, travel=travel)
+    raise InputError(f"There is no simulated aperture {kind!r}; choose iris, slit or mask.")
