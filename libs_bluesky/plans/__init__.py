@@ -1,0 +1,14 @@
+"""Bluesky plans that sweep the gate delay."""
+
+from .delays import linear_delays, log_delays
+from .self_exposing import self_exposing_sweep
+from .sweeps import aperture_grid, gate_sweep, window_sweep
+
+__all__ = [
+    "aperture_grid",
+    "gate_sweep",
+    "linear_delays",
+    "log_delays",
+    "self_exposing_sweep",
+    "window_sweep",
+]

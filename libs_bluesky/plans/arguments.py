@@ -1,0 +1,67 @@
+"""Checks on a plan's arguments, and their record in the start document."""
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+
+MOST_FRAMES = 1_000_000
+_MOST_LISTED = 200
+
+
+def number(value: Any, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(value: Any, what: str) -> float:
+    if number(value, what) <= 0:
+        raise InputError(f"{what} must be above zero, not {value}.")
+    return float(value)
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    if number(value, what) % 1 or not least <= value <= MOST_FRAMES:
+        raise InputError(f"{what} must be a whole number from {least} to {MOST_FRAMES:,}, not {value}.")
+    return int(value)
+
+
+def listed(values: Any, what: str) -> list[Any]:
+    """Return one value or several as a list that is neither empty nor endless."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    if values is None:
+        values = []
+    elif isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        values = [values]
+    values = list(islice(values, MOST_FRAMES + 1))
+    if not values:
+        raise InputError(f"No {what} were given.")
+    check_frame_count(len(values))
+    return values
+
+
+def check_frame_count(frames: int) -> None:
+    if frames > MOST_FRAMES:
+        raise InputError(f"A sweep takes at most {MOST_FRAMES:,} frames; split it into several.")
+
+
+def recorded(value: Any) -> Any:
+    """Return an argument as plain JSON. A long list is summed up, since the events hold every value."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): recorded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        if len(value) > _MOST_LISTED:
+            return {"count": len(value), "first": recorded(value[0]), "last": recorded(value[-1])}
+        return [recorded(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)

@@ -1,0 +1,231 @@
+"""A gate-delay sweep that sets its own exposure."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.protocols import Triggerable
+from bluesky.utils import plan, short_uid
+
+from ..devices import Instrument
+from ..errors import InputError
+from ..schema import Stream
+from ..units import format_time
+from .arguments import check_frame_count, listed, number, positive, whole
+from .exposure import Exposure, ExposureRange, LightMeter, aperture_stops
+from .stubs import Plan, Step, check_steps, checked_delays, resolve, run_sweep, take_darks, window_steps
+
+logger = logging.getLogger(__name__)
+
+_MOST_TRIALS = 8
+
+
+@plan
+def self_exposing_sweep(
+    detectors: Iterable[Any],
+    delays: Sequence[float] | None = None,
+    *,
+    target: float = 0.5,
+    max_width_fraction: float = 0.1,
+    min_width: float | None = None,
+    max_accumulations: int | None = None,
+    openings: Sequence[float] | None = None,
+    windows: Sequence[float] | None = None,
+    shots: int = 1,
+    gain: float | None = None,
+    darks: int = 3,
+    md: dict[str, Any] | None = None,
+) -> Plan:
+    """Sweep the gate delay, earliest first, holding the frame's peak near a part of full scale.
+
+    It starts from the least exposure. As the light fades it opens the aperture, then widens the gate, then
+    accumulates. Each frame is judged once taken: one that is saturated, or off target when a better exposure
+    exists, goes to the stream "trial" and is taken again. A finished sweep puts the three settings back.
+
+    Parameters
+    ----------
+    detectors
+        An instrument, or a list with one ICCD, its aperture and spectrometer, and anything else to read.
+    delays
+        From the laser pulse to the opening of the gate, ns. By default the instrument's.
+    target
+        The peak's height, as a part of the range from the dark level to saturation; at most 0.8.
+    max_width_fraction
+        The widest gate, as a part of the delay.
+    min_width
+        The gate while the aperture is still opening, ns. By default the camera's shortest.
+    max_accumulations
+        The most laser shots to spend on a frame. By default 100, or the camera's limit if that is lower.
+    openings
+        The aperture's narrowest and widest opening, mm. By default its travel.
+    windows
+        Centre wavelengths at which to repeat the sweep, nm. By default the instrument's, if it has any.
+    shots
+        Frames kept at each delay.
+    gain
+        Of the intensifier. It stays fixed, so that emissivities can be compared. By default as it is now.
+    darks
+        Dark frames for each number of accumulations that is used.
+    md
+        Metadata for the start document.
+    """
+    rig, devices = resolve(detectors)
+    iccd = rig.iccd
+    times = sorted(checked_delays(rig, delays))
+    outer_steps = window_steps(rig, windows) if windows is not None or rig.windows else [{}]
+    shots, darks = whole(shots, "shots", 1), whole(darks, "darks", 0)
+    frames = len(outer_steps) * len(times) * shots
+    check_frame_count(frames)
+    if not 0 < number(target, "target") <= 0.8:
+        raise InputError(f"The target is a part of full scale, above 0 and at most 0.8, not {target}.")
+    if iccd.camera_setup.full_scale is None:
+        raise InputError(
+            f"A self-exposing sweep needs the counts at which {iccd.name} saturates: its full_scale."
+        )
+    if not darks and iccd.camera_setup.bias is None:
+        raise InputError(f"A self-exposing sweep needs dark frames, or else the bias of {iccd.name}.")
+
+    min_width = iccd.limits.min_gate_width if min_width is None else min_width
+    if max_accumulations is None:
+        max_accumulations = min(100, iccd.limits.max_accumulations)
+    camera = {} if gain is None else {iccd.gain: gain}
+    extremes = {iccd.gate.width: min_width, iccd.accumulations: max_accumulations}
+    check_steps([camera, extremes, *outer_steps, *({iccd.gate.delay: delay} for delay in times)])
+    allowed = ExposureRange(
+        _stops(rig, openings),
+        float(min_width),
+        iccd.limits.max_gate_width,
+        positive(max_width_fraction, "max_width_fraction"),
+        int(max_accumulations),
+    )
+
+    def body() -> Plan:
+        shooter = _Shooter(rig, devices, allowed, darks)
+        # Left as they end, the settings would overexpose the early delays of the next scan.
+        signals = [iccd.gate.width, *([rig.aperture.opening] if rig.aperture else [])]
+        found = {signal: signal.get() for signal in signals}
+        accumulations = iccd.accumulations.get()
+        try:
+            for outer in outer_steps:
+                meter = LightMeter(target)
+                for delay in times:
+                    for _ in range(shots):
+                        yield from shooter.keep_one(meter, delay, camera | outer)
+        finally:
+            iccd.accumulations.put(accumulations)  # touches no hardware, so no ending prevents it
+        for signal, value in found.items():
+            if signal.low_limit <= value <= signal.high_limit:
+                yield from bps.mv(signal, value)
+
+    plan_args = {
+        "delays": times,
+        "target": target,
+        "max_width_fraction": max_width_fraction,
+        "min_width": min_width,
+        "max_accumulations": max_accumulations,
+        "openings": [allowed.stops[0][0], allowed.stops[-1][0]] if rig.aperture else None,
+        "windows": [center for step in outer_steps for center in step.values()] or None,
+        "shots": shots,
+        "gain": gain,
+        "darks": darks,
+    }
+    return (
+        yield from run_sweep(
+            body,
+            iccd,
+            devices,
+            plan_name="self_exposing_sweep",
+            plan_args=plan_args,
+            num_points=frames,
+            outer=next(iter(outer_steps[0]), None),
+            md=md,
+        )
+    )
+
+
+def _stops(rig: Instrument, openings: Sequence[float] | None) -> list[tuple[float | None, float]]:
+    if rig.aperture is None:
+        if openings is not None:
+            raise InputError("Openings were given, but this instrument has no motorised aperture.")
+        return [(None, 1.0)]
+    if openings is None:
+        low, high = rig.aperture.opening.limits
+        if not np.isfinite(high):
+            raise InputError(
+                f"The travel of {rig.aperture.name} is unknown; give its narrowest and widest openings."
+            )
+        openings = low if low > 0 else high / 20, high
+    ends = [number(opening, "An opening in mm") for opening in listed(openings, "aperture openings")]
+    check_steps({rig.aperture: end} for end in ends)
+    return aperture_stops(rig.aperture, min(ends), max(ends))
+
+
+class _Shooter:
+    """Takes frames until one is worth keeping, and the darks that they need."""
+
+    def __init__(self, rig: Instrument, devices: list[Any], allowed: ExposureRange, darks: int) -> None:
+        self.iccd, self.aperture = rig.iccd, rig.aperture
+        self.devices, self.allowed, self.darks = devices, allowed, darks
+        self.positions: Step = defaultdict(lambda: None)
+        self.dark_frames: dict[int, Any] = {}
+
+    def keep_one(self, meter: LightMeter, delay: float, fixed: Step) -> Plan:
+        exposure = self.allowed.nearest(meter.predict(delay), delay)
+        tried = set()
+        while True:
+            tried.add(exposure)
+            yield from self._fire(exposure, fixed | {self.iccd.gate.delay: delay})
+            level = self._level(exposure)
+            needed = meter.correct(exposure.amount, level)
+            better = self.allowed.nearest(needed, delay)
+            no_better = better in tried or len(tried) > _MOST_TRIALS
+            keep = meter.accepts(level) or (no_better and level < 1)
+            yield from self._record(Stream.PRIMARY if keep else Stream.TRIAL)
+            if keep or no_better:
+                break
+            exposure = better
+        # What the limits allowed, not what was wished for: a faint peak may be noise alone.
+        meter.remember(delay, min(needed, 2 * better.amount))
+        if not keep:
+            logger.warning(
+                "No frame was kept at %s: each one saturated. Lower the gain, or dim the light.",
+                format_time(delay),
+            )
+
+    def _fire(self, exposure: Exposure, step: Step) -> Plan:
+        iccd = self.iccd
+        step = step | {iccd.gate.width: exposure.width, iccd.accumulations: exposure.accumulations}
+        if self.aperture is not None:
+            step[self.aperture] = exposure.opening
+        yield from bps.move_per_step(step, self.positions)
+        if self.darks and exposure.accumulations not in self.dark_frames:
+            yield from take_darks(iccd, self.darks)
+            self.dark_frames[exposure.accumulations] = iccd.image.get()
+        group = short_uid("trigger")
+        for device in self.devices:
+            if isinstance(device, Triggerable):
+                yield from bps.trigger(device, group=group)
+        yield from bps.wait(group)
+
+    def _record(self, stream: Stream) -> Plan:
+        yield from bps.create(stream.value)
+        for device in self.devices:
+            yield from bps.read(device)
+        yield from bps.save()
+        yield from bps.checkpoint()
+
+    def _level(self, exposure: Exposure) -> float:
+        """Return the latest frame's peak as a part of the range above the dark level; 1 if it saturated."""
+        frame, setup = self.iccd.image.get(), self.iccd.camera_setup
+        dark = self.dark_frames.get(exposure.accumulations, setup.bias)
+        assert setup.full_scale is not None
+        # A pixel that is stuck at full scale in the dark says nothing about the light.
+        if np.any((frame >= setup.full_scale) & (dark < setup.full_scale)):
+            return 1.0
+        levels = (frame.astype(np.float32) - dark) / np.maximum(setup.full_scale - np.float32(dark), 1)
+        # Not the very brightest pixel, which may be a cosmic ray.
+        rank = min(self.iccd.limits.saturated_pixels, levels.size)
+        return float(np.partition(levels.ravel(), -rank)[-rank])
