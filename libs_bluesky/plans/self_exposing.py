@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -16,7 +16,17 @@ from ..schema import Stream
 from ..units import format_time
 from .arguments import check_frame_count, listed, number, positive, whole
 from .exposure import Exposure, ExposureRange, LightMeter, aperture_stops
-from .stubs import Plan, Step, check_steps, checked_delays, resolve, run_sweep, take_darks, window_steps
+from .stubs import (
+    Detectors,
+    Plan,
+    Step,
+    check_steps,
+    checked_delays,
+    resolve,
+    run_sweep,
+    take_darks,
+    window_steps,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +35,7 @@ _MOST_TRIALS = 8
 
 @plan
 def self_exposing_sweep(
-    detectors: Iterable[Any],
+    detectors: Detectors,
     delays: Sequence[float] | None = None,
     *,
     target: float = 0.5,

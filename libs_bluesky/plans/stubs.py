@@ -1,10 +1,11 @@
 """The steps that every sweep shares."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
+from bluesky.protocols import Readable
 from bluesky.utils import FailedStatus, Msg, separate_devices
 
 from ..devices import ICCD, Instrument, MotorizedAperture, Spectrometer
@@ -13,11 +14,12 @@ from ..schema import Stream
 from .arguments import listed, number, recorded
 
 Plan = Generator[Msg, Any, Any]
+Detectors = Instrument | Sequence[Instrument | Readable]
 Step = dict[Any, Any]
 """Where each movable device should be for one frame."""
 
 
-def resolve(detectors: Iterable[Any]) -> tuple[Instrument, list[Any]]:
+def resolve(detectors: Detectors) -> tuple[Instrument, list[Any]]:
     """Return the instrument that ``detectors`` make up, and everything to read with each frame."""
     if isinstance(detectors, Instrument):
         return detectors, list(detectors)

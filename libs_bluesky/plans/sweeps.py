@@ -2,7 +2,7 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -12,12 +12,22 @@ from bluesky.utils import plan
 from ..devices import Instrument
 from ..errors import InputError
 from .arguments import check_frame_count, listed, number, positive, whole
-from .stubs import Plan, Step, check_steps, checked_delays, resolve, run_sweep, take_darks, window_steps
+from .stubs import (
+    Detectors,
+    Plan,
+    Step,
+    check_steps,
+    checked_delays,
+    resolve,
+    run_sweep,
+    take_darks,
+    window_steps,
+)
 
 
 @plan
 def gate_sweep(
-    detectors: Iterable[Any],
+    detectors: Detectors,
     delays: Sequence[float] | None = None,
     *,
     width: float | Sequence[float] | None = None,
@@ -69,7 +79,7 @@ def gate_sweep(
 
 @plan
 def aperture_grid(
-    detectors: Iterable[Any],
+    detectors: Detectors,
     delays: Sequence[float] | None = None,
     openings: Sequence[float | Mapping[str, float]] | None = None,
     *,
@@ -94,7 +104,7 @@ def aperture_grid(
 
 @plan
 def window_sweep(
-    detectors: Iterable[Any],
+    detectors: Detectors,
     delays: Sequence[float] | None = None,
     windows: Sequence[float] | None = None,
     *,
@@ -117,7 +127,7 @@ def window_sweep(
     return (yield from _sweep("window_sweep", **locals()))
 
 
-def _sweep(plan_name: str, *, detectors: Iterable[Any], md: dict[str, Any] | None, **args: Any) -> Plan:
+def _sweep(plan_name: str, *, detectors: Detectors, md: dict[str, Any] | None, **args: Any) -> Plan:
     rig, devices = resolve(detectors)
     iccd = rig.iccd
     outer_signal, outer_steps = _outer_steps(rig, args)
