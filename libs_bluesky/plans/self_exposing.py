@@ -230,7 +230,7 @@ class _Shooter:
     def _level(self, exposure: Exposure) -> float:
         """Return the latest frame's peak as a part of the range above the dark level; 1 if it saturated."""
         frame, setup = self.iccd.image.get(), self.iccd.camera_setup
-        dark = self.dark_frames.get(exposure.accumulations, setup.bias)
+        dark = self.dark_frames.get(exposure.accumulations, setup.bias or 0.0)
         assert setup.full_scale is not None
         # A pixel that is stuck at full scale in the dark says nothing about the light.
         if np.any((frame >= setup.full_scale) & (dark < setup.full_scale)):

@@ -1,0 +1,19 @@
+"""A startup file for bluesky-queueserver. Every plan and device named here is offered to its clients.
+
+    qserver-list-plans-devices --startup-script examples/queueserver_startup.py
+
+Runs go to the store that LIBS_BLUESKY_STORE names, or else to the default one.
+"""
+
+from bluesky import RunEngine
+from bluesky.plans import count, scan  # noqa: F401
+
+from libs_bluesky import attach
+from libs_bluesky.plans import aperture_grid, gate_sweep, self_exposing_sweep, window_sweep  # noqa: F401
+from libs_bluesky.sim import simulated_instrument
+
+instrument = simulated_instrument("sim-spectrometer")
+iccd, aperture, spectrometer = instrument.iccd, instrument.aperture, instrument.spectrometer
+
+RE = RunEngine()
+session = attach(RE)
