@@ -83,6 +83,12 @@ class Settings(BaseModel):
         """Return the keywords that go to ``Reconstructor`` as they are."""
         return {name: getattr(self, name) for name in _SOLVER}
 
+    def check_solver(self) -> None:
+        """Refuse now what ``Reconstructor`` would refuse on every frame."""
+        from ..tomography import Reconstructor
+
+        Reconstructor(None, pixel_size=1.0, **self.solver())
+
     def camera(self, recorded: CameraSetup) -> CameraSetup:
         """Return the ``recorded`` set-up with what is given here in place of its own values."""
         orientation = recorded.orientation.model_copy(update=self._given(Orientation))

@@ -15,7 +15,7 @@ import libs_bluesky
 from ..errors import LibsError
 from . import commands
 from .options.groups import expand_groups
-from .terminal import complain, result, use_safe_encoding
+from .terminal import complain, logged_warnings, result, use_safe_encoding
 
 PROGRAM = "libs-bluesky"
 INTERRUPTED = 130
@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
         app = _build_app(sys.argv[1:] if arguments is None else arguments)
         # Without explicit arguments typer expands wildcards, which Windows shells leave to the program.
-        typer.main.get_command(app).main(arguments, prog_name=PROGRAM)
+        with logged_warnings():
+            typer.main.get_command(app).main(arguments, prog_name=PROGRAM)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except (LibsError, OSError, MemoryError) as error:

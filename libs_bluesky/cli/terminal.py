@@ -2,10 +2,12 @@
 
 import io
 import json
+import logging
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from rich.cells import cell_len
@@ -52,6 +54,22 @@ def warn(text: object) -> None:
 
 def complain(text: object) -> None:
     note(f"Error: {text}")
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+@contextmanager
+def logged_warnings() -> Iterator[None]:
+    """Print what the package logs as warnings, with no tracebacks."""
+    logger, handler = logging.getLogger("libs_bluesky"), _Warnings(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def progress_bar() -> Progress:

@@ -1,0 +1,24 @@
+"""Where further quantities, worked out from each frame's emissivity, join a derived run."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from .layout import Field, Layout
+from .raw import Document
+from .settings import Settings
+
+
+class Analysis(Protocol):
+    """Lives for one run, and sees its reconstructed frames in order."""
+
+    @property
+    def fields(self) -> Mapping[str, Field]:
+        """The fields that it adds to every event. Those it gives no value are left blank."""
+
+    def __call__(self, derived: Document, raw: Document) -> tuple[Mapping[str, Any], tuple[str, ...]]:
+        """Return values and flags, given the data of a frame's derived and raw events."""
+
+
+def analyses_for(layout: Layout, settings: Settings, raw_start: Document) -> list[Analysis]:
+    """Return the analyses that suit a run."""
+    return []

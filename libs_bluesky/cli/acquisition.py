@@ -1,0 +1,108 @@
+"""Runs one plan from the command line."""
+
+import contextlib
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from bluesky import Msg, RunEngine
+from bluesky.preprocessors import msg_mutator
+from bluesky.run_engine import TransitionError
+from bluesky.utils import DuringTask, RequestAbort, RunEngineInterrupted
+
+from ..pipeline import Publisher, attach
+from ..store import Store
+from .terminal import note
+from .watching import POLL_SECONDS, Watch
+
+# How long an interrupted scan may go on, so that a shot that is already fired is still read out.
+GRACE_SECONDS = 3.0
+_REASON = "Interrupted by the user."
+
+
+def acquire(
+    plan: Any,
+    store: Store,
+    watch: Watch,
+    settings: dict[str, Any],
+    *,
+    reconstruct: bool = True,
+    publisher: Publisher | None = None,
+) -> str:
+    """Run ``plan`` and wait for its reconstruction. Return the raw run's uid."""
+    supervisor = _Supervisor(watch)
+    engine = supervisor.engine
+    with attach(engine, store, reconstruct=reconstruct, **settings) as attachment:
+        for subscriber in watch.subscribers:
+            attachment.subscribe(subscriber)
+        engine.subscribe(watch.taken)
+        if publisher is not None:
+            engine.subscribe(publisher)
+        uids = supervisor.run(plan)
+        try:
+            watch.wait_for(attachment.wait)
+        except KeyboardInterrupt:
+            note("The frames are stored. To finish their reconstruction: libs-bluesky replay -1")
+            raise
+    if supervisor.interrupted:
+        raise KeyboardInterrupt
+    return uids[0]
+
+
+class _Supervisor(DuringTask):
+    """Keeps the window alive during a plan, and ends the plan cleanly on Ctrl-C or a request to terminate.
+
+    Bluesky's own Ctrl-C pauses, which is of no use without a prompt.
+    """
+
+    def __init__(self, watch: Watch) -> None:
+        self.interrupted = False
+        self._watch = watch
+        self._deadline = float("inf")
+        self.engine = RunEngine({}, context_managers=[], during_task=self)
+        self.engine.register_command("give_up", self._give_up)
+
+    def run(self, plan: Any) -> Any:
+        with self._catching_signals(), contextlib.suppress(RunEngineInterrupted):
+            return self.engine(msg_mutator(plan, self._stop_before_next_shot))
+
+    def block(self, blocking_event: threading.Event) -> None:
+        announced = False
+        while not blocking_event.wait(POLL_SECONDS):
+            self._watch.idle()
+            if self.interrupted and not announced:
+                announced = True
+                note("Stopping after this shot; the frames so far are stored.")
+            if time.monotonic() > self._deadline and self.engine.state == "running":
+                self._deadline = float("inf")
+                with contextlib.redirect_stdout(sys.stderr), contextlib.suppress(TransitionError):
+                    self.engine.abort(_REASON)
+
+    def _stop_before_next_shot(self, message: Msg) -> Msg:
+        if self._deadline < float("inf") and message.command in ("checkpoint", "trigger"):
+            self._deadline = float("inf")
+            return Msg("give_up")
+        return message
+
+    async def _give_up(self, message: Msg) -> None:
+        raise RequestAbort(_REASON)
+
+    def _on_signal(self, *_: object) -> None:
+        if not self.interrupted:
+            self.interrupted, self._deadline = True, time.monotonic() + GRACE_SECONDS
+        elif self._deadline < float("inf"):
+            self._deadline = 0.0
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        with contextlib.ExitStack() as restore:
+            # A closed terminal sends SIGHUP, and Ctrl-Break on Windows SIGBREAK.
+            for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+                number = getattr(signal, name, None)
+                on_main_thread = threading.current_thread() is threading.main_thread()
+                if number and on_main_thread and signal.getsignal(number) != signal.SIG_IGN:
+                    restore.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            yield

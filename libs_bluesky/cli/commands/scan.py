@@ -1,0 +1,84 @@
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ...errors import InputError
+from ..options import (
+    ApertureOptions,
+    NoViewOption,
+    OpticsOptions,
+    ReconstructionOptions,
+    StoreOption,
+    parse_metadata,
+)
+from ..options.run_settings import run_settings
+from ..options.sweep import SweepOptions
+from ..terminal import result, warn
+
+if TYPE_CHECKING:
+    from ...devices import Instrument
+
+_FOLLOWER_SECONDS = 3.0
+
+
+def command(
+    instrument: Annotated[
+        str, typer.Option(metavar="FILE|sim|sim-spectrometer", help="An instrument file, or a simulation.")
+    ],
+    sweep: SweepOptions,
+    solver: ReconstructionOptions,
+    optics: OpticsOptions,
+    aperture: ApertureOptions,
+    sample: Annotated[str | None, typer.Option(metavar="NAME", help="What is being ablated.")] = None,
+    md: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Metadata; repeatable.")] = None,
+    store: StoreOption = None,
+    no_view: NoViewOption = False,
+    publish: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve the documents to 'follow'.")
+    ] = None,
+    no_reconstruct: Annotated[bool, typer.Option("--no-reconstruct", help="Only store the frames.")] = False,
+) -> None:
+    """Sweep the gate delay, reconstructing and storing each frame.
+
+    The aperture options describe a fixed aperture. A motorised one is moved with --openings.
+    """
+    sweep.keywords()
+    metadata = parse_metadata([*(md or ()), *([] if sample is None else [f"sample={sample}"])])
+    settings = run_settings(solver, optics, aperture)
+
+    from ...pipeline import Publisher
+    from ...store import open_store
+    from ..acquisition import acquire
+    from ..watching import Watch
+
+    rig = _open_instrument(instrument, sweep.seed)
+    if "aperture" in settings and rig.aperture is not None:
+        raise InputError(
+            "This instrument reads its aperture back, and the aperture options would not move it. "
+            "Move it with --openings, or use them on a replay."
+        )
+    with ExitStack() as stack:
+        opened = stack.enter_context(open_store(store))
+        publisher = None if publish is None else stack.enter_context(Publisher(publish))
+        if publisher is not None and not publisher.wait_for_follower(_FOLLOWER_SECONDS):
+            warn(f"Nothing follows {publisher.address} yet. The scan is stored here all the same.")
+        watch = stack.enter_context(Watch(view=not (no_view or no_reconstruct)))
+        plan = sweep.plan(rig, metadata)
+        uid = acquire(plan, opened, watch, settings, reconstruct=not no_reconstruct, publisher=publisher)
+        if no_reconstruct:
+            run = opened.summary(uid)
+            result(f"Scan {run.scan_id} ({uid[:8]}): {run.frames} frames stored.")
+    watch.require_results()
+
+
+def _open_instrument(name: str, seed: int | None) -> "Instrument":
+    from ... import devices
+    from ...sim import SIMULATED, simulated_instrument
+
+    if name in SIMULATED:
+        return simulated_instrument(name, seed=seed)
+    if not Path(name).is_file():
+        raise InputError(f"There is no instrument file {name!r}. Built in: {', '.join(SIMULATED)}.")
+    return devices.load_instrument(name)

@@ -1,0 +1,107 @@
+"""What the user sees while frames are reconstructed: a line for each, progress bars and the live view."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import LibsError
+from ..flags import describe_flag, split_flags
+from ..pipeline.tally import Tally
+from ..units import format_time
+from .terminal import progress_bar, result, warn
+
+_COLUMNS = "{:>5}  {:>10}  {:>10}  {:>9}  {:>5}  {:>7}  {:>10}  {}"
+POLL_SECONDS = 0.05
+
+
+class Watch:
+    """Shows derived documents, given from any thread. `idle` must be called on the main thread."""
+
+    def __init__(self, *, view: bool) -> None:
+        self.tally = Tally()
+        self.derived_uid: str | None = None
+        self._name = ""
+        self._progress = progress_bar()
+        self._bars: dict[str, Any] = {}
+        self._primary: set[str] = set()
+
+    def __enter__(self) -> Self:
+        self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._progress.stop()
+
+    @property
+    def subscribers(self) -> list[Callable[[str, Any], object]]:
+        """Callbacks for the derived documents, apart so that one's failure spares the others."""
+        return [self._count, self._print]
+
+    def taken(self, name: str, doc: Any) -> None:
+        """A callback for the raw documents."""
+        if name == "start":
+            self._restart("Taken", doc)
+        elif name == "descriptor" and doc.get("name") == "primary":
+            self._primary.add(doc["uid"])
+        elif name == "event" and doc["descriptor"] in self._primary:
+            self._progress.advance(self._bars["Taken"])
+
+    def idle(self) -> None:
+        """Let the window draw and respond."""
+
+    def wait_for(self, finished: Callable[[float], bool]) -> None:
+        """Keep the window alive until ``finished(timeout)`` is true."""
+        while not finished(POLL_SECONDS):
+            self.idle()
+
+    def require_results(self) -> None:
+        if self.tally.all_failed:
+            raise LibsError(f"No frame could be reconstructed; the raw run is stored. {self.tally.message}")
+
+    def _restart(self, label: str, start: Any) -> None:
+        if label in self._bars:
+            self._progress.remove_task(self._bars[label])
+        points = start.get("num_points")
+        self._bars[label] = self._progress.add_task(label, total=points if isinstance(points, int) else None)
+
+    def _count(self, name: str, doc: Any) -> None:
+        if name == "start":
+            self.tally, self.derived_uid = Tally(), doc["uid"]
+            self._name = f"Scan {doc.get('raw_scan_id', '?')} ({doc['raw_uid'][:8]})"
+            self._restart("Reconstructed", doc)
+        elif name == "event":
+            self.tally(name, doc)
+            self._progress.advance(self._bars["Reconstructed"])
+
+    def _print(self, name: str, doc: Any) -> None:
+        if name == "descriptor":
+            units = doc["data_keys"]["emissivity"]["units"].replace(" ", "")
+            heads = ("frame", "delay", "gate", "light/sr", "peak", "center", "emissivity", "flags")
+            result(f"{self._name}; emissivity is each frame's highest, in {units}")
+            result(_COLUMNS.format(*heads))
+        elif name == "event":
+            result(_line(doc["data"]))
+        elif name == "stop":
+            for flag, count in self.tally.flags.items():
+                warn(f"{flag}, on {count} of {self.tally.frames} frames. {describe_flag(flag)}")
+            result(f"{self._name}: {self.tally}. Reconstruction {doc['run_start'][:8]}.")
+
+
+def _line(data: dict[str, Any]) -> str:
+    def number(value: float, form: str) -> str:
+        return format(value, form) if math.isfinite(value) else "-"
+
+    gate = format_time(data["gate_width"])
+    remarks = ", ".join(split_flags(data["flags"])) + (f": {data['message']}" if data["message"] else "")
+    return _COLUMNS.format(
+        data["raw_index"] + 1,
+        format_time(data["gate_delay"]),
+        f"{data['accumulations']} x {gate}" if data["accumulations"] > 1 else gate,
+        number(data["throughput"], ".3g"),
+        number(data["peak_fraction"], ".0%"),
+        number(data["center"], ".2f"),
+        number(np.fmax.reduce(data["emissivity"], axis=None), ".4g"),
+        remarks,
+    ).rstrip()

@@ -1,0 +1,115 @@
+"""Reconstructs many stored runs again, here or on a Dask cluster."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from ..callbacks.reconstruction import versions
+from ..errors import InputError, LibsError
+from ..store import Store, open_store
+from .stored import find_run, reconstruct_into, settings_of
+from .tally import Tally
+
+LOCAL = "local"
+_CONNECT_SECONDS = 10
+
+
+class Verdict(StrEnum):
+    DONE = "reconstructed"
+    ALREADY = "already done"
+    SKIPPED = "skipped"
+    FAILED = "failed"
+
+
+class Outcome(NamedTuple):
+    uid: str
+    verdict: Verdict
+    detail: str
+
+
+def reprocess_all(
+    store: Store, uids: Sequence[str], changes: dict[str, Any], *, again: bool = False, client: Any = None
+) -> Iterator[Outcome]:
+    """Yield each run's outcome as it ends. One run's failure stops no other.
+
+    A run that an earlier batch finished with the same settings and versions is left, unless ``again``.
+    """
+    if client is None:
+        yield from (_reprocess_one(store, uid, changes, again) for uid in uids)
+        return
+    from distributed import as_completed
+
+    # Each worker reads and writes the store itself, so no frame passes through the scheduler.
+    futures = {
+        client.submit(_reprocess_there, store.location, uid, json.dumps(changes), again, pure=False): uid
+        for uid in uids
+    }
+    for future in as_completed(futures):
+        try:
+            yield future.result()
+        except Exception as error:
+            yield Outcome(futures[future], Verdict.FAILED, f"The cluster could not finish it: {error}")
+
+
+@contextmanager
+def cluster_client(address: str, workers: int | None = None) -> Iterator[Any]:
+    """Connect to a Dask scheduler, or for ``local`` start a cluster on this computer's loopback."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError("A cluster needs Dask: pip install 'libs-bluesky[cluster]'") from None
+    with ExitStack() as stack:
+        target: Any = address
+        if address == LOCAL:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+            )
+            target = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+        yield client
+
+
+def _reprocess_there(location: str, uid: str, changes: str, again: bool) -> Outcome:
+    # Opening a folder that this worker does not share would make an empty store there.
+    with open_store(location, read_only=True) as store:
+        store.summary(uid)
+    with open_store(location) as store:
+        outcome = _reprocess_one(store, uid, json.loads(changes), again)
+        store.flush()
+        return outcome
+
+
+def _reprocess_one(store: Store, uid: str, changes: dict[str, Any], again: bool) -> Outcome:
+    try:
+        raw, latest = find_run(store, uid)
+        if raw.status == "running":
+            return Outcome(uid, Verdict.SKIPPED, "it is still being taken")
+        settings = settings_of(latest).changed(**changes)
+        if (
+            not again
+            and latest is not None
+            and latest.status == "success"
+            and latest.start.get("batch")
+            and latest.start["versions"] == versions()
+            and settings_of(latest) == settings
+        ):
+            return Outcome(uid, Verdict.ALREADY, latest.uid[:8])
+        tally = Tally()
+        derived = reconstruct_into(store, store.documents(raw), settings, [tally], md={"batch": True})
+    except (LibsError, OSError) as error:
+        return Outcome(uid, Verdict.FAILED, str(error))
+    if derived is None:
+        return Outcome(uid, Verdict.SKIPPED, "it has no frames")
+    if tally.all_failed:
+        return Outcome(uid, Verdict.FAILED, tally.message)
+    return Outcome(uid, Verdict.DONE, f"{derived[:8]}  {tally}")

@@ -1,0 +1,82 @@
+"""Combines the repeated shots of a stored reconstruction."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .flags import RunFlag, split_flags
+from .tomography import combine_shots
+
+if TYPE_CHECKING:
+    import xarray
+
+__all__ = ["combine_repeats"]
+
+# Frames repeat one another if these agree, to within a readback's flicker: relative and absolute.
+_TOLERANCES = {
+    "gate_delay": (1e-6, 1e-3),
+    "gate_width": (1e-6, 1e-3),
+    "gain": (0.0, 0.5),
+    "throughput": (0.01, 0.0),
+    "window": (0.0, 0.01),
+}
+
+
+def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
+    """Average the shots taken at each delay, and give their shot-to-shot spread.
+
+    Shots with another gate width, gain, aperture or spectrometer window stay apart, as do those whose delay
+    is unknown. Failed frames are left out. One point's shots are in memory at a time.
+
+    Parameters
+    ----------
+    reconstruction
+        From ``store.reconstruction(run)``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``point``, in order of delay: ``emissivity`` (the mean), ``sigma`` (of the mean), ``spread``
+        (from shot to shot; NaN for a single shot), ``shots``, and every flag that a shot had, in ``flags``.
+    """
+    import xarray
+
+    flags = [split_flags(text) for text in reconstruction["flags"].values]
+    groups = _repeats(reconstruction, [i for i, names in enumerate(flags) if RunFlag.FAILED not in names])
+    emissivity, sigma = reconstruction["emissivity"], reconstruction["sigma"]
+    shape = (len(groups), *emissivity.shape[1:])
+    combined = {name: np.empty(shape, np.float32) for name in ("emissivity", "sigma", "spread")}
+    for point, frames in enumerate(groups):
+        shots = combine_shots(emissivity.isel(frame=frames).values, sigma.isel(frame=frames).values)
+        for name, values in zip(combined, (shots.mean, shots.sigma, shots.spread), strict=True):
+            combined[name][point] = values
+
+    settings = reconstruction[["gate_width", "gain", "throughput", "aperture"]]
+    firsts = np.array([frames[0] for frames in groups], dtype=int)
+    points = settings.assign_coords(emissivity.coords).isel(frame=firsts).drop_vars("frame", errors="ignore")
+    points = points.rename_dims(frame="point")
+    dims = ("point", *emissivity.dims[1:])
+    points = points.assign({name: xarray.Variable(dims, v, emissivity.attrs) for name, v in combined.items()})
+    raised = [",".join(dict.fromkeys(name for i in frames for name in flags[i])) for frames in groups]
+    return points.assign(shots=("point", [len(frames) for frames in groups]), flags=("point", raised))
+
+
+def _repeats(reconstruction: Any, frames: list[int]) -> list[list[int]]:
+    count = reconstruction.sizes["frame"]
+    columns = {name: reconstruction[name].values for name in _TOLERANCES if name in reconstruction}
+    wavelength = reconstruction.get("wavelength")
+    varies = wavelength is not None and "frame" in wavelength.dims
+    columns["window"] = wavelength.values.mean(axis=1) if varies else np.zeros(count)
+    settings = np.column_stack([columns[name] for name in _TOLERANCES])
+    relative, absolute = np.array(list(_TOLERANCES.values())).T
+
+    groups: list[list[int]] = []
+    for frame in frames:
+        firsts = settings[[group[0] for group in groups]]
+        alike = np.isclose(firsts, settings[frame], relative, absolute, equal_nan=True).all(axis=1)
+        if alike.any() and np.isfinite(columns["gate_delay"][frame]):
+            groups[int(alike.argmax())].append(frame)
+        else:
+            groups.append([frame])
+    order = np.argsort([columns["gate_delay"][group[0]] for group in groups], kind="stable")
+    return [groups[index] for index in order]
