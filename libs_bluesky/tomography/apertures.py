@@ -102,6 +102,14 @@ class Aperture(ABC):
         points = (corners[:, None] + steps * edges[:, None]).reshape(-1, 2)
         return points / np.maximum(np.hypot(*points.T) / self._cone_radius, 1)[:, None]
 
+    def _turned(self, angle: float) -> "Polygon":
+        """Return the opening as seen by a row that is turned by ``angle`` radians."""
+        corners = (self._corners() + self.offset) @ [1, 1j] * np.exp(-1j * angle)
+        vertices = [(corner.real, corner.imag) for corner in corners]
+        return Polygon(
+            focal_length=self.focal_length, vertices=vertices, acceptance_f_number=self.acceptance_f_number
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """Return the shape's name and arguments, ready for JSON. `aperture_from_dict` reads it."""
         arguments = {field.name: np.array(getattr(self, field.name)).tolist() for field in fields(self)}
@@ -134,7 +142,7 @@ class Circular(Aperture):
         return -half, half
 
     def _corners(self) -> Array:
-        angle = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+        angle = np.linspace(0, 2 * np.pi, 256, endpoint=False)
         return self.radius * np.column_stack([np.cos(angle), np.sin(angle)])
 
 

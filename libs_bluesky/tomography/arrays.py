@@ -28,7 +28,16 @@ def interpolation_matrix(wanted: Array, known: Array) -> Array:
 
 def _means_down(values: Array, size: int) -> Array:
     if size == 1:
-        return values
+        return values if values.dtype.kind == "f" else values.astype(np.float32)
+    precision = values.dtype if values.dtype.kind == "f" else np.float32
     whole = len(values) // size * size
-    means = values[:whole].reshape(-1, size, values.shape[1]).mean(axis=1)
-    return means if whole == len(values) else np.vstack([means, values[whole:].mean(axis=0)])
+    means = values[:whole].reshape(-1, size, values.shape[1]).mean(axis=1, dtype=precision)
+    return means if whole == len(values) else np.vstack([means, values[whole:].mean(axis=0, dtype=precision)])
+
+
+def scaled(values: Array, factor: float) -> Array:
+    """Return ``values`` times ``factor``: in place, unless that could leave single precision's range."""
+    if not 1e-20 < factor < 1e20:
+        return values.astype(float) * factor
+    values *= np.float32(factor)
+    return values

@@ -1,6 +1,4 @@
-"""The aperture's blur along one row: a mixture of stretched copies of the parallel-ray intensity."""
-
-from typing import NamedTuple
+"""The aperture's blur along one line of the frame: a mixture of stretched copies of the parallel-ray intensity."""
 
 import numpy as np
 
@@ -10,29 +8,16 @@ from .arrays import Array
 _CHUNK = 2**20
 
 
-class Blur(NamedTuple):
-    """An aperture as one row sees it, or as the rings around a sphere's centre do on average."""
+def blur_matrix(aperture: Aperture | None, pixels: int, cell_edges: Array, angle: float = 0.0) -> Array:
+    """Return [pixel, cell]: pixel means, over the throughput, of an intensity that is constant in each cell.
 
-    aperture: Aperture | None
-    rings: bool = False
-
-    def matrix(self, pixels: int, cell_edges: Array) -> Array:
-        """Return [pixel, cell]: pixel means, over the throughput, of an intensity constant in each cell.
-
-        Pixel n is centred on y = n, and ``cell_edges`` rise from 0.
-        """
-        chunks = np.array_split(np.arange(pixels) + 0.5, 1 + pixels * cell_edges.size // _CHUNK)
-        up_to_edge = np.vstack([np.diff(self._light_within(chunk[:, None], cell_edges)) for chunk in chunks])
-        return pixel_means(up_to_edge)
-
-    def _light_within(self, y: Array, radius: Array) -> Array:
-        """Return the frame's integral from 0 to ``y`` when the intensity is 1 out to ``radius``."""
-        if self.aperture is None:
-            return np.minimum(y, radius)
-        chords = self.aperture.chords
-        stretches = chords.ring_stretches if self.rings else chords.stretches
-        share, over_mu = stretches.above(np.minimum(radius / y, 1))
-        return y * (1 - share) + radius * over_mu
+    Pixel n is centred on y = n, and ``cell_edges`` rise from 0. The line leaves a sphere's centre at
+    ``angle`` to the row; the two lines at ±``angle`` are averaged, as folding the frame does.
+    """
+    if aperture is not None and angle:
+        return sum(blur_matrix(aperture._turned(sign * angle), pixels, cell_edges) for sign in (1, -1)) / 2
+    chunks = np.array_split(np.arange(pixels) + 0.5, 1 + pixels * cell_edges.size // _CHUNK)
+    return pixel_means(np.vstack([np.diff(_light_within(aperture, y[:, None], cell_edges)) for y in chunks]))
 
 
 def pixel_means(up_to_edge: Array) -> Array:
@@ -40,6 +25,9 @@ def pixel_means(up_to_edge: Array) -> Array:
     return np.diff(up_to_edge, axis=0, prepend=-up_to_edge[:1])
 
 
-def pixel_edges(pixels: int) -> Array:
-    """Return the edges of pixels 0, 1, ... on one side of the axis, which halves the first."""
-    return np.append(0, np.arange(pixels) + 0.5)
+def _light_within(aperture: Aperture | None, y: Array, radius: Array) -> Array:
+    """Return the frame's integral from 0 to ``y`` when the intensity is 1 out to ``radius``."""
+    if aperture is None:
+        return np.minimum(y, radius)
+    share, over_mu = aperture.chords.stretches.above(np.minimum(radius / y, 1))
+    return y * (1 - share) + radius * over_mu

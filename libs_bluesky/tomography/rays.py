@@ -68,20 +68,6 @@ class Chords:
         return Stretches(np.abs(theta).ravel(), weight.ravel())
 
     @cached_property
-    def ring_stretches(self) -> Stretches:
-        """The spread of mu averaged around a sphere's centre."""
-        u, v, weight = self.directions(32)
-        off_axis = np.sin(np.arctan(np.hypot(u, v)))
-        ring = (off_axis / off_axis.max() * 511).astype(int)
-        light = np.bincount(ring, weight)
-        lit = light > 0
-        sine = np.bincount(ring, weight * off_axis)[lit] / light[lit]
-        theta = np.linspace(0, np.arcsin(sine.max()), 1025)
-        below = np.arcsin(np.minimum(np.sin(theta)[:, None] / sine, 1)) @ light[lit] * 2 / np.pi
-        density = np.diff(below) / np.diff(_cos_squared_integral(theta))
-        return Stretches(theta[1:], -np.diff(density, append=0))
-
-    @cached_property
     def throughput(self) -> float:
         return self.stretches.total
 

@@ -1,0 +1,130 @@
+"""Finding hot and dead pixels, and standing in for pixels that hold no measurement."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solveh_banded
+from scipy.ndimage import distance_transform_edt
+
+from .arrays import Array, Mask
+from .folding import Fold, interpolate_columns, interpolation_taps
+
+_SPIKE_SIGMAS = 7.0
+_SPIKE_OF_PEAK = 0.01
+_NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])
+
+
+class Filled(NamedTuple):
+    """A frame with no gaps. ``doubt`` is the likely error of what had to be guessed, or None."""
+
+    values: Array
+    doubt: Array | None
+
+
+def bridge(values: Array, bad: Mask) -> Array:
+    """Return ``values`` with straight lines across the gaps of each row, and across empty rows."""
+    bridged = values.astype(np.float32)
+    empty = bad.all(axis=1)
+    for row in np.flatnonzero(bad.any(axis=1) & ~empty):
+        _bridge_line(bridged[row], bad[row])
+    if empty.any():
+        for column in bridged.T:
+            _bridge_line(column, empty)
+    return bridged
+
+
+def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> Filled:
+    """Replace bad pixels by their mirror images, or where those are bad too, by a smooth curve along the row."""
+    values, holes = bridged.copy(), bad.copy()
+    width = bad.shape[1]
+    if use_mirror:
+        rows = np.flatnonzero(bad.any(axis=1))[:, None]
+        columns = np.flatnonzero(bad.any(axis=0))
+        mirrors = 2 * center - columns
+        taps, weights = interpolation_taps(mirrors, width)
+        blocked = sum(bad[rows, tap] * np.abs(weight) for tap, weight in zip(taps, weights, strict=True))
+        mendable = bad[rows, columns] & (blocked < 0.02) & (mirrors >= 0) & (mirrors <= width - 1)
+        values[rows, columns] = np.where(
+            mendable, interpolate_columns(bridged[rows[:, 0]], mirrors), values[rows, columns]
+        )
+        holes[rows, columns] &= ~mendable
+    affected = holes.any(axis=1) & ((~holes).sum(axis=1) >= 4)
+    if not affected.any():
+        return Filled(values, None)
+    gaps = holes[affected]
+    stiff, supple = (_smooth_through(values[affected], gaps, order) for order in (3, 2))
+    doubt = np.zeros_like(values)
+    doubt[affected] = np.abs(stiff - supple) * gaps
+    values[affected] = np.where(gaps, stiff, values[affected])
+    return Filled(values, doubt)
+
+
+def find_spikes(fold: Fold, values: Array, bends: Array, variance: Array, peak: float) -> Mask | None:
+    """Return the pixels that stand out from their row and from their mirror image, or None.
+
+    ``bends`` and ``variance`` belong to the folded frame, where looking is cheap.
+    """
+    suspicious = np.square(bends)
+    suspicious *= np.float32(1 / (6 * 3.5**2))
+    suspects = np.flatnonzero(suspicious > variance)
+    suspects = suspects[np.abs(bends.ravel()[suspects]) > _SPIKE_OF_PEAK * peak / 2]
+    if not suspects.size:
+        return None
+    rows, samples = np.unravel_index(suspects, bends.shape)
+    # A spike on a cluster's flank is found through its neighbour.
+    rows, samples = (
+        np.tile(rows, 3),
+        np.clip(np.concatenate([samples - 1, samples, samples + 1]), 0, fold.samples - 1),
+    )
+    sigma = np.sqrt(variance[rows, samples] / fold.variance_shares[samples])
+    spikes = np.zeros(values.shape, bool)
+    for sign in {"left": [-1], "right": [1], "both": [-1, 1]}[fold.side]:
+        distance = sign * (samples + fold.staggered / 2)
+        columns, mirrors = (
+            np.rint(fold.center - fold.remainder + way * distance).astype(int) for way in (1, -1)
+        )
+        height, scatter = _prominence(values, rows, columns)
+        echo = np.max([np.abs(_prominence(values, rows, mirrors + shift)[0]) for shift in (-1, 0, 1)], axis=0)
+        has_mirror = (samples > 1) & (samples < fold.paired)
+        alone = np.abs(height) > np.where(has_mirror, 3 * echo, 3 * scatter)
+        found = alone & (np.abs(height) > np.maximum(_SPIKE_SIGMAS * sigma, _SPIKE_OF_PEAK * peak))
+        found &= (columns >= 0) & (columns < fold.columns)
+        spikes[rows[found], columns[found]] = True
+    return spikes if spikes.any() else None
+
+
+def _prominence(values: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Return how far pixels lie outside the middle of their neighbours, and those neighbours' range."""
+    last = values.shape[1] - 1
+    columns = np.clip(columns, 0, last)
+    reflected = last - np.abs(last - np.abs(columns[:, None] + _NEIGHBOURS))
+    around = np.sort(values[rows[:, None], reflected].astype(np.float32), axis=1)
+    own = values[rows, columns].astype(np.float32)
+    return own - np.clip(own, around[:, 2], around[:, 3]), around[:, -1] - around[:, 0]
+
+
+def _bridge_line(line: Array, gaps: Mask) -> None:
+    line[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), line[~gaps])
+
+
+def _smooth_through(values: Array, gaps: Mask, order: int) -> Array:
+    """Return Whittaker smooths of the rows, each over a length that suits its widest gap."""
+    rows, width = values.shape
+    depth = distance_transform_edt(gaps, sampling=(width, 1)).max(axis=1)
+    stiffness = np.clip(depth / 4, 0.3, 12) ** (2 * order)
+    stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
+    bands = np.zeros((order + 1, rows, width))
+    for band in range(order + 1):
+        bands[band, :, : width - band] = np.convolve(
+            np.ones(width - order), stencil[band:] * stencil[: order + 1 - band]
+        )
+    bands *= stiffness[:, None]
+    # A gap at the row's end has support on one side only, so it leans on the straight bridge.
+    open_ended = (
+        np.logical_and.accumulate(gaps, axis=1) | np.logical_and.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]
+    )
+    weight = np.where(gaps, np.where(open_ended, 1e-3, 1e-12 * stiffness[:, None]), 1.0)
+    bands[0] += weight
+    return solveh_banded(bands.reshape(order + 1, -1), (weight * values).ravel(), lower=True).reshape(
+        rows, width
+    )

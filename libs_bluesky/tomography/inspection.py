@@ -1,0 +1,127 @@
+"""From a frame to what the solvers take: folded, mended, and with its noise known."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array, Mask, block_means
+from .center import find_center
+from .defects import bridge, fill, find_spikes
+from .folding import Fold, curvature
+from .frames import Frame
+from .noise import Noise, measure_noise
+from .settings import Settings
+from .survey import Survey, band_height, survey
+from .tilt import straighten
+
+_TILT_ROUNDS = 6
+_EDGE = 0.05
+
+
+@dataclass(frozen=True)
+class Folded:
+    """The mean of a frame's halves, [row, sample], less any background, with its variance.
+
+    ``doubt`` is the likely error of values that stand in for missing pixels; unlike noise, it does not average out.
+    """
+
+    values: Array
+    variance: Array
+    doubt: Array | None
+    fold: Fold
+    noise: Noise
+    survey: Survey
+    bad: Mask | None
+    tilt: float
+    flags: frozenset[str]
+
+
+def inspect(frame: Frame, settings: Settings) -> Folded:
+    """Find the axis, the noise and the defects of ``frame``, and fold it."""
+    folded, spikes = _fold(frame, settings, settings.center)
+    if spikes is not None:
+        bad = spikes if frame.bad is None else spikes | frame.bad
+        frame = replace(frame, bad=bad, flags=frame.flags | {"bad_pixels"})
+        folded, _ = _fold(frame, settings, settings.center, look_for_spikes=False)
+    if settings.tilt == 0 or len(frame.values) < 3:
+        return folded
+
+    tilt, center = settings.tilt or 0.0, folded.fold.center
+    for _ in range(_TILT_ROUNDS):
+        if settings.tilt is None:
+            if math.isnan(folded.survey.tilt) or abs(folded.survey.tilt) < 0.01:
+                break
+            tilt = float(np.clip(tilt + folded.survey.tilt, -45, 45))
+        upright = straighten(frame, tilt, center, settings.aspect)
+        # Interpolation smooths the noise, so it is taken from the frame as it came.
+        folded, _ = _fold(upright, settings, settings.center, look_for_spikes=False, noise=folded.noise)
+        if settings.tilt is not None:
+            break
+    return replace(folded, tilt=tilt)
+
+
+def _fold(
+    frame: Frame,
+    settings: Settings,
+    center: float | None,
+    look_for_spikes: bool = True,
+    noise: Noise | None = None,
+) -> tuple[Folded, Mask | None]:
+    rows, columns = frame.values.shape
+    values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
+    height = band_height(rows)
+    bands = block_means(values, height, 1)
+    flags = set(frame.flags)
+    if center is None:
+        center = float(np.clip(find_center(bands.sum(axis=0)), 0, columns - 1))
+    stated, doubt = frame.variance, None
+    if frame.bad is not None:
+        bridged = values
+        values, doubt = fill(bridged, frame.bad, center, settings.side == "both")
+        if settings.center is None:
+            center = _recentered(bridged, frame.bad, center)
+            values, doubt = fill(bridged, frame.bad, center, settings.side == "both")
+        bands = block_means(values, height, 1)
+        stated = None if stated is None else bridge(stated, frame.bad)
+    fold = Fold(columns, center, settings.side)
+
+    even = fold.even(values)
+    brightness = np.repeat(bands.sum(axis=1), height)[:rows]
+    noise = noise or measure_noise(fold, values, stated, frame.bad, brightness, settings.noise_correlation)
+    if stated is None or noise.excess > 1:
+        variance = noise.variance(even)
+        variance *= fold.variance_shares
+    else:
+        variance = fold.variance(stated)
+        variance += np.float32(noise.floor)
+    if frame.bad is not None:
+        # A sample that has lost one of its two pixels has twice the variance.
+        variance[fold.variance(frame.bad) > 0] *= 2
+
+    seen = survey(fold, bands, rows, block_means(variance, height, 1), noise.correlation, settings.aspect)
+    if settings.center is None and "no_signal" in seen.flags and center != (columns - 1) / 2:
+        return _fold(frame, replace(settings, center=(columns - 1) / 2), (columns - 1) / 2, look_for_spikes)
+    if settings.center is None and not _EDGE < center / (columns - 1) < 1 - _EDGE:
+        flags.add("axis_near_edge")
+
+    bends = curvature(even, fold.staggered)
+    spikes = find_spikes(fold, values, bends, variance, seen.peak) if look_for_spikes else None
+    if abs(fold.remainder) > 1e-3:
+        bends *= np.float32(fold.remainder**2 / 2)
+        even -= bends
+    if seen.background:
+        even -= np.float32(seen.background)
+    doubt = None if doubt is None else fold.even(doubt)
+    return Folded(
+        even, variance, doubt, fold, noise, seen, frame.bad, 0.0, frozenset(flags | seen.flags)
+    ), spikes
+
+
+def _recentered(bridged: Array, bad: Mask, center: float) -> float:
+    """Return the centre with the gaps filled smoothly, since a straight bridge on one side pulls it."""
+    smooth = fill(bridged, bad, center, use_mirror=False).values
+    for _ in range(3):
+        center = float(np.clip(find_center(smooth.sum(axis=0)), 0, bad.shape[1] - 1))
+        smooth = fill(bridged, bad, center, use_mirror=True).values
+    return center

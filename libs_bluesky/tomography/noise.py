@@ -1,0 +1,193 @@
+"""A frame's noise, measured from the difference of its two halves, which holds no symmetric signal."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.fft import dct
+
+from .arrays import Array, Mask, block_means
+from .folding import Fold
+
+_SAMPLES = 2**14
+_WIDTHS = (0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5)
+_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998, 0.9999)
+# Below this wavenumber, per pixel, real asymmetry can outweigh the noise.
+_LOWEST_WAVENUMBER = 0.25
+# Single precision, as a fraction of the peak.
+_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """White noise, of which ``share`` has passed through a Gaussian blur of ``width`` pixels."""
+
+    width: float = 0.0
+    share: float = 0.0
+
+    def power(self, across: Array | float, along: Array | float | None = None, aspect: float = 1.0) -> Array:
+        """Return the noise power over that of white noise, within a row or, with ``along``, over the frame."""
+        blurred = _blurred_power(across, self.width)
+        if along is not None:
+            blurred = blurred * _blurred_power(along, self.width / aspect)
+        return 1 - self.share + self.share * blurred
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A pixel's variance as ``dark + per_count * (level - dark_level)``, and its correlation."""
+
+    dark: float
+    per_count: float
+    dark_level: float
+    correlation: Correlation
+    floor: float
+    excess: float
+    """The measured variance over the stated one, where it is clearly larger; else 1."""
+
+    def variance(self, level: Array) -> Array:
+        variance = level * np.float32(self.per_count)
+        variance += np.float32(self.dark - self.per_count * self.dark_level)
+        return np.maximum(variance, np.float32(self.dark), out=variance)
+
+
+def measure_noise(
+    fold: Fold, values: Array, stated: Array | None, bad: Mask | None, brightness: Array, width: float | None
+) -> Noise:
+    """Return the noise of a sample of rows that favours those of high ``brightness``.
+
+    ``stated`` is the caller's variance of each pixel, and ``width`` the caller's correlation width.
+    """
+    rows = _sample_rows(brightness, _SAMPLES // fold.samples)
+    even = fold.even(values[rows])
+    floor = max(_FLOOR * float(np.abs(even).max()), 1e-12) ** 2
+    paired = min(fold.paired, fold.samples)
+    two_sided = fold.side == "both" and paired >= fold.samples / 3
+    usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
+    if two_sided:
+        probe, level, usable = (
+            fold.odd(values[rows])[:, :paired] * np.float32(2**0.5),
+            even[:, :paired],
+            usable[:, :paired],
+        )
+    # Halves that agree far better than neighbours do were symmetrised, and say nothing of the noise.
+    if not two_sided or _finest_power(probe) < (_finest_power(even) - floor) / 100:
+        two_sided, probe, level = False, even / np.sqrt(fold.variance_shares), even
+        usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
+
+    dark, per_count, dark_level = _fit_variance(probe, level, usable, two_sided)
+    variance = dark + per_count * np.maximum(level - dark_level, 0)
+    if not two_sided and (surplus := variance.mean() / (_finest_power(probe) + floor)) > 4:
+        # The differences caught a coarsely sampled plume, not noise.
+        dark, per_count, variance = dark / surplus, per_count / surplus, variance / surplus
+    variance = (variance + floor) * usable
+    if not usable.any():
+        return Noise(floor, 0, 0, Correlation(), floor, 1.0)
+    count = variance.sum() ** 2 / np.square(variance, dtype=float).sum()
+    ratio = 1.0
+    if stated is not None:
+        promised = (fold.variance(stated[rows]) / fold.variance_shares)[:, : probe.shape[1]]
+        ratio = float(variance.sum() / (promised[usable] + floor).sum())
+
+    if width is not None:
+        correlation = Correlation(width, float(width > 0))
+    elif two_sided and ratio > 0.3:
+        correlation = _fit_correlation(
+            np.clip(probe * usable, -6 * np.sqrt(variance), 6 * np.sqrt(variance)), count
+        )
+    else:
+        correlation = Correlation()
+    if not two_sided:
+        # High differences see only the finest of the noise.
+        unseen = 1 / max(float(correlation.power(0.8 * np.pi)), 0.05)
+        dark, per_count = dark * unseen, per_count * unseen
+    clearly_larger = ratio > 1.2 + 8 * np.sqrt(correlation.power(0.0) / count)
+    return Noise(dark + floor, per_count, dark_level, correlation, floor, ratio if clearly_larger else 1.0)
+
+
+def _sample_rows(brightness: Array, count: int) -> Array:
+    if brightness.size <= count:
+        return np.arange(brightness.size)
+    weight = np.maximum(brightness - brightness.min(), 0).astype(float)
+    cumulative = np.cumsum(weight + weight.mean() / 2 + 1e-30)
+    return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
+
+
+def _finest_power(samples: Array) -> float:
+    """Return the noise's mean variance as the highest quarter of the wavenumbers shows it."""
+    amplitudes = dct(samples, 1)[:, -max(3, samples.shape[1] // 4) :]
+    return float(np.mean(np.square(amplitudes, dtype=float))) / (2 * samples.shape[1])
+
+
+def _differences(samples: Array, order: int, lag: int) -> Array:
+    """Return differences scaled so that white noise keeps its variance."""
+    for step in range(1, order + 1):
+        samples = (samples[:, lag:] - samples[:, :-lag]) * np.float32((step / (4 * step - 2)) ** 0.5)
+    return samples
+
+
+def _fit_variance(probe: Array, level: Array, usable: Mask, two_sided: bool) -> tuple[float, float, float]:
+    """Fit a straight line of variance against level, resisting hot pixels."""
+    samples = probe.shape[1]
+    # A long lag steps over the intensifier's correlation; a high order steps over the signal.
+    order, lag = (2, min(3, max(1, samples // 8))) if two_sided else (2 * min(4, max(1, samples // 6)), 1)
+    reach = order * lag // 2
+    if samples <= 2 * reach:
+        return float(np.mean(probe**2)), 0.0, 0.0
+    inner, middle, outer = slice(0, -2 * reach), slice(reach, -reach), slice(2 * reach, None)
+    keep = usable[:, inner] & usable[:, middle] & usable[:, outer]
+    squares = _differences(probe, order, lag)[keep].astype(float) ** 2
+    if not squares.any():
+        return 0.0, 0.0, 0.0
+    low, high = np.minimum(level[:, inner], level[:, outer]), np.maximum(level[:, inner], level[:, outer])
+    levels = np.clip(level[:, middle], low, high)[keep].astype(float)
+    dark_level = float(np.quantile(levels[:: 1 + levels.size // 2048], 0.1))
+    levels = np.maximum(levels - dark_level, 0)
+
+    bright = levels >= 0.3 * levels.max()
+    typical = max(np.median(squares[bright]), np.median(squares)) / 0.455
+    expected = np.full(squares.size, typical or squares.mean())
+    for _ in range(4):
+        weight = 1 / (expected + 0.05 * expected.mean()) ** 2
+        dark, per_count = _line(levels, np.minimum(squares, 16 * (expected + 0.05 * expected.mean())), weight)
+        expected = dark + per_count * levels
+    return dark, per_count, dark_level
+
+
+def _line(x: Array, y: Array, weight: Array) -> tuple[float, float]:
+    """Return the intercept and slope, neither negative, of a weighted straight line."""
+    weight = weight / weight.sum()
+    x_mean, y_mean = weight @ x, weight @ y
+    weighted = weight * (x - x_mean)
+    spread = weighted @ x
+    slope = float(np.clip(weighted @ y / spread, 0, y_mean / x_mean)) if spread > 0 else 0.0
+    return max(float(y_mean - slope * x_mean), 0.0), slope
+
+
+def _fit_correlation(probe: Array, count: float) -> Correlation:
+    """Return the correlation of greatest Whittle likelihood, or none unless the evidence is clear."""
+    samples = probe.shape[1]
+    first, band = int(np.ceil(_LOWEST_WAVENUMBER / np.pi * samples)), max(1, samples // 32)
+    spectrum = np.square(dct(probe, 4, norm="ortho")[:, first:]).mean(axis=0, keepdims=True, dtype=float)
+    power = block_means(spectrum, 1, band)[0]
+    if not power.all():
+        return Correlation()
+    models = _model_spectra(samples, first, band)
+    cost = np.log((power / models).mean(axis=-1)) + np.log(models).mean(axis=-1)
+    width, share = np.unravel_index(np.argmin(cost), cost.shape)
+    evidence = count / 2 * (np.log(power.mean()) - cost[width, share])
+    return Correlation(_WIDTHS[width], _SHARES[share]) if evidence > 7 else Correlation()
+
+
+@lru_cache(maxsize=64)
+def _model_spectra(samples: int, first: int, band: int) -> Array:
+    wavenumber = block_means(np.pi * (np.arange(first, samples)[None] + 0.5) / samples, 1, band)[0]
+    blurred = np.array([_blurred_power(wavenumber, width) for width in _WIDTHS])
+    shares = np.array(_SHARES)[:, None]
+    return 1 - shares + shares * blurred[:, None]
+
+
+def _blurred_power(wavenumber: Array | float, width: float) -> Array:
+    offsets = np.arange(-int(4 * width + 1), int(4 * width + 1) + 1)
+    kernel = np.exp(-(offsets**2) / (2 * max(width, 0.01) ** 2))
+    return (np.cos(np.multiply.outer(wavenumber, offsets)) @ kernel) ** 2 / (kernel @ kernel)

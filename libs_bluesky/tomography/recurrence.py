@@ -1,0 +1,87 @@
+"""Shabanov and Gornushkin's recurrence, then an Abel inversion, each as one matrix."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..errors import InputError
+from .apertures import Aperture
+from .arrays import Array, scaled
+from .blur import blur_matrix
+from .cache import operator
+from .folding import from_cosines, to_cosines
+from .problem import Problem
+from .result import Solution
+from .sphere import ANGLES
+
+_MAX_AMPLIFICATION = 1e5
+
+
+def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> Solution:
+    """Return the solution, with the projection times ``scale`` and the emissivity also over ``pixel_size``."""
+    if problem.angles is None or problem.aperture is None:
+        deblur, invert = _operators(problem.aperture, problem.radius, problem.staggered)
+    else:
+        blurs = (_pixel_blur(problem.aperture, problem.radius, float(angle)) for angle in ANGLES)
+        blur = sum(share[:, None] * matrix for share, matrix in zip(problem.angles.T, blurs, strict=True))
+        deblur, invert = _inverses(blur, staggered=False)
+
+    def sigma() -> Array:
+        wavenumbers = np.linspace(0, np.pi, problem.radius + 1)
+        response = invert
+        if problem.correlation.share:
+            samples = np.eye(len(invert), dtype=np.float32)
+            colour = np.sqrt(problem.correlation.power(wavenumbers))
+            response = from_cosines(to_cosines(samples, problem.staggered) * colour).astype(np.float32)
+            response = response @ (
+                _operators(problem.aperture, problem.radius, False)[1] if problem.staggered else invert
+            )
+        variance = problem.sample_variance @ np.square(response)
+        if problem.doubt is not None:
+            variance += np.square(problem.doubt @ invert)
+        return scaled(np.sqrt(variance, out=variance), scale / pixel_size)
+
+    emissivity = scaled(problem.values @ invert, scale / pixel_size)
+    return Solution(emissivity, sigma, lambda: scaled(problem.values @ deblur, scale))
+
+
+@operator
+def _operators(aperture: Aperture | None, radius: int, staggered: bool) -> tuple[Array, Array]:
+    return _inverses(_pixel_blur(aperture, radius, 0.0), staggered)
+
+
+@operator
+def _pixel_blur(aperture: Aperture | None, radius: int, angle: float) -> Array:
+    return blur_matrix(aperture, radius + 1, np.append(0, np.arange(radius + 1) + 0.5), angle)
+
+
+def _inverses(blur: Array, staggered: bool) -> tuple[Array, Array]:
+    """Return the [sample, r] matrices that give the projection and the emissivity."""
+    size = len(blur)
+    samples = from_cosines(to_cosines(np.eye(size - 1), True)).T if staggered else np.eye(size)
+    # Forward substitution is the recurrence, run here on every unit frame at once.
+    deblur = (
+        solve_triangular(blur, samples, lower=True, check_finite=False)
+        if blur.diagonal().min() > 1e-9
+        else None
+    )
+    if deblur is None or not np.abs(deblur).max() < _MAX_AMPLIFICATION:
+        raise InputError(
+            "The recurrence needs an aperture that is open around u = 0, and is unstable for this one. "
+            'Use method="joint".'
+        )
+    return deblur.T.astype(np.float32, order="C"), (_abel_inverse(size) @ deblur).T.astype(
+        np.float32, order="C"
+    )
+
+
+def _abel_inverse(size: int) -> Array:
+    """Return the Abel inversion, [r, y], for a slope that is linear between pixel edges and 0 beyond the last."""
+    edges = np.append(0, np.arange(size) + 0.5)
+    r = np.arange(size)[:, None]
+    y = np.maximum(edges, r)
+    root = np.sqrt(y**2 - r**2)
+    # On the axis the first cell's logarithm diverges, but the slope that it multiplies is zero.
+    constant, linear = np.diff(np.log(np.maximum(y + root, 1e-9))), np.diff(root)
+    rising = (linear - edges[:-1] * constant) / np.diff(edges)
+    by_slope = -(rising[:, :-1] + (constant - rising)[:, 1:]) / np.pi
+    return -np.diff(by_slope, axis=1, prepend=0, append=0)

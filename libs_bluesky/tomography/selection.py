@@ -1,0 +1,63 @@
+"""What the data support: how fine a basis, and how strong a penalty."""
+
+import numpy as np
+
+from .arrays import Array
+
+_FEWEST = 16
+# Splines follow a wave closely up to this part of their Nyquist wavenumber.
+_FAITHFUL = 0.6
+_BINS_PER_DECADE = 8
+
+
+def needed_resolution(power: Array, noise: tuple[Array, ...], independence: float) -> tuple[int, int]:
+    """Return how many wavenumbers and how many knots cover all that stands above the noise.
+
+    ``power`` is [wavenumber, cosine]. The noise's is the sum of the outer products of the pairs in ``noise``.
+    ``independence`` is the effective number of samples per amplitude, which uneven noise makes less than 1.
+    Both answers are powers of two, so that similar frames share an operator.
+    """
+    row_edges, column_edges = (_tile_edges(length) for length in power.shape)
+    observed = np.add.reduceat(np.add.reduceat(power, column_edges, axis=1), row_edges, axis=0)
+    expected = sum(
+        np.outer(np.add.reduceat(along, row_edges), np.add.reduceat(across, column_edges))
+        for along, across in noise
+    )
+    row_ends, column_ends = (
+        np.append(row_edges[1:], power.shape[0]),
+        np.append(column_edges[1:], power.shape[1]),
+    )
+    count = np.outer(row_ends - row_edges, column_ends - column_edges) * independence
+    rows, columns = np.nonzero(observed > expected * (1.3 + 5 * np.sqrt(2 / count) + 8 / count))
+    return _rung(row_ends[rows].max(initial=0)), _rung(column_ends[columns].max(initial=0))
+
+
+def likeliest_strength(power: Array, noise: Array, visibility: Array) -> float:
+    """Return the strength of greatest marginal likelihood, for the noise of the broadest mode.
+
+    Under the penalty, a mode's amplitude has the variance ``noise + visibility * roughness``.
+    """
+    level = float(noise.flat[0])
+    contrast = np.log10(visibility * level / noise).ravel()
+    bins = ((contrast - contrast.min()) * _BINS_PER_DECADE).astype(int)
+    count = np.bincount(bins)
+    used = count > 0
+    middle, observed = (np.bincount(bins, part)[used] for part in (contrast, (power / noise).ravel()))
+    middle /= count[used]
+
+    low, high = contrast.min() - 12, contrast.max() + 2
+    for _ in range(3):
+        trials = np.linspace(low, high, 41)
+        spread = 1 + 10 ** (middle - trials[:, None])
+        best = trials[np.argmin(np.log(spread) @ count[used] + (1 / spread) @ observed)]
+        low, high = best - (high - low) / 40, best + (high - low) / 40
+    return float(10**best)
+
+
+def _tile_edges(length: int) -> Array:
+    edges = np.rint(_FAITHFUL * _FEWEST * 2 ** (np.arange(-4, 30) / 2) - 0.5).astype(int)
+    return np.append(0, edges[edges < length - 1])
+
+
+def _rung(index: int) -> int:
+    return _FEWEST * 2 ** max(0, int(np.ceil(np.log2(max(index, 1) / (_FAITHFUL * _FEWEST) - 1e-9))))
