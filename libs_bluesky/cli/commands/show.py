@@ -1,0 +1,80 @@
+import math
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from ..options import RunArgument, StoreOption
+from ..terminal import result, result_json, result_table
+from .runs import AsJson, local_time
+
+if TYPE_CHECKING:
+    from ...store import RunSummary
+    from ...store.streams import Columns
+
+# Shown in the heading, or of use only to programs.
+_UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_type", "plan_args", "versions"}
+
+
+def command(run: RunArgument, as_json: AsJson = False, store: StoreOption = None) -> None:
+    """Show a run: its metadata, what it recorded, and its reconstructions."""
+    from ...store.core import open_existing
+
+    with open_existing(store) as opened:
+        summary = opened.summary(run)
+        derived = opened.reconstructions(summary)
+        if as_json:
+            documents = {"events": summary.events, "start": summary.start, "stop": summary.stop}
+            listed = [one.to_dict() | {"settings": one.start.get("settings")} for one in derived]
+            result_json(summary.to_dict() | documents | {"reconstructions": listed})
+            return
+        result_table(_heading(summary))
+        _section("Metadata", [(key, value) for key, value in summary.start.items() if key not in _UNLISTED])
+        for name, stream in opened._streams(summary).items():
+            fields = [
+                (key, _describe(stream.data[key], stream.data_keys.get(key, {}))) for key in stream.data
+            ]
+            _section(f"Stream {name}: {len(stream.times)} events", fields)
+        _section("Reconstructions", [_reconstruction(one, opened._streams(one)) for one in derived])
+
+
+def _heading(run: "RunSummary") -> list[tuple[str, object]]:
+    reason = (run.stop or {}).get("reason")
+    return [
+        ("scan", "-" if run.scan_id is None else run.scan_id),
+        ("uid", run.uid),
+        ("started", local_time(run.time)),
+        ("plan", run.plan),
+        ("sample", run.sample),
+        ("frames", run.frames),
+        ("status", f"{run.status} ({reason})" if reason else run.status),
+    ]
+
+
+def _section(title: str, rows: list[tuple[Any, ...]]) -> None:
+    if rows:
+        result(f"\n{title}")
+        result_table((f"  {first}", *rest) for first, *rest in rows)
+
+
+def _describe(values: list[Any], spec: dict[str, Any]) -> str:
+    """Sum up a field: the shape of its arrays, the range of its numbers, or its few values."""
+    from ...store.codec import ArrayRef
+
+    if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        known = [value for value in values if not math.isnan(value)]
+        ends = dict.fromkeys(f"{end:.7g}" for end in (min(known), max(known))) if known else None
+        return f"{' to '.join(ends)} {spec.get('units') or ''}" if ends else "unknown"
+
+    def text(value: Any) -> str:
+        if isinstance(value, ArrayRef):
+            return f"{' x '.join(map(str, value.shape))} {value.type_name}"
+        return str(value) if len(str(value)) <= 200 else f"{str(value)[:200]}..."
+
+    distinct = list(dict.fromkeys(map(text, values)))
+    return "; ".join(distinct) if len(distinct) <= 3 else f"{len(distinct)} different values"
+
+
+def _reconstruction(run: "RunSummary", streams: "dict[str, Columns]") -> tuple[object, ...]:
+    cells = streams["primary"].data.get("flags", []) if "primary" in streams else []
+    flags = Counter(flag for cell in cells for flag in str(cell or "").split(",") if flag)
+    flagged = ", ".join(f"{flag} in {count}" for flag, count in flags.most_common())
+    return run.uid[:8], local_time(run.time), f"{run.frames} frames", run.status, flagged or "no flags"

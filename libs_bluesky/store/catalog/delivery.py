@@ -1,0 +1,140 @@
+"""Sends the runs in a spool to their server, in the background and again after any failure."""
+
+import logging
+import shutil
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from filelock import FileLock
+
+from ...errors import StoreError
+from ..folder import FORMAT, Folder
+from ..run import FolderRun, State
+from ..summary import RUNNING, RunSummary, raw_uid_of
+from .api import Api, Unreachable
+
+JOURNALS = "journals"
+JOURNAL = "journal"
+_PAUSE_SECONDS = 2.0
+# A delivered run stays this long, for a reconstruction that is still working through it.
+_KEEP_SECONDS = 600
+
+logger = logging.getLogger("libs_bluesky.store")
+
+
+class Delivery:
+    def __init__(self, api: Api, spool: Folder) -> None:
+        self._api = api
+        self._spool = spool
+        self._guard = threading.Lock()
+        self._sent: dict[str, tuple[int, str]] = {}
+        self._done: dict[FolderRun, float] = {}
+        self._ready = False
+        self._stopping = False
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="libs-bluesky-delivery", daemon=True)
+
+    def start(self) -> None:
+        # Loaded now, since an import in the background would hold up a scan.
+        from . import upload  # noqa: F401
+
+        self._thread.start()
+
+    def hurry(self) -> None:
+        self._wake.set()
+
+    def deliver(self) -> None:
+        """Send all that is unsent. One run's failure does not hold back the others."""
+        failure = None
+        with self._guard:
+            for run in (*self._spool.runs(), *self._spool.derived_runs()):
+                try:
+                    self._deliver(run)
+                except (StoreError, OSError) as error:
+                    failure = error
+                    if isinstance(error, Unreachable):
+                        break
+        if failure is not None:
+            raise StoreError(
+                f"{failure} Unsent documents are safe in {self._spool.path}. They are sent as soon as possible "
+                f"while this store is open, or by `libs-bluesky sync --store {self._api.name}`."
+            ) from None
+
+    def withdraw(self, discard: Callable[[], RunSummary]) -> None:
+        """Discard a run from the spool, and whatever part of it the server has."""
+        from .publish import run_path
+
+        with self._guard, FileLock(self._spool.path / "delivery.lock"):
+            summary = discard()
+            for path in ((JOURNALS, summary.uid), run_path(summary)):
+                if self._api.get(path):
+                    self._api.delete(path)
+
+    def close(self) -> None:
+        self._stopping = True
+        self._wake.set()
+        self._thread.join()
+        try:
+            self.deliver()
+        except StoreError as error:
+            logger.warning("%s", error)
+        self._prune(older_than=0)
+
+    def _work(self) -> None:
+        pause, failing = _PAUSE_SECONDS, False
+        while True:
+            self._wake.wait(pause)
+            self._wake.clear()
+            if self._stopping:
+                return
+            began = time.thread_time()
+            try:
+                self.deliver()
+                self._prune(older_than=_KEEP_SECONDS)
+            except StoreError as error:
+                if not failing:
+                    logger.warning("%s", error)
+                failing = True
+            else:
+                if failing:
+                    logger.warning("All documents have now been sent to %s.", self._api.name)
+                failing = False
+            # A long journal takes longer to go through; acquisition keeps nine tenths of the interpreter.
+            pause = min(60, max(_PAUSE_SECONDS, 10 * (time.thread_time() - began)))
+
+    def _deliver(self, run: FolderRun) -> None:
+        from .publish import create_containers
+        from .upload import upload_run
+
+        if self._sent.get(run.uid) == _version(run.state()):
+            return
+        with FileLock(self._spool.path / "delivery.lock"):
+            # Another process may have delivered and removed it.
+            if not run.path.exists():
+                return
+            if not self._ready:
+                create_containers(self._api)
+                self._api.create((JOURNALS,), {})
+                self._ready = True
+            state = run.state()
+            heading = {"format": FORMAT, "raw_uid": raw_uid_of(state.summary.start)}
+            upload_run(self._api, run, state, heading)
+        self._sent[run.uid] = _version(state)
+        if state.summary.status != RUNNING and not state.fault:
+            self._done[run] = time.monotonic()
+
+    def _prune(self, older_than: float) -> None:
+        with self._guard:
+            for run in [run for run, when in self._done.items() if time.monotonic() - when >= older_than]:
+                del self._done[run]
+                with suppress(OSError), FileLock(self._spool.path / "delivery.lock", timeout=1):
+                    # Renamed first, so that no one finds half a run.
+                    shutil.rmtree(run.path.rename(run.path.with_name(f"sent-{run.path.name}")))
+                    if run.path.parent.parent != self._spool.path:
+                        run.path.parent.rmdir()
+
+
+def _version(state: State) -> tuple[int, str]:
+    return state.size, state.summary.status

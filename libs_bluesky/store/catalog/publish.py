@@ -1,0 +1,144 @@
+"""Copies a run from its journal into Tiled. Doing it again, or after a crash, sends only what is new."""
+
+import logging
+from typing import Any
+
+from ..codec import Document
+from ..plain import plain_json
+from ..run import FolderRun, State
+from ..streams import Columns, read_streams
+from ..summary import RunSummary, raw_uid_of
+from . import nodes
+from .api import Api, Node, NodePath, Refused
+from .as_given import KEY, for_tiled
+from .external import external_sources
+from .layout import TABLE, lay_out, node_name
+
+RAW = "raw"
+DERIVED = "reconstructions"
+MARK = "libs_bluesky"
+"""Key of a run's metadata: its status, and how many bytes of its journal Tiled shows."""
+
+logger = logging.getLogger("libs_bluesky.store")
+
+
+def create_containers(api: Api) -> None:
+    for name in (RAW, DERIVED):
+        if api.get((name,)) is None:
+            api.create((name,), {}, specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}])
+
+
+def run_path(summary: RunSummary) -> NodePath:
+    return (DERIVED if raw_uid_of(summary.start) else RAW, summary.uid)
+
+
+def publish_heading(api: Api, summary: RunSummary) -> Node:
+    """Show a run's start and stop documents, which is enough to find it. Return its metadata."""
+    path = run_path(summary)
+    documents = {"start": for_tiled(summary.start)} | (
+        {"stop": for_tiled(summary.stop)} if summary.stop else {}
+    )
+    metadata = documents | {MARK: {"status": summary.status, "size": 0}}
+    if api.create(path, metadata, specs=[{"name": "BlueskyRun", "version": "3.0"}]):
+        return metadata
+    metadata = (api.get(path) or {})["metadata"]
+    mark = metadata.get(MARK, {"size": 0})
+    if mark.get("status") != summary.status:
+        metadata.pop("stop", None)
+        metadata |= documents | {MARK: mark | {"status": summary.status}}
+        api.set_metadata(path, metadata)
+    return metadata
+
+
+def publish(api: Api, run: FolderRun, state: State, *, upload: bool) -> dict[str, NodePath]:
+    """Show all of a run. Its array files are registered where they lie, unless ``upload`` sends them.
+
+    Return the node of each file that is shown whole.
+    """
+    path = run_path(state.summary)
+    # A stop document tells readers that the data are all there, so it goes last.
+    unfinished = RunSummary("running", state.summary.start, None, {})
+    node = api.get(path)
+    metadata = node["metadata"] if node else publish_heading(api, unfinished)
+    if not upload and metadata.get(MARK, {}).get("size") == state.size:
+        publish_heading(api, state.summary)
+        return {}
+    streams = read_streams(run, state.size)
+    sources = _external_sources(run, state, streams)
+    placed: dict[str, NodePath] = {}
+    for name, stream in streams.items():
+        own = {key: source for (owner, key), source in sources.items() if owner == name}
+        placed |= _publish_stream(api, (*path, node_name(name)), run, stream, own, upload=upload)
+    metadata = publish_heading(api, state.summary)
+    api.set_metadata(path, metadata | {MARK: {"status": state.summary.status, "size": state.size}})
+    return placed
+
+
+def _external_sources(
+    run: FolderRun, state: State, streams: dict[str, Columns]
+) -> dict[tuple[str, str], Node]:
+    if not any(spec.get("external") for stream in streams.values() for spec in stream.data_keys.values()):
+        return {}
+    try:
+        return external_sources(run, state.size)
+    # Any detector's documents may come here, and the journal keeps them whatever the catalog makes of them.
+    except Exception as error:
+        logger.warning("The catalog cannot show the detector files of run %s: %s", run.uid, error)
+        return {}
+
+
+def _publish_stream(
+    api: Api, path: NodePath, run: FolderRun, stream: Columns, sources: dict[str, Node], *, upload: bool
+) -> dict[str, NodePath]:
+    # Events that came filled have their arrays in the store.
+    sources = {
+        key: source for key, source in sources.items() if isinstance(stream.data.get(key, [""])[0], str)
+    }
+    layout = lay_out(run, stream, set(sources))
+    metadata = _stream_metadata(stream.descriptors, layout.data_keys)
+    specs: list[Node] = [{"name": "BlueskyEventStream", "version": "3.0"}, {"name": "composite"}]
+    old: dict[str, Node] = {}
+    if not api.create(path, metadata, specs=specs):
+        api.set_metadata(path, metadata)
+        old = dict(api.children(path, include_data_sources=True))
+
+    for name in old.keys() - {TABLE, *layout.arrays, *map(node_name, sources)}:
+        api.delete((*path, name))
+    for name, rows in layout.arrays.items():
+        if upload or name not in layout.files:
+            nodes.upload(api, (*path, name), old.get(name), rows)
+        else:
+            first = layout.files[name]
+            source = nodes.hdf5_source(run.path / first.file, rows)
+            nodes.register(api, (*path, name), old.get(name), source, {nodes.OFFSET: first.offset})
+    for key, source in sources.items():
+        try:
+            nodes.register(api, (*path, node_name(key)), old.get(node_name(key)), source, {})
+        except Refused as refusal:
+            logger.warning("The catalog cannot show the detector files of run %s: %s", run.uid, refusal)
+    if stream.times:
+        nodes.append_table(api, (*path, TABLE), old.get(TABLE), layout.table)
+    return {first.file: (*path, name) for name, first in layout.files.items()}
+
+
+def _stream_metadata(descriptors: list[Document], data_keys: dict[str, Document]) -> Node:
+    """The first descriptor, and the configuration of later ones, as bluesky-tiled-plugins keeps them."""
+    first = for_tiled(*descriptors) | {"data_keys": plain_json(data_keys)}
+    for owner, keys in descriptors[0].get("object_keys", {}).items():
+        for name in set(map(node_name, keys)) & set(data_keys):
+            first["data_keys"][name]["object_name"] = owner
+    metadata = {key: value for key, value in first.items() if key not in ("name", "object_keys", "run_start")}
+    metadata.setdefault("configuration", {})
+    if later := descriptors[1:]:
+        kept = ("uid", "time", "configuration")
+        metadata["_config_updates"] = [
+            plain_json({key: doc[key] for key in kept if key in doc}) for doc in later
+        ]
+    return {key: value if key == KEY else _without_dots(value) for key, value in metadata.items()}
+
+
+def _without_dots(value: Any) -> Any:
+    """databroker refuses a descriptor with a dot or a slash in any key."""
+    if isinstance(value, dict):
+        return {key.replace(".", "_").replace("/", "_"): _without_dots(item) for key, item in value.items()}
+    return [_without_dots(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,68 @@
+"""Puts a run on a server: in databroker's layout, and its journal beside it for exact replay."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ...errors import StoreError
+from .. import codec
+from ..codec import ArrayRef
+from ..run import FolderRun, State
+from ..summary import RUNNING
+from . import nodes
+from .api import Api, Node, NodePath
+from .delivery import JOURNAL, JOURNALS
+from .layout import rows_in_file
+from .publish import publish
+
+_JOURNAL_CHUNK = 2**18
+
+
+def upload_run(api: Api, run: FolderRun, state: State, heading: Node) -> None:
+    """The journal's metadata are written last, and count only what has arrived."""
+    home = (JOURNALS, run.uid)
+    node = api.get(home)
+    sent = State.loads(node["metadata"]["state"]) if node and "state" in node["metadata"] else None
+    if sent is not None:
+        if sent.dumps() == state.dumps():
+            return
+        if sent.summary.status != RUNNING or sent.size > state.size:
+            raise StoreError(f"The server {api.name} already holds another run {run.uid}.")
+    api.create(home, heading)
+    old = dict(api.children(home, include_data_sources=True))
+    placed = publish(api, run, state, upload=True)
+    for first, length in _files(run, state.size).items():
+        # The arrays of a field whose shape or type changed have no place in databroker's layout.
+        if first.file not in placed:
+            name = first.file.split("-")[0]
+            placed[first.file] = (*home, name)
+            nodes.upload(api, (*home, name), old.get(name), rows_in_file(run, first, length))
+    _upload_journal(
+        api, (*home, JOURNAL), run, range(sent.size if sent else 0, state.size, 16 * _JOURNAL_CHUNK)
+    )
+    api.set_metadata(home, heading | {"state": state.dumps(), "arrays": list(placed.items())})
+
+
+def _files(run: FolderRun, size: int) -> Counter[ArrayRef]:
+    """Return the first row and the length of each array file."""
+    lengths: Counter[ArrayRef] = Counter()
+
+    def count(_key: str, value: Any) -> None:
+        if isinstance(value, ArrayRef):
+            lengths[value._replace(row=0)] += 1
+
+    for name, doc, _ in run.records(0, size):
+        codec.map_data(name, doc, count)
+    return lengths
+
+
+def _upload_journal(api: Api, path: NodePath, run: FolderRun, pieces: range) -> None:
+    def read(start: int, count: int) -> Any:
+        return np.frombuffer(run.read_journal(start, start + count), np.uint8)
+
+    if pieces.start == 0:
+        structure = nodes.array_structure(nodes.Rows(np.dtype(np.uint8), (0,), read), 0, [_JOURNAL_CHUNK])
+        api.create(path, {}, source={"structure_family": "array", "structure": structure})
+    for start in pieces:
+        api.write_rows(path, start, read(start, min(pieces.step, pieces.stop - start)))

@@ -1,0 +1,304 @@
+"""The store as its users see it."""
+
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import platformdirs
+
+from ..errors import InputError, StoreError
+from .codec import Document
+from .folder import Folder, is_store
+from .recorder import Recorder
+from .run import Run
+from .search import Moment, Shelf, find_run, run_filter
+from .streams import Columns, read_streams
+from .summary import INTERRUPTED, RUNNING, RunSummary, raw_uid_of
+
+if TYPE_CHECKING:
+    import databroker
+    import xarray
+
+    from .catalog.embedded import EmbeddedCatalog
+    from .catalog.server import Server
+
+_POLL_SECONDS = 0.2
+
+
+def open_store(folder_or_url: str | os.PathLike[str] | None = None, *, read_only: bool = False) -> "Store":
+    """Open a store, creating it if need be.
+
+    Parameters
+    ----------
+    folder_or_url
+        A folder, or the URL of a Tiled server, whose API key is taken from ``TILED_API_KEY``.
+        By default ``LIBS_BLUESKY_STORE``, else a folder among the user's data.
+    read_only
+        Change nothing in the store, and refuse to write.
+
+    Examples
+    --------
+    >>> with open_store("runs") as store:  # doctest: +SKIP
+    ...     RE.subscribe(store.write)
+    ...     RE(count([camera], 5))
+    ...     store.broker[-1].table()
+    """
+    return Store(locate(folder_or_url), read_only=read_only)
+
+
+def open_existing(folder_or_url: str | os.PathLike[str] | None) -> "Store":
+    """Open a store to look at it: a mistyped name must not create one, nor a look deliver to a server."""
+    location = locate(folder_or_url)
+    return Store(location, read_only=not (isinstance(location, Path) and is_store(location)))
+
+
+def sync_store(folder_or_url: str | os.PathLike[str] | None) -> str:
+    """Make Tiled show everything that was written. Return the store's location."""
+    location = locate(folder_or_url)
+    if isinstance(location, Path) and not is_store(location):
+        raise StoreError(f"There is no store at {location}.")
+    with Store(location) as store:
+        store._started_catalog().update_all()
+        return store.location
+
+
+def locate(folder_or_url: str | os.PathLike[str] | None) -> Path | str:
+    """Return an absolute folder, or a URL."""
+    if folder_or_url is None:
+        folder_or_url = os.environ.get("LIBS_BLUESKY_STORE") or data_folder() / "store"
+    text = os.fspath(folder_or_url)
+    if not text.strip():
+        raise InputError("The name of the store is empty. Give a folder, or the URL of a Tiled server.")
+    # pathlib folds the two slashes of a URL into one.
+    if web := re.match(r"(https?):/+(.*)", text, re.IGNORECASE | re.DOTALL):
+        return f"{web[1].lower()}://{web[2]}"
+    if scheme := re.match(r"[A-Za-z][\w+.-]+://", text):
+        raise InputError(f"A store is a folder or an http(s) URL of a Tiled server, not {scheme[0]}...")
+    return Path(text).expanduser().resolve()
+
+
+def data_folder() -> Path:
+    return platformdirs.user_data_path("libs-bluesky", appauthor=False)
+
+
+class Store:
+    """Runs in a folder or on a Tiled server. Made by `open_store`.
+
+    Wherever a method takes a ``run``, it is a scan id, a uid or its beginning, a count from the end such as
+    -1, a `RunSummary`, or a databroker header.
+
+    Attributes
+    ----------
+    location : str
+        The folder or URL.
+    """
+
+    def __init__(self, location: Path | str, *, read_only: bool = False) -> None:
+        self._read_only = read_only
+        self._closed = False
+        self._news = threading.Condition()
+        self._writes = 0
+        self._guard = threading.Lock()
+        self._server: Server | None = None
+        self._catalog: EmbeddedCatalog | Server | None = None
+        if isinstance(location, Path):
+            self._folder = Folder(location, read_only=read_only)
+            self.location = str(location)
+        else:
+            from .catalog import server
+
+            spools = Path(os.environ.get("LIBS_BLUESKY_SPOOL") or data_folder() / "spool")
+            self._catalog = self._server = server.Server(location, spools, read_only=read_only)
+            self._folder = self._server.spool
+            self.location = self._server.url
+        self._shelf: Shelf = self._server or self._folder
+        self._recorder = Recorder(self._folder, exclusive=self._server is None)
+
+    def __repr__(self) -> str:
+        return f"<Store {self.location}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            self.close()
+        except StoreError:
+            # The first failure is the one to tell.
+            if error is None:
+                raise
+
+    def write(self, name: str, doc: Document) -> None:
+        """Store a document: a Bluesky callback for raw and derived runs, from any thread.
+
+        Once this has returned, the document survives the death of the process.
+        """
+        self._check_writable()
+        self._recorder.write(str(getattr(name, "name", name)), doc)
+        self._announce()
+        if self._server is not None and name == "stop":
+            self._server.delivery.hurry()
+
+    def discard(self, uid: str) -> None:
+        """Remove a run that this store is still writing, such as an import that failed. No other can be."""
+        self._check_writable()
+        if self._server is None:
+            self._recorder.discard(uid)
+        else:
+            self._server.delivery.withdraw(lambda: self._recorder.discard(uid))
+
+    def check_space(self, nbytes: float) -> None:
+        """Raise `StoreError` unless a scan of ``nbytes`` could be written now."""
+        self._check_writable()
+        self._recorder.check_space(nbytes)
+
+    def flush(self) -> None:
+        """Wait until all that was written is on the disk and, for a URL, on the server."""
+        if not (self._read_only or self._closed):
+            self._recorder.flush()
+            if self._server is not None:
+                self._server.delivery.deliver()
+
+    def close(self) -> None:
+        """Flush and let go of the store. Runs that are still open become interrupted ones."""
+        if self._closed:
+            return
+        self._closed = True
+        try:
+            self._recorder.close()
+        finally:
+            self._announce()
+            if self._catalog is not None:
+                self._catalog.close()
+
+    @property
+    def broker(self) -> "databroker.Broker":
+        """The raw runs in databroker, always up to date. The first use takes seconds, to start Tiled."""
+        return self._started_catalog().broker(derived=False)
+
+    @property
+    def derived_broker(self) -> "databroker.Broker":
+        """The reconstructions in databroker."""
+        return self._started_catalog().broker(derived=True)
+
+    def runs(
+        self,
+        *,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        sample: str | None = None,
+        plan: str | None = None,
+    ) -> list[RunSummary]:
+        """Return the raw runs that match, in the order in which they were stored.
+
+        Parameters
+        ----------
+        since, until
+            A date, a date and time (local unless it has a zone), the same as ISO text, or Unix time.
+            A date includes the whole of its day.
+        sample, plan
+            A name in either case, which may hold the wildcards ``*`` and ``?``.
+        """
+        matches = run_filter(since, until, sample, plan)
+        return list(filter(matches, (run.state().summary for run in self._shelf.runs())))
+
+    def summary(self, run: Any) -> RunSummary:
+        """Return a run in brief."""
+        return self._find(run).state().summary
+
+    def next_scan_id(self) -> int:
+        """Return one more than the highest scan id stored."""
+        return max((run.scan_id or 0 for run in self.runs()), default=0) + 1
+
+    def documents(self, run: Any, *, follow: bool = False) -> Iterator[tuple[str, Document]]:
+        """Yield a run's ``(name, document)`` pairs as they were written, one in memory at a time.
+
+        An interrupted run ends with a stop document that says so. For a run in progress this yields what is
+        there, or with ``follow`` waits for the rest.
+        """
+        return self._documents(self._find(run), follow)
+
+    def replay(self, run: Any, callback: Callable[[str, Document], object]) -> None:
+        """Call ``callback(name, document)`` for each of a run's `documents`."""
+        for name, doc in self.documents(run):
+            callback(name, doc)
+
+    def reconstructions(self, run: Any) -> list[RunSummary]:
+        """Return the runs derived from a raw run, oldest first."""
+        return [derived.state().summary for derived in self._shelf.runs(self._find(run).uid)]
+
+    def reconstruction(self, run: Any) -> "xarray.Dataset":
+        """Return a raw run's latest reconstruction, or the one that ``run`` itself names.
+
+        One that failed or is unfinished is passed over for an earlier whole one. The dataset's first
+        dimension is ``frame``. Its arrays are read when used, also after the store is closed.
+        """
+        from .dataset import build_dataset
+
+        found = self._find(run)
+        summary = found.state().summary
+        if raw_uid := raw_uid_of(summary.start):
+            return build_dataset(found, next((raw for raw in self.runs() if raw.uid == raw_uid), None))
+        derived = self._shelf.runs(found.uid)
+        if not derived:
+            raise InputError(
+                f"Run {found.uid[:8]} has no reconstruction. `libs-bluesky replay {found.uid[:8]}` makes one."
+            )
+        whole = [one for one in derived if one.state().summary.status == "success"]
+        return build_dataset((whole or derived)[-1], summary)
+
+    def _documents(self, run: Run, follow: bool) -> Iterator[tuple[str, Document]]:
+        position = 0
+        while True:
+            writes = self._writes
+            closed = self._closed
+            summary, size, fault = run.state()
+            for name, doc, end in run.records(position, size):
+                position = end
+                yield name, run.fill(name, doc)
+            if summary.status == INTERRUPTED and summary.stop:
+                yield "stop", dict(summary.stop)
+            if fault:
+                raise StoreError(fault)
+            if summary.status != RUNNING or not follow or closed:
+                return
+            with self._news:
+                if writes == self._writes:
+                    self._news.wait(_POLL_SECONDS)
+
+    def _streams(self, run: Any) -> dict[str, Columns]:
+        found = self._find(run)
+        return read_streams(found, found.state().size)
+
+    def _announce(self) -> None:
+        with self._news:
+            self._writes += 1
+            self._news.notify_all()
+
+    def _find(self, run: Any) -> Run:
+        if self._server is not None and (known := self._server.lookup(getattr(run, "uid", run))):
+            return known
+        return find_run(self._shelf, run, self.location)
+
+    def _started_catalog(self) -> "EmbeddedCatalog | Server":
+        with self._guard:
+            self._check_open()
+            if self._catalog is None:
+                from .catalog import embedded
+
+                self._catalog = embedded.EmbeddedCatalog(self._folder)
+            return self._catalog
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StoreError(f"The store {self.location} has been closed.")
+
+    def _check_writable(self) -> None:
+        self._check_open()
+        if self._read_only:
+            raise StoreError(f"The store {self.location} was opened read-only.")
+        if self._server is not None:
+            self._server.require_key()

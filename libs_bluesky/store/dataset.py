@@ -1,0 +1,152 @@
+"""A derived run as an xarray Dataset, shaped by its own data keys."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.core import indexing
+
+from ..schema import Stream
+from .codec import ArrayRef, Document
+from .plain import plain_json
+from .run import Run
+from .streams import Columns, collect_streams, read_streams
+from .summary import RunSummary, Tally, raw_uid_of
+
+_FRAME = "frame"
+_AXES = ("r", "height", "wavelength")
+
+
+def build_dataset(run: Run, raw: RunSummary | None) -> xr.Dataset:
+    summary, size, _ = run.state()
+    return _build(read_streams(run, size), run.load, _attributes(summary, raw))
+
+
+def dataset_from_documents(
+    documents: Sequence[tuple[str, Document]], raw_start: Document | None = None
+) -> xr.Dataset:
+    """Return the same for a derived run that is in memory."""
+    tally = Tally()
+    for name, doc in documents:
+        tally.add(name, doc)
+    raw = RunSummary("success", raw_start, None, {}) if raw_start else None
+    return _build(collect_streams(documents), np.asarray, _attributes(tally.summary(), raw))
+
+
+def _build(streams: dict[str, Columns], load: Callable[[Any], Any], attributes: dict[str, Any]) -> xr.Dataset:
+    stream = streams.get(Stream.PRIMARY, Columns())
+    specs = stream.data_keys
+    columns = {key: stream.data.get(key, []) for key in specs}
+    shapes = {key: _largest_shape(columns[key], spec) for key, spec in specs.items()}
+    dims = {key: _dims(key, specs[key], len(shapes[key])) for key in specs}
+    lengths: dict[str, int] = {}
+    for key in specs:
+        for dim, length in zip(dims[key], shapes[key], strict=True):
+            lengths[dim] = max(length, lengths.get(dim, 0))
+
+    variables = {"time": xr.Variable(_FRAME, np.array(stream.times, float), {"units": "s"})}
+    for key, spec in specs.items():
+        attrs = {"units": spec.get("units") or ""}
+        if not dims[key]:
+            variables[key] = xr.Variable(_FRAME, _scalars(columns[key], spec), attrs)
+            continue
+        stack = _Stack(load, columns[key], tuple(lengths[dim] for dim in dims[key]))
+        variable = xr.Variable((_FRAME, *dims[key]), indexing.LazilyIndexedArray(stack), attrs)
+        variables[key] = _shared_axis(variable) if key in _AXES and variable.ndim == 2 else variable
+    coords = {key: variables.pop(key) for key in ("time", "gate_delay", *_AXES) if key in variables}
+    return xr.Dataset(variables, coords, attributes)
+
+
+class _Stack(xr.backends.BackendArray):
+    """Reads only the frames that are asked for. Small or missing ones are padded."""
+
+    def __init__(self, load: Callable[[Any], Any], values: list[Any], shape: tuple[int, ...]) -> None:
+        self._load = load
+        self._values = values
+        self.shape = (len(values), *shape)
+        dtypes = {
+            v.dtype if isinstance(v, ArrayRef) else np.asarray(v).dtype for v in values if v is not None
+        }
+        self.dtype = np.result_type(*dtypes) if dtypes else np.dtype(float)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        frames = np.arange(self.shape[0])[key[0]]
+        blank = np.broadcast_to(np.zeros((), self.dtype), self.shape[1:])
+        selected = np.empty(frames.shape + _select(blank, key[1:]).shape, self.dtype)
+        for place, frame in np.ndenumerate(frames):
+            selected[place] = _select(self._frame(self._values[frame]), key[1:])
+        return selected
+
+    def _frame(self, value: Any) -> NDArray[Any]:
+        array = np.asarray(self._load(value))
+        if array.shape == self.shape[1:]:
+            return array
+        padded = np.full(self.shape[1:], np.nan if self.dtype.kind in "fc" else 0, self.dtype)
+        if array.ndim == padded.ndim:
+            padded[tuple(map(slice, array.shape))] = array
+        return padded
+
+
+def _select(array: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
+    """Index each axis on its own. From the last, because an integer removes its axis."""
+    for axis in reversed(range(len(key))):
+        array = array[(slice(None),) * axis + (key[axis],)]
+    return array
+
+
+def _largest_shape(values: list[Any], spec: Document) -> tuple[int, ...]:
+    shapes = {v.shape if isinstance(v, ArrayRef) else np.shape(v) for v in values if v is not None}
+    shapes = shapes or {tuple(length or 0 for length in spec.get("shape") or ())}
+    ndim = max(map(len, shapes))
+    return tuple(map(max, zip(*(shape for shape in shapes if len(shape) == ndim), strict=True)))
+
+
+def _dims(key: str, spec: Document, ndim: int) -> tuple[str, ...]:
+    named = tuple(spec.get("dims") or ())
+    return named if len(named) == ndim else tuple(f"{key}_{axis}" for axis in range(ndim))
+
+
+def _scalars(values: list[Any], spec: Document) -> NDArray[Any]:
+    if spec.get("dtype") == "string":
+        return np.array(["" if value is None else value for value in values], str)
+    return np.array([np.nan if value is None else value for value in values])
+
+
+def _shared_axis(variable: xr.Variable) -> xr.Variable:
+    """Drop the frame dimension if the frames agree wherever they have a value."""
+    values = variable.values
+    shared = np.fmax.reduce(values, axis=0) if len(values) else np.full(values.shape[1], np.nan)
+    if np.all((values == shared) | np.isnan(values)):
+        return xr.Variable(variable.dims[1:], shared, variable.attrs)
+    return xr.Variable(variable.dims, values, variable.attrs)
+
+
+def _attributes(derived: RunSummary, raw: RunSummary | None) -> dict[str, Any]:
+    """Text and numbers only, so that the dataset can be saved as it is."""
+
+    def as_text(value: Any) -> str:
+        return value if isinstance(value, str) else json.dumps(plain_json(value), ensure_ascii=False)
+
+    start = derived.start
+    attributes = {
+        "uid": derived.uid,
+        "status": derived.status,
+        "time": derived.time,
+        "raw_uid": raw_uid_of(start),
+        "scan_id": raw.scan_id if raw else start.get("raw_scan_id"),
+        "sample": (raw or derived).sample,
+        "plan_name": raw.plan if raw else start.get("raw_plan_name"),
+        "raw_status": raw.status if raw else None,
+        "raw_time": raw.time if raw else None,
+        "settings": as_text(start.get("settings", {})),
+        "versions": as_text(start.get("versions", {})),
+        "start": as_text(start),
+        "raw_start": as_text(raw.start if raw else {}),
+    }
+    return {key: value for key, value in attributes.items() if value is not None}

@@ -1,0 +1,91 @@
+"""Finds runs by what people type."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, timedelta
+from fnmatch import fnmatchcase
+from numbers import Integral, Real
+from typing import Any, Protocol
+
+from ..errors import InputError
+from .run import Run
+from .summary import RunSummary
+
+Moment = str | float | date | datetime
+
+
+class Shelf(Protocol):
+    """Where runs are kept."""
+
+    def runs(self, raw_uid: str = "") -> Sequence[Run]: ...
+
+    def derived_runs(self) -> Sequence[Run]: ...
+
+
+def find_run(shelf: Shelf, run: Any, where: str) -> Run:
+    """Return the run named by a uid, the beginning of one, a scan id, or a count from the end."""
+    if hasattr(run, "start"):
+        run = run.start["uid"]
+    if isinstance(run, bool) or not isinstance(run, str | Integral) or not str(run).strip():
+        raise InputError(f"{run!r} does not name a run. Give a scan id, a uid or its beginning, or -1.")
+    text = str(run).strip()
+    scans = shelf.runs()
+    if re.fullmatch(r"-[0-9]{1,18}", text):
+        if 0 < -int(text) <= len(scans):
+            return scans[int(text)]
+        raise InputError(f"There is no run {text}: the store {where} holds {_count(len(scans))}.")
+    for scan in reversed(scans):
+        if scan.uid == text or (text.isdigit() and str(scan.state().summary.scan_id) == text):
+            return scan
+    # A mistyped scan id must not pick a run whose uid happens to begin with those digits.
+    if not text.isdigit() or (isinstance(run, str) and len(text) >= 6):
+        for candidates in (lambda: scans, shelf.derived_runs):
+            matches = [match for match in candidates() if match.uid.lower().startswith(text.lower())]
+            if len(matches) > 1:
+                some = ", ".join(match.uid for match in matches[:3])
+                raise InputError(
+                    f"{text!r} begins the uids of {len(matches)} runs ({some}). Give more of it."
+                )
+            if matches:
+                return matches[0]
+    raise InputError(
+        f"There is no run {text!r} in the store {where}, which holds {_count(len(scans))}. "
+        "`libs-bluesky runs` lists them."
+    )
+
+
+def run_filter(
+    since: Moment | None, until: Moment | None, sample: str | None, plan: str | None
+) -> Callable[[RunSummary], bool]:
+    first = -float("inf") if since is None else _unix_time(since, end_of_day=False)
+    last = float("inf") if until is None else _unix_time(until, end_of_day=True)
+    if first >= last:
+        raise InputError(f"No time lies after {since} and before {until}.")
+    return lambda run: first <= run.time < last and _matches(sample, run.sample) and _matches(plan, run.plan)
+
+
+def _matches(pattern: str | None, text: str) -> bool:
+    if pattern is None:
+        return True
+    # Brackets are common in the names of samples, as in Si[111], so they are not wildcards.
+    return fnmatchcase(text.casefold(), str(pattern).casefold().replace("[", "[[]"))
+
+
+def _unix_time(moment: Moment, *, end_of_day: bool) -> float:
+    if isinstance(moment, Real):
+        return float(moment)
+    try:
+        if isinstance(moment, str):
+            text = moment.strip()
+            moment = date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
+        if isinstance(moment, datetime):
+            return moment.timestamp()
+        if isinstance(moment, date):
+            return (datetime(moment.year, moment.month, moment.day) + timedelta(days=end_of_day)).timestamp()
+    except (ValueError, OverflowError, OSError):
+        pass
+    raise InputError(f"{str(moment)!r} is not a date; write it like 2026-03-14 or 2026-03-14T15:30.")
+
+
+def _count(scans: int) -> str:
+    return {0: "no runs", 1: "one run"}.get(scans, f"{scans} runs")
