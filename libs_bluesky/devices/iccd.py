@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from ophyd import Component, Signal, Staged
+from ophyd import Component, Staged
 from ophyd.status import Status
 
 from ..errors import DeviceError, InputError
@@ -18,6 +18,20 @@ from .part import Part, Report, Setting, uninterrupted
 from .readout import Readout
 
 logger = logging.getLogger(__name__)
+
+
+class _Request(Setting):
+    """A setting that is only noted until the next trigger, so there is nothing to wait for or to stop."""
+
+    def set(self, value: Any, **kwargs: Any) -> Status:
+        self.check_value(value)
+        self._apply(value)
+        status = Status(self)
+        status.set_finished()
+        return status
+
+    def stop(self, *, success: bool = False) -> None:
+        pass
 
 
 class ICCD(Part):
@@ -43,12 +57,12 @@ class ICCD(Part):
 
     image = Component(Report, units="counts")
     gate = Component(Gate, "")
-    gain = Component(Setting)
-    accumulations = Component(Setting, whole=True)
+    gain = Component(_Request)
+    accumulations = Component(_Request, whole=True)
     peak = Component(Report, units="counts", kind="hinted")
     setup = Component(Report, kind="config")
     flat = Component(Report, kind="omitted")
-    dark = Component(Signal, value=False, kind="omitted", doc="While true, the intensifier stays off.")
+    dark = Component(_Request, whole=True, kind="omitted", doc="While 1, the intensifier stays off.")
 
     def __init__(
         self,
@@ -64,7 +78,7 @@ class ICCD(Part):
         self.limits = limits
         self._setup = setup
         self._flat = None if flat is None else np.asarray(flat, dtype=np.float32)
-        self._requested = {"gain": float(gain), "accumulations": 1}
+        self._requested = {"gain": float(gain), "accumulations": 1, "dark": 0}
         self._shot: dict[str, Any] | None = None
         self._staged_readout: Readout | None = None
         self._armed = False
@@ -295,7 +309,8 @@ class ICCD(Part):
         self._requested[setting] = value
 
     def _range(self, setting: str) -> tuple[float, float]:
-        return (0, self.limits.max_gain) if setting == "gain" else (1, self.limits.max_accumulations)
+        ranges = {"gain": (0, self.limits.max_gain), "accumulations": (1, self.limits.max_accumulations)}
+        return ranges.get(setting, (0, 1))
 
     def _flat_of_frame(self) -> NDArray[np.float32] | None:
         readout = self.readout
