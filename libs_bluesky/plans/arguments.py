@@ -1,33 +1,20 @@
 """Checks on a plan's arguments, and their record in the start document."""
 
-import math
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..tomography.arguments import finite
 
 MOST_FRAMES = 1_000_000
 _MOST_LISTED = 200
 
 
-def number(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{what} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def positive(value: Any, what: str) -> float:
-    if number(value, what) <= 0:
-        raise InputError(f"{what} must be above zero, not {value}.")
-    return float(value)
-
-
 def whole(value: Any, what: str, least: int) -> int:
-    if number(value, what) % 1 or not least <= value <= MOST_FRAMES:
+    if finite(value, what) % 1 or not least <= value <= MOST_FRAMES:
         raise InputError(f"{what} must be a whole number from {least} to {MOST_FRAMES:,}, not {value}.")
     return int(value)
 

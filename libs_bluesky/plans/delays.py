@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..errors import InputError
-from .arguments import number, whole
+from ..tomography.arguments import finite
+from .arguments import whole
 
 
 def linear_delays(start: float, stop: float, num: int) -> list[float]:
@@ -33,7 +34,7 @@ def log_delays(start: float, stop: float, num: int) -> list[float]:
 
 def _checked(start: float, stop: float, num: int) -> tuple[float, float, int]:
     return (
-        number(start, "The first delay"),
-        number(stop, "The last delay"),
+        finite(start, "The first delay"),
+        finite(stop, "The last delay"),
         whole(num, "The number of delays", 1),
     )

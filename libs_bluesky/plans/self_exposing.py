@@ -13,8 +13,9 @@ from bluesky.utils import plan, short_uid
 from ..devices import Instrument
 from ..errors import InputError
 from ..schema import Stream
+from ..tomography.arguments import finite, positive
 from ..units import format_time
-from .arguments import check_frame_count, listed, number, positive, whole
+from .arguments import check_frame_count, listed, whole
 from .exposure import Exposure, ExposureRange, LightMeter, aperture_stops
 from .stubs import (
     Detectors,
@@ -89,7 +90,7 @@ def self_exposing_sweep(
     shots, darks = whole(shots, "shots", 1), whole(darks, "darks", 0)
     frames = len(outer_steps) * len(times) * shots
     check_frame_count(frames)
-    if not 0 < number(target, "target") <= 0.8:
+    if not 0 < finite(target, "target") <= 0.8:
         raise InputError(f"The target is a part of full scale, above 0 and at most 0.8, not {target}.")
     if iccd.camera_setup.full_scale is None:
         raise InputError(
@@ -168,7 +169,7 @@ def _stops(rig: Instrument, openings: Sequence[float] | None) -> list[tuple[floa
                 f"The travel of {rig.aperture.name} is unknown; give its narrowest and widest openings."
             )
         openings = low if low > 0 else high / 20, high
-    ends = [number(opening, "An opening in mm") for opening in listed(openings, "aperture openings")]
+    ends = [finite(opening, "An opening in mm") for opening in listed(openings, "aperture openings")]
     check_steps({rig.aperture: end} for end in ends)
     return aperture_stops(rig.aperture, min(ends), max(ends))
 

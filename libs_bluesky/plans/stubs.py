@@ -11,7 +11,8 @@ from bluesky.utils import FailedStatus, Msg, separate_devices
 from ..devices import ICCD, Instrument, MotorizedAperture, Spectrometer
 from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
-from .arguments import listed, number, recorded
+from ..tomography.arguments import finite
+from .arguments import listed, recorded
 
 Plan = Generator[Msg, Any, Any]
 Detectors = Instrument | Sequence[Instrument | Readable]
@@ -43,14 +44,14 @@ def resolve(detectors: Detectors) -> tuple[Instrument, list[Any]]:
 
 def checked_delays(rig: Instrument, delays: Any) -> list[float]:
     given = listed(rig.delays if delays is None else delays, "gate delays")
-    return [number(delay, "A gate delay in ns") for delay in given]
+    return [finite(delay, "A gate delay in ns") for delay in given]
 
 
 def window_steps(rig: Instrument, windows: Any) -> list[Step]:
     if rig.spectrometer is None:
         raise InputError("A sweep over spectral windows needs a spectrometer, and this instrument has none.")
     centers = listed(rig.windows if windows is None else windows, "spectral windows")
-    return [{rig.spectrometer.center_wavelength: number(center, "A window in nm")} for center in centers]
+    return [{rig.spectrometer.center_wavelength: finite(center, "A window in nm")} for center in centers]
 
 
 def check_steps(steps: Iterable[Step]) -> None:

@@ -11,7 +11,8 @@ from bluesky.utils import plan
 
 from ..devices import Instrument
 from ..errors import InputError
-from .arguments import check_frame_count, listed, number, positive, whole
+from ..tomography.arguments import finite, positive
+from .arguments import check_frame_count, listed, whole
 from .stubs import (
     Detectors,
     Plan,
@@ -200,7 +201,7 @@ def _widths(rig: Instrument, args: dict[str, Any]) -> list[float]:
         fraction = args["width_fraction"] = positive(fraction, "width_fraction")
         return [max(round(fraction * delay, 3), rig.iccd.limits.min_gate_width) for delay in delays]
     given = listed(rig.iccd.gate.width.get() if width is None else width, "gate widths")
-    widths = [number(each, "A gate width in ns") for each in given]
+    widths = [finite(each, "A gate width in ns") for each in given]
     if len(widths) not in (1, len(delays)):
         raise InputError(
             f"There are {len(widths)} gate widths for {len(delays)} delays; give one, or one each."
