@@ -1,0 +1,109 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ...errors import InputError
+from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions
+from ..options.files import ReadingOptions, SeriesOptions
+from ..terminal import note, progress_bar, result_table, warn
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file of frames, or a folder of them.")],
+    optics: OpticsOptions,
+    aperture: ApertureOptions,
+    solver: ReconstructionOptions,
+    series: SeriesOptions,
+    reading: ReadingOptions,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="OUT", help="Where to save the results: a .npz file."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite OUT.")] = False,
+) -> None:
+    """Reconstruct the frames of one file, with no store.
+
+    It reads SIF, SPE, TIFF, PNG, NPY, HDF5 and text, compressed too. The plume's axis must run down the
+    frame; give --transpose if it runs across.
+    """
+    from tempfile import TemporaryDirectory
+
+    from ...flags import describe_flag
+    from ...pipeline.stored import reconstruct_into
+    from ...pipeline.tally import Tally
+    from ...store import open_store
+    from ..file_runs import GIVE_PIXEL_SIZE, FileRuns, warn_of_unknown_gates
+
+    runs = FileRuns(reading, series, optics, aperture, solver)
+    files = runs.files(file)
+    if output is not None:
+        _check_output(output, [*files, *filter(None, (series.dark, series.flat))], force)
+    run = runs.load(files)
+    if run.obstacle:
+        raise InputError(f"{file}: {run.obstacle}")
+    if run.setup.pixel_size is None:
+        raise InputError(f"The pixel size at the plume is needed: give {GIVE_PIXEL_SIZE}.")
+    warn_of_unknown_gates(run.series, *["delay"] * (run.series.count > 1))
+
+    tally = Tally()
+    # The results wait in a scratch store, so that a long series need not fit in memory.
+    with (
+        TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        open_store(Path(scratch, "store")) as store,
+    ):
+        with progress_bar() as bar:
+            task = bar.add_task("Reconstructing", total=run.series.count)
+            subscribers = [tally, lambda name, _: bar.advance(task, name == "event")]
+            uid = reconstruct_into(
+                store, run.documents(), runs.settings, subscribers, md={"source": run.source}
+            )
+        if tally.all_failed:
+            raise InputError(f"{file}: {tally.message}")
+        dataset = store.reconstruction(uid)
+        _print(dataset)
+        for flag, count in tally.flags.items():
+            remedy = {"unknown_gate": " Give --width.", "no_dark": " Give --dark or --bias."}.get(flag, "")
+            warn(f"{flag}, on {count} of {tally.frames} frame(s). {describe_flag(flag)}{remedy}")
+        if output is None:
+            note("Nothing was saved; give -o OUT for that.")
+        else:
+            _write(dataset, output)
+            note(f"Wrote {output}")
+
+
+def _check_output(output: Path, inputs: list[Path], force: bool) -> None:
+    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is being read; save the results under another name.")
+    if output.suffix.lower() != ".npz":
+        raise InputError(f"{output}: the name must end in .npz.")
+    if output.exists() and not force:
+        raise InputError(f"{output} exists; give --force to overwrite it.")
+
+
+def _write(dataset: "xarray.Dataset", output: Path) -> None:
+    import numpy as np
+
+    shown = dataset.isel(frame=0) if dataset.sizes["frame"] == 1 else dataset
+    names = ("r", "emissivity", "sigma", "projection", "center", "flags")
+    with output.open("wb") as file:
+        np.savez(file, **{name: shown[name].values for name in names})
+
+
+def _print(dataset: "xarray.Dataset") -> None:
+    import numpy as np
+
+    from ...units import format_time
+
+    rows = []
+    for index in range(dataset.sizes["frame"]):
+        frame = dataset.isel(frame=index)
+        highest = np.fmax.reduce(frame.emissivity.values, axis=None)
+        remarks = filter(None, (frame["flags"].item().replace(",", ", "), frame["message"].item()))
+        delay = format_time(frame.gate_delay.item())
+        rows.append((index + 1, delay, f"{frame.center.item():.2f}", f"{highest:.4g}", ": ".join(remarks)))
+    units = dataset.emissivity.attrs["units"].replace(" ", "")
+    result_table(rows, ("frame", "delay", "center", f"highest emissivity ({units})", "flags"))

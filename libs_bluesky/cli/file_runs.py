@@ -1,0 +1,100 @@
+"""From the files and options of ``reconstruct`` and ``import`` to a run's documents."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..callbacks.settings import Settings
+from ..formats.documents import FileRun, recorded_setup
+from ..formats.names import files_in
+from ..formats.series import Series, load_series
+from .options import ApertureOptions, OpticsOptions, ReconstructionOptions
+from .options.files import ReadingOptions, SeriesOptions
+from .terminal import warn
+
+GIVE_PIXEL_SIZE = "--pixel-size 20um, or --pixel-pitch with --magnification"
+
+
+class FileRuns:
+    """Makes runs of files. Slips in the options show when it is built, before any file is read."""
+
+    def __init__(
+        self,
+        reading: ReadingOptions,
+        series: SeriesOptions,
+        optics: OpticsOptions,
+        aperture: ApertureOptions,
+        solver: ReconstructionOptions,
+    ) -> None:
+        self._options = series
+        self._selection = reading.selection()
+        self._given = series.given()
+        self._pattern = series.name_pattern()
+        self._aperture = aperture.build()
+        chosen = solver.settings()
+        # What describes the frames goes into the raw run, so that a replay needs no options.
+        described = {name: chosen.pop(name) for name in ("rows", "symmetry") if name in chosen}
+        self._optics = Settings.of(**optics.settings(), **described)
+        self.settings = Settings.of(**chosen, bias=optics.bias)
+        self.settings.check_solver()
+
+    def files(self, path: Path) -> list[Path]:
+        """Return the files that ``path`` stands for: itself, or those in it."""
+        if not path.is_dir():
+            return [path]
+        calibration = [path for path in (self._options.dark, self._options.flat) if path is not None]
+        files, notes = files_in(path, self._pattern, but=calibration)
+        for note in notes:
+            warn(note)
+        return files
+
+    def load(self, files: list[Path]) -> FileRun:
+        """Read ``files`` through, say what is doubtful about them, and return them as one run."""
+        series = load_series(files, self._selection, self._pattern, self._given)
+        for note in series.notes:
+            warn(note)
+        setup = self._optics.camera(recorded_setup(series, rows=self._optics.rows))
+        run = FileRun(series, setup, self._aperture, self._dark, self._flat)
+        blank = np.flatnonzero(series.blank)
+        if 0 < len(blank) < series.count:
+            aborted = blank[0] == series.count - len(blank)
+            which = f"the last {len(blank)}" if aborted else str(len(blank))
+            warn(
+                f"{series.name}: {which} of its {series.count} frames hold no data, and are flagged as blank."
+                + " The series seems to have been aborted." * bool(aborted)
+            )
+        return run
+
+    @cached_property
+    def _dark(self) -> Series | None:
+        return self._calibration(self._options.dark)
+
+    @cached_property
+    def _flat(self) -> Series | None:
+        return self._calibration(self._options.flat)
+
+    def _calibration(self, path: Path | None) -> Series | None:
+        if path is None:
+            return None
+        files = files_in(path, None, but=())[0] if path.is_dir() else [path]
+        # --region applies only if this file has several too.
+        selection = replace(self._selection, region=None)
+        if self._selection.region is not None:
+            with selection.open(files[0]) as recording:
+                selection = self._selection if len(recording.regions) > 1 else selection
+        return load_series(files, selection)
+
+
+def warn_of_unknown_gates(series: Series, *names: str) -> None:
+    """Say how to supply each of ``"delay"`` and ``"width"`` that a frame lacks."""
+    remedies = {
+        "delay": "--delays 100ns,200ns,... (or FIRST:LAST:POINTS), or take it from the files' names with "
+        "--pattern 'shot_{delay}.tif'.",
+        "width": "--width 50ns; without it the results are not per ns of open gate.",
+    }
+    for name in names:
+        if unknown := int(np.isnan(series.exposures[name]).sum()):
+            frames = f" of {unknown} of its {series.count} frames" * (unknown < series.count)
+            warn(f"{series.name}: the gate {name}{frames} is unknown. Give it with {remedies[name]}")

@@ -1,0 +1,238 @@
+"""A series of frames as the documents of a raw run, just as a plan would have emitted them."""
+
+import hashlib
+import json
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import event_model
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..flags import RunFlag
+from ..schema import CameraSetup, Orientation, Stream, Suffix
+from ..tomography import Aperture
+from .series import Series
+
+Documents = Iterator[tuple[str, Any]]
+
+_CAMERA = "iccd"
+_EXPOSURE_FIELDS = {"delay": Suffix.GATE_DELAY, "width": Suffix.GATE_WIDTH, "gain": Suffix.GAIN}
+_UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: "nm"}
+_SIXTEEN_BITS = 65535
+
+
+def recorded_setup(series: Series, base: CameraSetup | None = None, rows: str | None = None) -> CameraSetup:
+    """Return what the files say about the camera, on top of an instrument's set-up if there is one.
+
+    ``rows="height"`` takes the frames as images even if they carry a wavelength axis.
+    """
+    region = series.region
+    setup = base or CameraSetup()
+    changes: dict[str, Any] = {}
+    if base is None or series.parts[0].recording.accumulations is not None:
+        changes["binning"] = region.binning
+    if region.dispersion is not None and rows != "height":
+        flips = setup.orientation.model_dump(exclude={"transpose"})
+        changes |= {
+            "rows": "wavelength",
+            "orientation": Orientation(transpose=region.dispersion == 1, **flips),
+        }
+    peak = np.nanmax([peak for part in series.parts for peak in part.survey.peaks])
+    # SIF and text keep a 16-bit converter's counts as floats, whose type shows no ceiling.
+    if setup.full_scale is None and peak in (
+        _SIXTEEN_BITS,
+        *_SIXTEEN_BITS * series.exposures["accumulations"],
+    ):
+        changes["full_scale"] = float(peak)
+    return setup.model_copy(update=changes)
+
+
+@dataclass(frozen=True)
+class FileRun:
+    """Everything that an imported run holds."""
+
+    series: Series
+    setup: CameraSetup
+    aperture: Aperture | None = None
+    dark: Series | None = None
+    flat: Series | None = None
+    instrument_width: float | None = None
+
+    def __post_init__(self) -> None:
+        region = self.series.region
+        for role, other in (("dark", self.dark), ("flat", self.flat)):
+            if other is not None and other.region.frames.shape != region.frames.shape:
+                raise InputError(
+                    "The {} file {} has frames of {} x {} pixels, but {} has {} x {}.".format(
+                        role, other.name, *other.region.frames.shape, self.series.name, *region.frames.shape
+                    )
+                )
+        if self.setup.rows == "wavelength" and region.dispersion not in (
+            None,
+            self.setup.orientation.transpose,
+        ):
+            raise InputError(
+                f"{self.series.name} is turned by its own wavelength axis, and this orientation would invert "
+                "along the spectrum. Leave out --[no-]transpose, or give --rows height for an image."
+            )
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why these frames cannot be inverted, if so."""
+        rows, columns = self.series.region.frames.shape[:: -1 if self.setup.orientation.transpose else 1]
+        if columns == 1 and self.setup.rows == "wavelength":
+            return (
+                f"it is a spectrum of {rows} points with no spatial axis, so it cannot be inverted. That "
+                "needs the intensity across the plume: record the slit's image without binning it to one row."
+            )
+        if columns == 1:
+            return "it has one pixel across the plume, so no spatial axis, and cannot be inverted."
+        if all(self.series.blank):
+            return "it is blank: every pixel of a frame has the same value."
+        return None
+
+    @cached_property
+    def source(self) -> dict[str, Any]:
+        """The start document's account of where the frames came from.
+
+        ``sha256`` is the file's, or for several files the hash of theirs. ``recipe`` also covers the options.
+        """
+        first = self.series.parts[0]
+        files = {
+            role: [{"name": part.path.name, "sha256": part.sha256} for part in series.parts]
+            for role, series in (("files", self.series), ("dark", self.dark), ("flat", self.flat))
+            if series is not None
+        }
+        sums = {role: [file["sha256"] for file in listed] for role, listed in files.items()}
+        selection = {name: value for name, value in asdict(first.selection).items() if value is not None}
+        exposures = {name: values.tolist() for name, values in self.series.exposures.items()}
+        optics = [self.setup.model_dump(), self.aperture and self.aperture.to_dict(), self.instrument_width]
+        single = len(self.series.parts) == 1
+        return {
+            "name": first.path.name if single else first.path.resolve().parent.name,
+            "sha256": first.sha256 if single else _digest(sorted(sums["files"])),
+            "format": first.recording.format,
+            "camera": first.recording.camera,
+            **selection,
+            **files,
+            "recipe": _digest([sums, {"region": 1} | selection, exposures, optics]),
+        }
+
+    def documents(self, md: Mapping[str, Any] | None = None) -> Documents:
+        """Yield the run's ``(name, document)`` pairs, with one frame in memory at a time."""
+        start = {
+            "plan_name": "import",
+            **(md or {}),
+            "detectors": [_CAMERA],
+            "num_points": self.series.count,
+            "hints": {"dimensions": [[[_CAMERA + Suffix.GATE_DELAY], Stream.PRIMARY.value]]},
+            "source": self.source,
+        }
+        run = event_model.compose_run(metadata=start, validate=False)
+        yield "start", run.start_doc
+        if self.flat is not None:
+            yield from self._stream(
+                run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: self._response(self.flat)}])
+            )
+        if self.dark is not None:
+            yield from self._stream(run, Stream.DARK, self._readings(self.dark))
+        yield from self._stream(run, Stream.PRIMARY, self._primary_readings())
+        yield "stop", run.compose_stop(validate=False)
+
+    def _readings(self, series: Series) -> Iterator[dict[str, Any]]:
+        # A dark file that does not give its accumulations is taken to match the frames.
+        usual = np.nan_to_num(self.series.exposures["accumulations"][0], nan=1) if series is self.dark else 1
+        accumulations = np.nan_to_num(series.exposures["accumulations"], nan=usual)
+        dtype = series.dtype
+        for index, frame in enumerate(frame for part in series.parts for frame in part.frames()):
+            yield {
+                _CAMERA + Suffix.IMAGE: frame.astype(dtype, copy=False),
+                **{
+                    _CAMERA + end: float(series.exposures[name][index])
+                    for name, end in _EXPOSURE_FIELDS.items()
+                },
+                _CAMERA + Suffix.ACCUMULATIONS: int(accumulations[index]),
+            }
+
+    def _primary_readings(self) -> Iterator[dict[str, Any]]:
+        shared: dict[str, Any] = {}
+        if self.aperture is not None:
+            shared["aperture" + Suffix.GEOMETRY] = json.dumps(self.aperture.to_dict())
+        axes = self._wavelengths()
+        for data, blank, wavelengths in zip(
+            self._readings(self.series), self.series.blank, axes, strict=True
+        ):
+            data[f"{_CAMERA}_flags"] = RunFlag.BLANK.value if blank else ""
+            if wavelengths is not None:
+                data["spectrometer" + Suffix.WAVELENGTHS] = np.array(wavelengths)
+                data["spectrometer" + Suffix.INSTRUMENT_WIDTH] = self.instrument_width or float("nan")
+            yield data | shared
+
+    def _wavelengths(self) -> Iterator[NDArray[np.float64] | None]:
+        parts = self.series.parts
+        known = [part.region.wavelengths for part in parts if part.region.wavelengths is not None]
+        for part in parts:
+            if known:
+                values = np.nan if part.region.wavelengths is None else part.region.wavelengths
+                yield from np.broadcast_to(values, (part.count, known[0].shape[1]))
+            else:
+                yield from [None] * part.count
+
+    def _response(self, flat: Series) -> NDArray[np.float32]:
+        """Return the flat field less the dark level, unless it is a relative response already."""
+        response = _mean(flat)
+        if not np.median(response[np.isfinite(response)]) <= 2:
+            response -= (self.setup.bias or 0) if self.dark is None else _mean(self.dark)
+        return response.astype(np.float32)
+
+    def _stream(self, run: Any, name: Stream, readings: Iterator[dict[str, Any]]) -> Documents:
+        stream = None
+        for data in readings:
+            if stream is None:
+                stream = self._describe(run, name, data)
+                yield "descriptor", stream.descriptor_doc
+            yield "event", stream.compose_event(data, dict.fromkeys(data, time.time()), validate=False)
+
+    def _describe(self, run: Any, name: Stream, data: dict[str, Any]) -> Any:
+        devices: dict[str, list[str]] = {}
+        for key in data:
+            devices.setdefault(key.partition("_")[0], []).append(key)
+        key, setup = _CAMERA + Suffix.SETUP, self.setup.model_dump_json()
+        configuration = {
+            "data": {key: setup},
+            "timestamps": {key: time.time()},
+            "data_keys": {key: _data_key(key, setup)},
+        }
+        return run.compose_descriptor(
+            name.value,
+            {key: _data_key(key, value) for key, value in data.items()},
+            configuration={_CAMERA: configuration},
+            object_keys=devices,
+            validate=False,
+        )
+
+
+def _data_key(key: str, value: Any) -> dict[str, Any]:
+    described: dict[str, Any] = {"source": "file", "shape": list(np.shape(value))}
+    if isinstance(value, str):
+        return described | {"dtype": "string"}
+    kind = "array" if np.ndim(value) else "integer" if isinstance(value, int) else "number"
+    units = next(({"units": unit} for suffix, unit in _UNITS.items() if key.endswith(suffix)), {})
+    return described | {"dtype": kind, "dtype_numpy": np.asarray(value).dtype.str} | units
+
+
+def _mean(series: Series) -> NDArray[np.float64]:
+    total = np.zeros(series.region.frames.shape)
+    for part in series.parts:
+        for frame in part.frames():
+            total += frame
+    return total / series.count
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,126 @@
+"""Tells a table's column or row of wavelengths, pixel numbers or positions from its counts."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+
+Kind = Literal["wavelength", "index", "position", "spectral"]
+
+_LABELS: dict[Kind, str] = {
+    "spectral": r"wave ?number|raman|cm\^?-1|1/cm|\bev\b",
+    "wavelength": r"wave ?l|wellenl|longueur d|lambda|λ|\bwl\b|(?<![a-z])nm\b",
+    "index": r"^(pixels?|px|index|idx|rows?|channel|no\.?|#)$|pixel (number|index)",
+    "position": r"position|height|distance|(?<![a-z])(mm|[uµμ]m)\b",
+}
+_PLAUSIBLE_NM = (100, 20_000)
+# Noise alone puts this many values in order once in 20,000 tables.
+_CONVINCING = 8
+
+
+@dataclass(frozen=True)
+class Axis:
+    """``values`` is ``[frame, pixel]``: frames stacked one below another each repeat the axis."""
+
+    kind: Kind
+    values: NDArray[np.float64]
+
+    @property
+    def wavelengths(self) -> NDArray[np.float64] | None:
+        if self.kind != "wavelength":
+            return None
+        return self.values[:1] if (self.values == self.values[0]).all() else self.values
+
+
+def kind_of_label(label: str) -> Kind | None:
+    return next((kind for kind, words in _LABELS.items() if re.search(words, label.lower())), None)
+
+
+def in_nanometres(values: NDArray[Any], label: str) -> NDArray[np.float64]:
+    """Return wavelengths in nm, by the unit in their ``label`` if it has one."""
+    units = ((r"å|[(\[]a[)\]]|angstr", 0.1), (r"(?<![a-z])[uµμ]m\b|micro", 1000), (r"[(\[]m[)\]]", 1e9))
+    return values.astype(np.float64) * next((s for unit, s in units if re.search(unit, label.lower())), 1)
+
+
+def find_axis(values: NDArray[Any], label: str = "", *, certain: bool = False) -> Axis | None:
+    """Return the axis in the first column of ``values``, or None if that column is counts like the rest.
+
+    ``certain``: the column is known to be an axis, and only its kind is to be found.
+    """
+    column = values[:, 0].astype(np.float64)
+    named = kind_of_label(label)
+    certain = certain or named is not None
+    if values.shape[1] < 2 or (len(column) < 3 and not certain):
+        return None
+    period = _period(column)
+    if not certain and not _is_axis(values, column, period):
+        return None
+    if not np.isfinite(column).all():
+        raise InputError(f"row {np.isfinite(column).argmin() + 1} of its table has no wavelength or index.")
+    if len(column) % period:
+        raise InputError(
+            f"it is cut off: its last frame has {len(column) % period} of the {period} lines of the others."
+        )
+    kind = named or _kind(column[:period])
+    return Axis(kind, (in_nanometres(column, label) if kind == "wavelength" else column).reshape(-1, period))
+
+
+def _period(column: NDArray[np.float64]) -> int:
+    """Return after how many lines the column starts again, or its length if it does not."""
+    with np.errstate(invalid="ignore"):
+        steps = np.sign(np.diff(column))
+    turns = np.flatnonzero(steps != steps[:1]) + 1
+    if not len(turns):
+        return len(column)
+    period = int(turns[0])
+    regular = np.array_equal(turns, np.arange(period, len(column), period))
+    # Where spectra were glued, the axis steps back a little without starting again.
+    restarts = abs(column[period] - column[period - 1]) > abs(column[period - 1] - column[0]) / 2
+    whole = len(column) % period == 0 and len(column) > 2 * period > 2 * _CONVINCING
+    return period if regular and (restarts or whole) else len(column)
+
+
+def _is_axis(values: NDArray[Any], column: NDArray[np.float64], period: int) -> bool:
+    if not np.isfinite(column).all() or np.array_equal(column, values[:, -1]):
+        return False
+    first = column[:period]
+    steps = np.diff(first)
+    if (
+        period < len(column)
+        and period < _CONVINCING
+        and not np.array_equal(column, np.resize(first, len(column)))
+    ):
+        return False
+    onward = max(np.mean(steps > 0), np.mean(steps < 0))
+    if onward < (0.98 if period > 100 else 1):
+        return False
+    if first[0] in (0, 1) and (steps == 1).all():
+        return True
+    with np.errstate(invalid="ignore"):
+        second = values[:period, 1].astype(np.float64)
+        # A smooth image's edge also rises or falls throughout, but so does the column beside it.
+        alike = (
+            abs(np.sign(np.diff(second)).sum()) == len(steps)
+            and 0.2 < np.median(np.diff(second) / np.where(steps, steps, 1)) < 5
+        )
+        near = values.shape[1] > 2 and np.median(np.abs(first - second)) <= 5 * np.median(
+            np.abs(second - values[:period, 2])
+        )
+    even = np.ptp(steps) <= 0.1 * np.abs(steps).max()
+    if alike and near:
+        return False
+    if period >= _CONVINCING:
+        return bool(even or _PLAUSIBLE_NM[0] <= first.min() or values.shape[1] == 2 or not near)
+    return bool(even and not (near and (first == first.round()).all()))
+
+
+def _kind(values: NDArray[np.float64]) -> Kind:
+    if (values == values.round()).all() and (np.abs(np.diff(values)) == 1).all():
+        return "index"
+    return (
+        "wavelength" if _PLAUSIBLE_NM[0] <= values.min() and values.max() <= _PLAUSIBLE_NM[1] else "position"
+    )

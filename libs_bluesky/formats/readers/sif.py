@@ -1,0 +1,201 @@
+"""Andor SIF files. sif-parser reads the header; the gate, regions and wavelength axis are mended here."""
+
+import math
+import re
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
+from sif_parser._sif_open import _open as parse_header
+
+from ...errors import InputError
+from ...units import format_time
+from .. import limits
+from ..recording import Frames, Hints, Recording, Region, pixel_centres
+from ..sources import damage_in
+
+_SIGNATURE = b"Andor Technology Multi-Channel File\n"
+_LAST_WITHOUT_INTENSIFIER_BLOCK = 65565
+_PS = 1e-3
+# Fire only, always on, always off: the delay generator does not time the gate.
+_UNTIMED_MODES = (1, 3, 4)
+_NO_STEP = 100
+
+
+class _Guarded:
+    """A header for sif-parser, which would wait for ever at the end of a file and trusts any length."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._reads = 0
+        self.tell, self.seek = file.tell, file.seek
+
+    def read(self, count: int) -> bytes:
+        self._reads += 1
+        if count < 0 or self.tell() + count > limits.HEADER_BYTES or self._reads > 200_000:
+            raise InputError(
+                f"its header is damaged, or passes the limit of {limits.size(limits.HEADER_BYTES)}."
+            )
+        start = self.tell()
+        data = self._file.read(count)
+        if len(data) < count:
+            raise InputError("it is cut off in its header.")
+        return _SIGNATURE if start == 0 else data
+
+    def readline(self) -> bytes:
+        line = self._file.readline(2**16)
+        if not line:
+            raise InputError("it is cut off in its header.")
+        # sif-parser fails on a spectrograph without a name, and on one named Mechelle.
+        if re.fullmatch(rb"\d \n", line):
+            return line[:2] + b"unnamed\n"
+        return line.decode("ascii", "replace").replace("Mechelle", "mechelle").encode()
+
+
+@dataclass(frozen=True)
+class _Area:
+    """In pixels of the sensor, counted from 1."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+    row_binning: int
+    column_binning: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.top - self.bottom + 1, self.right - self.left + 1
+        return rows // self.row_binning, columns // self.column_binning
+
+
+@dataclass
+class _Gate:
+    delays: Any = math.nan
+    widths: Any = math.nan
+    gain: float = math.nan
+    pulses: int = 1
+    notes: list[str] = field(default_factory=list)
+
+
+def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
+    with damage_in("SIF"):
+        *_, count, info = parse_header(_Guarded(file))
+        file.seek(0)
+        header = file.read(info["offset"])
+        areas = _areas(header, info)
+        gate = _gate(header, info, count)
+        regions = _regions(file, info, count, areas, gate.notes)
+    if b"corrected" in info["DataType"].lower():
+        gate.notes.append(
+            f"its values are already {info['DataType'].decode('latin-1')!r}; give no dark file."
+        )
+    accumulations = max(info["AccumulatedCycles"], 1) * gate.pulses
+    return Recording(
+        "Andor SIF",
+        regions,
+        gate.delays,
+        gate.widths,
+        gate.gain,
+        accumulations,
+        info["DetectorType"],
+        gate.notes,
+    )
+
+
+def _areas(header: bytes, info: dict[str, Any]) -> list[_Area]:
+    lines = header.rpartition(info["ImageAxis"] + b"655")[2].split(b"\n", info["NumberOfSubImages"] + 1)
+    areas = [_Area(*map(int, line.split()[1:7])) for line in lines[1:-1]]
+    if not areas or min(min(area.shape) for area in areas) < 1:
+        raise InputError("its header is damaged: it describes no pixels.")
+    return areas
+
+
+def _regions(
+    file: IO[bytes], info: dict[str, Any], count: int, areas: list[_Area], notes: list[str]
+) -> list[Region]:
+    first = areas[0]
+    shapes = [area.shape for area in areas]
+    stride = 4 * sum(map(math.prod, shapes))
+    binnings = [(area.row_binning, area.column_binning) for area in areas]
+    if len(areas) > 1 and all((area.shape, area.left) == ((1, first.shape[1]), first.left) for area in areas):
+        # Tracks are the rows of one frame, as far apart as their centres.
+        spacings = np.abs(np.diff([area.top + area.bottom for area in areas])) / 2
+        if np.ptp(spacings) > 1:
+            notes.append("its tracks are unevenly spaced, but are taken as the equal rows of a frame.")
+        shapes = [(len(areas), first.shape[1])]
+        binnings = [(max(round(spacings.mean()), 1), first.column_binning)]
+    regions = []
+    offset = start = _data_offset(file, info, count)
+    for area, shape, binning in zip(areas, shapes, binnings, strict=False):
+        frames = Frames.stored(file, offset, count, shape, "<f4", stride)
+        regions.append(Region.calibrated(frames, _wavelengths(info, count, area), binning))
+        offset += 4 * math.prod(shape)
+    # A flag for a further data set follows the frames. Anything else means that they were misplaced.
+    file.seek(start + count * stride)
+    if not re.fullmatch(rb"([01]\n?)?", file.read(2)):
+        raise InputError("it is damaged: its frames do not end where its header says.")
+    return regions
+
+
+def _data_offset(file: IO[bytes], info: dict[str, Any], count: int) -> int:
+    """sif-parser skips the frames' second time stamps in one version only."""
+    file.seek(info["offset"])
+    if info["SifVersion"] != 65567 and file.read(2) == b"1\n":
+        stamps = [file.readline(64) for _ in range(count)]
+        if all(re.fullmatch(rb" *-?\d+\n", stamp) for stamp in stamps):
+            return file.tell()
+    return info["offset"]
+
+
+def _wavelengths(info: dict[str, Any], count: int, area: _Area) -> NDArray[np.float64] | None:
+    """The polynomial gives nm from the sensor's pixel, even where Solis displays a Raman shift."""
+    if "Calibration_data_for_frame_1" in info:
+        polynomials = [info[f"Calibration_data_for_frame_{number + 1}"] for number in range(count)]
+    elif info.get("Calibration_data") and not info["FrameAxis"].startswith(b"Pixel"):
+        polynomials = [info["Calibration_data"]]
+    else:
+        return None
+    if polynomials[0][:2] == [0, 1]:
+        return None
+    pixels = pixel_centres(area.left, area.column_binning, area.shape[1])
+    with np.errstate(all="ignore"):
+        return np.array([polyval(pixels, polynomial) for polynomial in polynomials])
+
+
+def _gate(header: bytes, info: dict[str, Any], count: int) -> _Gate:
+    if info["SifVersion"] > _LAST_WITHOUT_INTENSIFIER_BLOCK:
+        return _gate_of_intensifier_block(header, info, count)
+    # After the six flag bytes: times, accumulations, a sync byte, four fields, then gain and gate.
+    fields = re.match(
+        rb"(?:.*\n){2}(?:\S+ ){6}(?:[\s\S] ){5}(?:\S+ ){5}[\s\S] (?:\S+ ){4}(\S+) (\S+) (\S+) (\S+) ", header
+    )
+    gain, delay, width, step = map(float, fields.groups()) if fields else (0, 0, 0, 0)
+    # Ungated cameras keep defaults here, in seconds, where a real gate is thousands of ps.
+    if width < 1:
+        return _Gate()
+    return _Gate((delay + step * np.arange(count)) * _PS, width * _PS, gain)
+
+
+def _gate_of_intensifier_block(header: bytes, info: dict[str, Any], count: int) -> _Gate:
+    if not info["GateWidth"] > 0:
+        return _Gate()
+    gate = _Gate(info["GateDelay"] * 1e9, info["GateWidth"] * 1e9, info["GateGain"])
+    blocks = re.findall(rb"\n655\d\d((?: [-+.\de]+){7,}) ?\n[-+.\de ]+\n", header.rpartition(b"\n65537 ")[2])
+    fields = [float(word) for word in blocks[0].split()] if blocks else []
+    fields += [0.0] * (16 - len(fields))
+    if fields[1] in _UNTIMED_MODES:
+        return _Gate(gain=gate.gain, notes=["its intensifier was not gated by the delay generator."])
+    if fields[7]:
+        gate.pulses = max(int(fields[9]), 1)
+    for name, (mode, *coefficients) in (("delays", fields[10:13]), ("widths", fields[13:16])):
+        if count > 1 and mode != _NO_STEP and any(coefficients):
+            setattr(gate, name, np.r_[getattr(gate, name), np.full(count - 1, np.nan)])
+            gate.notes.append(
+                f"its gate {name} were stepped from frame to frame (the header suggests by "
+                f"{format_time(coefficients[0] * _PS)}), so only the first is known."
+            )
+    return gate

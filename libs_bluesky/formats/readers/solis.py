@@ -1,0 +1,169 @@
+"""Andor Solis ASCII exports that carry their acquisition settings, above or below the table."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ..recording import Frames, Hints, Recording, Region
+from ..tables import Table
+from .axes import Axis
+from .plain import first_column
+
+_TELLING = (
+    "acquisition mode",
+    "readout mode",
+    "exposure time (secs)",
+    "number in kinetics series",
+    "gate delay (",
+)
+_PER_NS = {"psecs": 1e-3, "nsecs": 1.0, "usecs": 1e3, "msecs": 1e6, "secs": 1e9}
+
+
+def settings_in(prose: Iterable[str]) -> dict[str, str]:
+    """Return the settings among a file's lines of text, or nothing if Solis did not write them."""
+    settings: dict[str, str] = {}
+    for line in prose:
+        # A spreadsheet adds quotes and pads the line with separators.
+        name, colon, value = line.replace('"', "").partition(":")
+        if colon:
+            settings.setdefault(" ".join(name.strip(" \t,;#").lower().split()), value.strip(" \t,;"))
+    return settings if any(name.startswith(_TELLING) for name in settings) else {}
+
+
+def read(table: Table, settings: dict[str, str], hints: Hints, *, ends_in_data: bool) -> Recording:
+    notes = list(table.notes)
+    axis = first_column(table.values, "", hints, certain=True)
+    if axis is None:
+        stack = table.values.T[np.newaxis]
+    else:
+        stack = table.values[:, 1:].reshape(*axis.values.shape, -1).transpose(0, 2, 1)
+    planned = _count(settings, "number in kinetics series")
+    if len(stack) == 1 and planned > 1:
+        stack = _side_by_side(stack[0], settings, planned)
+    binning = (_count(settings, "vertical binning"), _count(settings, "horizontal binning"))
+    if ends_in_data:
+        _check_whole(stack, settings, planned, binning)
+
+    region = Region.calibrated(Frames.of(stack), _wavelengths(axis, settings, len(stack), hints), binning)
+    if axis is not None and axis.kind == "position" and hints.first_column is None:
+        region = replace(region, dispersion=1)
+    if (
+        region.wavelengths is not None
+        and axis is not None
+        and _is_shift(axis, settings)
+        and not hints.first_column
+    ):
+        notes.append("its axis does not span the spectrograph's wavelength, so it was not read as nm.")
+        region = replace(region, wavelengths=None)
+
+    delays, widths = (_series(settings, name, len(stack)) for name in ("gate delay", "gate width"))
+    if len(stack) == 1 < planned:
+        for name, values in (("gate delay", delays), ("gate width", widths)):
+            if _time(settings, f"{name} step"):
+                values[:] = np.nan
+                notes.append(
+                    f"it is one frame of a series of {planned} whose {name} steps, and does not say which."
+                )
+    elif len(stack) < planned:
+        notes.append(f"it holds {len(stack)} frames of a series of {planned}; they were taken as the first.")
+    if settings.get("gate mode", "").lower().startswith(("cw", "fire only")):
+        delays[:] = widths[:] = np.nan
+    if "corrected" in settings.get("data type", "").lower():
+        notes.append(f"its values are already {settings['data type']!r}; give no dark file.")
+    pulses = _count(settings, "ioc number of pulses") if settings.get("integrate on chip") == "on" else 1
+    accumulations = _count(settings, "number of accumulations") * pulses
+    gain, camera = _number(settings, "gain level"), settings.get("model", "")
+    return Recording("Andor Solis ASCII", [region], delays, widths, gain, accumulations, camera, notes)
+
+
+def _side_by_side(rows: NDArray[Any], settings: dict[str, str], planned: int) -> NDArray[Any]:
+    """A series of spectra has a column for each scan, or for each track of each scan."""
+    mode = settings.get("readout mode", "").lower()
+    if "image" in mode or (not mode and len(rows) != planned):
+        height = _extent(settings)[0] // _count(settings, "vertical binning")
+        return rows.reshape(planned, height, -1) if len(rows) == planned * height else rows[np.newaxis]
+    tracks = _count(settings, "number of tracks")
+    if "multi" in mode and "number of tracks" not in settings:
+        tracks = len(rows) // planned if len(rows) % planned == 0 else len(rows)
+    if len(rows) % tracks:
+        raise InputError(
+            f"it has {len(rows)} columns of counts, which is not a multiple of its {tracks} tracks."
+        )
+    return rows.reshape(-1, tracks, rows.shape[1])
+
+
+def _extent(settings: dict[str, str]) -> tuple[int, int]:
+    """Return the rows and columns of the sensor that were read, or zeros."""
+    edges = [int(edge) for edge in re.findall(r"\d{1,9}", settings.get("{left,right,bottom,top}", ""))]
+    return (edges[3] - edges[2] + 1, edges[1] - edges[0] + 1) if len(edges) == 4 else (0, 0)
+
+
+def _check_whole(
+    stack: NDArray[Any], settings: dict[str, str], planned: int, binning: tuple[int, int]
+) -> None:
+    """With the settings on top, a file that was cut between two lines can be told by what they promise."""
+    expected = sorted(size // step for size, step in zip(_extent(settings), binning, strict=True))
+    if expected[0] and math.prod(stack.shape[1:]) < math.prod(expected):
+        raise InputError(
+            f"it is cut off: its frame is smaller than the {expected[0]} x {expected[1]} pixels read."
+        )
+    if 1 < len(stack) < planned and stack.shape[1] > 1:
+        raise InputError(f"it is cut off: only {len(stack)} of its {planned} frames are there.")
+
+
+def _wavelengths(
+    axis: Axis | None, settings: dict[str, str], count: int, hints: Hints
+) -> NDArray[Any] | None:
+    if axis is None or hints.first_column == "index":
+        return None
+    lines = [settings.get(f"calibration data for frame {number + 1}") for number in range(count)]
+    if axis.kind != "index" or None in lines:
+        return axis.wavelengths
+    try:
+        polynomials = [[float(term) for term in re.split(r"[,;\t]\s*", str(line))] for line in lines]
+    except ValueError:
+        raise InputError("the wavelength calibration at its end is cut off or damaged.") from None
+    if len(set(map(len, polynomials))) > 1:
+        raise InputError("the wavelength calibration at its end is cut off or damaged.")
+    return np.array([polyval(axis.values[0], polynomial) for polynomial in polynomials])
+
+
+def _is_shift(axis: Axis, settings: dict[str, str]) -> bool:
+    """Solis exports the axis as displayed, which may be a Raman shift in cm-1."""
+    laser = any(name.startswith(("raman", "rayleigh")) for name in settings)
+    return (
+        laser and axis.kind == "wavelength" and np.ptp(axis.values) > 2 * _number(settings, "wavelength (nm)")
+    )
+
+
+def _series(settings: dict[str, str], name: str, count: int) -> NDArray[np.float64]:
+    first = _time(settings, name)
+    return (math.nan if first is None else first) + (_time(settings, f"{name} step") or 0.0) * np.arange(
+        count
+    )
+
+
+def _time(settings: dict[str, str], name: str) -> float | None:
+    keys = ((f"{name} ({unit})", scale) for unit, scale in _PER_NS.items())
+    return next((_number(settings, key) * scale for key, scale in keys if settings.get(key)), None)
+
+
+def _number(settings: dict[str, str], name: str) -> float:
+    try:
+        # Solis never groups digits, so a comma is the decimal mark.
+        value = float(settings.get(name, "").replace(",", "."))
+    except ValueError:
+        return math.nan
+    return value if math.isfinite(value) else math.nan
+
+
+def _count(settings: dict[str, str], name: str) -> int:
+    value = _number(settings, name)
+    return int(value) if value >= 1 else 1

@@ -1,0 +1,23 @@
+"""Frames saved as text: tells the vendors' exports from plain tables."""
+
+from contextlib import ExitStack
+from typing import IO
+
+from .. import limits
+from ..recording import Hints, Recording
+from ..sheets import scan
+from ..tables import table_of
+from ..text import text_blocks
+from . import lightfield, plain, solis
+
+
+def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
+    sheet = scan(text_blocks(file, limits.TEXT_BYTES), hints.decimal)
+    if lightfield.is_matrix(sheet):
+        return lightfield.read_matrix(sheet)
+    table = table_of(sheet)
+    if lightfield.is_pixel_list(table):
+        return lightfield.read_pixel_list(table)
+    if settings := solis.settings_in(table.prose):
+        return solis.read(table, settings, hints, ends_in_data=not sheet.footer)
+    return plain.read(table, hints, sheet.dialect)

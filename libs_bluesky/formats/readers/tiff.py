@@ -1,0 +1,121 @@
+"""TIFF frames and stacks."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from .. import limits
+from ..recording import Frames, Hints, Recording, Region
+from ..sources import damage_in, length
+from .png import grey
+
+
+def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
+    with damage_in("TIFF"), _minding_complaints():
+        tiff = closing.enter_context(tifffile.TiffFile(file, name="frames.tif", size=length(file)))
+        if len(tiff.pages) > limits.FRAMES:
+            raise InputError(f"it has more than the limit of {limits.FRAMES:,} frames.")
+        pages = [page.aspage() for page in tiff.pages]
+        pages = [page for page in pages if not page.is_reduced] or pages
+        if not pages:
+            raise InputError("it holds no image: it is empty or cut off.")
+        _check(pages, length(file))
+        frames = _headless_stack(file, tiff, pages) or _paged_stack(file, tiff, pages)
+    return Recording("TIFF", [Region(frames)])
+
+
+def _check(pages: list[tifffile.TiffPage], size: int) -> None:
+    first = pages[0]
+    limits.check_frames(len(pages), first.imagelength, first.imagewidth)
+    if max(math.prod(first.shape), math.prod(first.chunks)) > 4 * limits.FRAME_PIXELS:
+        raise InputError(
+            f"a page claims the shape {first.shape}; the limit is {limits.FRAME_PIXELS:,} pixels."
+        )
+    for number, page in enumerate(pages, 1):
+        if (page.shape, page.dtype, page.chunks) != (first.shape, first.dtype, first.chunks):
+            raise InputError(
+                f"its page {number} is {page.shape} of {page.dtype}, but the first is {first.shape} of "
+                f"{first.dtype}; the frames of a stack must be alike."
+            )
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        if not 0 < max(ends, default=0) <= size:
+            raise InputError(f"it is cut off in frame {number}.")
+
+
+def _headless_stack(file: IO[bytes], tiff: tifffile.TiffFile, pages: list[Any]) -> Frames | None:
+    """ImageJ describes only the first frame of a large stack, and puts the rest straight after it."""
+    first = pages[0]
+    count = (tiff.imagej_metadata or {}).get("images", 0)
+    if not isinstance(count, int) or count <= len(pages) or first.samplesperpixel > 1:
+        return None
+    if len(pages) > 1 or not first.is_contiguous:
+        raise InputError(f"it is cut off: only {len(pages)} of its {count} frames are there.")
+    dtype = first.dtype.newbyteorder(tiff.byteorder)
+    return Frames.stored(file, first.dataoffsets[0], count, (first.imagelength, first.imagewidth), dtype)
+
+
+def _paged_stack(file: IO[bytes], tiff: tifffile.TiffFile, pages: list[Any]) -> Frames:
+    first = pages[0]
+    shape = (first.imagelength, first.imagewidth)
+    # tifffile saves a stack of three or four frames as the colour planes of one page.
+    planes = first.shaped[0] * first.shaped[1] if tiff.is_shaped or first.photometric != 2 else 1
+
+    def read_frame(index: int) -> NDArray[Any]:
+        page = pages[index // planes]
+        with damage_in("TIFF"), _minding_complaints():
+            pixels = _decode(file, page)
+        if planes > 1:
+            return pixels.reshape(planes, *shape)[index % planes]
+        if page.samplesperpixel > 1:
+            return grey(np.moveaxis(pixels, page.axes.index("S"), -1))
+        return pixels
+
+    return Frames(len(pages) * planes, shape, first.dtype, read_frame)
+
+
+def _decode(file: IO[bytes], page: Any) -> NDArray[Any]:
+    if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in tifffile.TIFF.UNPREDICTORS:
+        try:
+            return page.asarray(maxworkers=1)
+        except (ImportError, NotImplementedError):
+            pass
+    # tifffile needs a further package for LZW and some others, which Pillow has built in.
+    from PIL import TiffImagePlugin
+
+    file.seek(0)
+    picture = TiffImagePlugin.TiffImageFile(file)
+    picture.seek(page.index)
+    pixels = np.asarray(picture)
+    if pixels.itemsize < page.dtype.itemsize:
+        raise InputError(f"its {page.compression.name} compression cannot be read; save it uncompressed.")
+    return pixels.astype(page.dtype)
+
+
+@contextmanager
+def _minding_complaints() -> Iterator[None]:
+    """tifffile logs a broken chain of pages, and goes on as if the stack ended there."""
+    complaints: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        if any(
+            sign in message for sign in ("page offset", "first page", "corrupted", "circular", "segments")
+        ):
+            complaints.append(message.rpartition("> ")[2])
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
+    if complaints:
+        raise InputError(f"this TIFF file is cut off or damaged ({complaints[0]}).")

@@ -1,0 +1,209 @@
+"""What every reader makes of a file."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import IO, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ..errors import InputError
+from . import limits
+from .sources import length
+
+FirstColumn = Literal["data", "wavelength", "index"]
+# The start and stop of a slice of the rows, and of the columns.
+Crop = tuple[tuple[int | None, int | None], tuple[int | None, int | None]]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user and the file's name say, where its contents leave it open. None: not said."""
+
+    dataset: str | None = None
+    decimal: str | None = None
+    first_column: FirstColumn | None = None
+    extension: str = ""
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Frames of one shape, each read when it is asked for."""
+
+    count: int
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    read: Callable[[int], NDArray[Any]]
+
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "uif":
+            raise InputError(f"it holds values of type {self.dtype}, not counts.")
+        limits.check_frames(self.count, *self.shape)
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return map(self.__getitem__, range(self.count))
+
+    def __getitem__(self, index: int) -> NDArray[Any]:
+        frame = self.read(range(self.count)[index]).reshape(self.shape)
+        return np.ascontiguousarray(frame, self.dtype.newbyteorder("="))
+
+    @classmethod
+    def of(cls, stack: NDArray[Any]) -> "Frames":
+        """Return the frames of a ``[frame, row, column]`` array."""
+        return cls(len(stack), (stack.shape[1], stack.shape[2]), stack.dtype, stack.__getitem__)
+
+    @classmethod
+    def stored(
+        cls,
+        file: IO[bytes],
+        offset: int,
+        count: int,
+        shape: tuple[int, int],
+        dtype: DTypeLike,
+        stride: int = 0,
+    ) -> "Frames":
+        """Return frames that lie in ``file`` from ``offset``, ``stride`` bytes apart or else back to back."""
+        kind = np.dtype(dtype)
+        size = math.prod(shape) * kind.itemsize
+        stride = stride or size
+
+        def read(index: int) -> NDArray[Any]:
+            file.seek(offset + index * stride)
+            data = file.read(size)
+            if len(data) < size:
+                raise InputError(f"it is cut off in frame {index + 1}.")
+            return np.frombuffer(data, kind)
+
+        frames = cls(count, shape, kind, read)
+        whole = max(0, (length(file) - offset - size) // stride + 1)
+        if whole < count:
+            raise InputError(f"it is cut off: only {whole:,} of its {count:,} frame(s) are whole.")
+        return frames
+
+
+@dataclass(frozen=True)
+class Region:
+    """One region of the sensor, in every frame.
+
+    Attributes
+    ----------
+    frames
+        Each is ``[row, column]`` as the file has it. Iterate or index.
+    dispersion
+        The axis of a frame along which the wavelength changes. None: an image, as far as the file says.
+    wavelengths
+        In nm, ``[frame, pixel]``, or ``[1, pixel]`` if all frames share them. None: unknown.
+    binning
+        Along rows and columns.
+    """
+
+    frames: Frames
+    dispersion: int | None = None
+    wavelengths: NDArray[np.float64] | None = None
+    binning: tuple[int, int] = (1, 1)
+
+    @classmethod
+    def calibrated(
+        cls, frames: Frames, wavelengths: ArrayLike | None, binning: tuple[int, int] = (1, 1)
+    ) -> "Region":
+        """Return a region dispersed along its rows, unless ``wavelengths`` are none or are of zero order."""
+        if wavelengths is not None:
+            values = np.atleast_2d(np.asarray(wavelengths, np.float64))
+            if values.shape[1] > 1 and np.isfinite(values).all() and values.min() > 0 and np.ptp(values) > 0:
+                return cls(frames, 1, values, binning)
+        return cls(frames, binning=binning)
+
+    def cropped(self, crop: Crop) -> "Region":
+        """Return the part of each frame that lies within ``crop``."""
+        whole = self.frames
+        bounds = [
+            (start or 0, size if stop is None else stop)
+            for (start, stop), size in zip(crop, whole.shape, strict=True)
+        ]
+        if not all(start < stop <= size for (start, stop), size in zip(bounds, whole.shape, strict=True)):
+            raise InputError(
+                "the crop does not lie within its frames of {} x {} pixels.".format(*whole.shape)
+            )
+        rows, columns = (slice(*pair) for pair in bounds)
+        shape = (rows.stop - rows.start, columns.stop - columns.start)
+        frames = Frames(whole.count, shape, whole.dtype, lambda index: whole[index][rows, columns].copy())
+        wavelengths = (
+            None if self.wavelengths is None else self.wavelengths[:, columns if self.dispersion else rows]
+        )
+        return Region(frames, self.dispersion, wavelengths, self.binning)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The contents of a file of frames.
+
+    Attributes
+    ----------
+    format
+        Its name, for people.
+    regions
+        One or more, with the same number of frames.
+    gate_delays, gate_widths
+        In ns, for each frame; NaN where the file does not say.
+    gain
+        The intensifier's setting; NaN if unknown.
+    accumulations
+        The number of gates summed in a frame. None: unknown.
+    notes
+        What the user should know about how it was read.
+    """
+
+    format: str
+    regions: list[Region]
+    gate_delays: NDArray[np.float64] = field(default_factory=lambda: np.full(1, np.nan))
+    gate_widths: NDArray[np.float64] = field(default_factory=lambda: np.full(1, np.nan))
+    gain: float = math.nan
+    accumulations: int | None = None
+    camera: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        count = self.regions[0].frames.count
+        delays = np.broadcast_to(np.asarray(self.gate_delays, np.float64), count)
+        widths = np.broadcast_to(np.asarray(self.gate_widths, np.float64), count)
+        # To a femtosecond, which clears the dust of the vendors' unit conversions.
+        with np.errstate(all="ignore"):
+            delays, widths = delays.round(6), widths.round(6)
+        object.__setattr__(self, "gate_delays", np.where(np.isfinite(delays), delays, np.nan))
+        object.__setattr__(self, "gate_widths", np.where(np.isfinite(widths) & (widths > 0), widths, np.nan))
+
+    def region(self, number: int | None) -> Region:
+        """Return the region of that number, counted from 1. None: the first."""
+        if number is not None and not 1 <= number <= len(self.regions):
+            raise InputError(f"it has {len(self.regions)} region(s), counted from 1; there is no {number}.")
+        return self.regions[(number or 1) - 1]
+
+
+def stack_shape(shape: tuple[int, ...]) -> tuple[int, tuple[int, int]]:
+    """Return the number of frames in an array of ``shape``, and their shape. A 1-D array is one row."""
+    if 0 in shape:
+        raise InputError(f"it is empty: its array has shape {shape}.")
+    sizes = list(shape)
+    while len(sizes) > 3 and 1 in (sizes[0], sizes[1], sizes[-1]):
+        sizes.pop(next(place for place in (0, 1, -1) if sizes[place] == 1))
+    if len(sizes) == 3 and sizes[2] in (3, 4) and min(sizes[:2]) > 4:
+        raise InputError(
+            f"its array has shape {shape}, that of a colour picture; save one channel of counts."
+        )
+    if not 1 <= len(sizes) <= 3:
+        raise InputError(
+            f"its array has shape {shape}; a profile, a [row, column] frame or a [frame, row, column] stack "
+            "is needed."
+        )
+    if len(sizes) == 3 and sizes[2] == 1:
+        sizes.pop()
+    if len(sizes) == 2 and sizes[1] == 1:
+        sizes.pop()
+    count, rows, columns = [1, 1, *sizes][-3:]
+    return count, (rows, columns)
+
+
+def pixel_centres(first: int, binning: int, count: int) -> NDArray[np.float64]:
+    """Return where on the sensor ``count`` binned pixels lie, the first of them beginning at ``first``."""
+    return first + (binning - 1) / 2 + binning * np.arange(count, dtype=np.float64)

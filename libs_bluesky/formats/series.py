@@ -1,0 +1,243 @@
+"""One or more files as a series of frames with their gates, read through once to be sure it is whole."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .names import NamePattern
+from .reading import open_recording
+from .recording import Crop, FirstColumn, Recording, Region
+from .sources import checksum
+
+# Frames up to this many bytes stay in memory; the rest are read a second time.
+_KEPT_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which frames of a file are meant. None: the first region, and whatever ``open_recording`` finds."""
+
+    region: int | None = None
+    dataset: str | None = None
+    decimal: str | None = None
+    first_column: FirstColumn | None = None
+    crop: Crop | None = None
+
+    def open(self, path: Path) -> AbstractContextManager[Recording]:
+        return open_recording(
+            path, dataset=self.dataset, decimal=self.decimal, first_column=self.first_column
+        )
+
+    def region_of(self, recording: Recording) -> Region:
+        region = recording.region(self.region)
+        return region if self.crop is None else region.cropped(self.crop)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of each frame of a region: the sum and the largest of its finite pixels, and whether all are equal."""
+
+    totals: list[float] = field(default_factory=list)
+    peaks: list[float] = field(default_factory=list)
+    blank: list[bool] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, frames: Iterator[NDArray[Any]]) -> "Survey":
+        survey = cls()
+        for frame in frames:
+            finite = np.isfinite(frame)
+            pixels = frame if finite.all() else frame[finite]
+            with np.errstate(over="ignore"):
+                survey.totals.append(float(pixels.sum(dtype=np.float64)))
+            survey.peaks.append(float(pixels.max()) if pixels.size else math.nan)
+            survey.blank.append(pixels.size > 1 and pixels.min() == survey.peaks[-1])
+        return survey
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file of a series. The file is closed: read its frames with ``frames``, not through ``region``."""
+
+    path: Path
+    sha256: str
+    selection: Selection
+    recording: Recording
+    region: Region
+    survey: Survey
+    kept: list[NDArray[Any]] | None
+
+    @classmethod
+    def load(cls, path: Path, selection: Selection, room: int = _KEPT_BYTES) -> "Part":
+        with selection.open(path) as recording:
+            region = selection.region_of(recording)
+            frames = region.frames
+            fits = frames.count * math.prod(frames.shape) * frames.dtype.itemsize <= room
+            kept = list(frames) if fits else None
+            survey = Survey.of(iter(kept or frames))
+            if np.isnan(survey.peaks).all():
+                raise InputError("it holds no finite value: every pixel is NaN or infinite.")
+        notes = list(recording.notes)
+        if len(recording.regions) > 1 and selection.region is None:
+            notes.append(
+                f"it has {len(recording.regions)} regions; the first was used. Choose with --region."
+            )
+        # Let go of whatever the reader holds in memory.
+        region = replace(region, frames=replace(frames, read=_closed))
+        return cls(
+            path,
+            checksum(path),
+            selection,
+            replace(recording, regions=[region], notes=notes),
+            region,
+            survey,
+            kept,
+        )
+
+    @property
+    def count(self) -> int:
+        return self.region.frames.count
+
+    def frames(self) -> Iterator[NDArray[Any]]:
+        if self.kept is not None:
+            yield from self.kept
+            return
+        with self.selection.open(self.path) as recording:
+            if checksum(self.path) != self.sha256:
+                raise InputError("it changed while it was being read.")
+            yield from self.selection.region_of(recording).frames
+
+
+def _closed(index: int) -> NDArray[Any]:
+    raise ValueError("The file is closed.")
+
+
+@dataclass(frozen=True)
+class Series:
+    """Frames of one shape. ``exposures`` has each frame's delay, width, gain and accumulations, or NaN."""
+
+    parts: list[Part]
+    exposures: dict[str, NDArray[np.float64]]
+    notes: list[str]
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in self.parts)
+
+    @property
+    def region(self) -> Region:
+        return self.parts[0].region
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype = np.result_type(*{part.region.frames.dtype for part in self.parts})
+        return np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype
+
+    @property
+    def blank(self) -> list[bool]:
+        return [blank for part in self.parts for blank in part.survey.blank]
+
+    @property
+    def name(self) -> str:
+        first = self.parts[0].path
+        return str(first) if len(self.parts) == 1 else f"{first} and {len(self.parts) - 1} more"
+
+
+def load_series(
+    paths: Sequence[Path],
+    selection: Selection,
+    pattern: NamePattern | None = None,
+    given: Mapping[str, Sequence[float]] | None = None,
+) -> Series:
+    """Read ``paths`` through, and return them as one series.
+
+    Parameters
+    ----------
+    given
+        Any of ``delay``, ``width``, ``gain`` and ``accumulations``: one value, or one for each frame or file.
+        These go before the files' names, which go before their contents.
+    """
+    named = [pattern.values(path) if pattern else {} for path in paths]
+    parts: list[Part] = []
+    room = _KEPT_BYTES
+    for path in paths:
+        parts.append(Part.load(path, selection, room))
+        room -= sum(frame.nbytes for frame in parts[-1].kept or ())
+        _check_alike(parts[0], parts[-1])
+    counts = [part.count for part in parts]
+    notes = _notes(parts)
+    exposures = _recorded(parts)
+    for name, recorded in exposures.items():
+        supplied = (given or {}).get(name) or [values[name] for values in named if name in values]
+        if not supplied:
+            continue
+        exposures[name] = _spread(supplied, counts, name, per_file=not (given or {}).get(name))
+        differing = np.flatnonzero(np.isfinite(recorded) & ~np.isclose(recorded, exposures[name], atol=1e-3))
+        if len(differing):
+            frame, unit = differing[0], " ns" * (name in ("delay", "width"))
+            notes.append(
+                f"Frame {frame + 1} records the {name} {recorded[frame]:g}{unit}, but "
+                f"{exposures[name][frame]:g}{unit} was given, and is used."
+            )
+    if np.any(exposures["width"] <= 0):
+        raise InputError("A gate width must be above zero.")
+    return Series(parts, exposures, notes)
+
+
+def _check_alike(first: Part, other: Part) -> None:
+    def described(region: Region) -> str:
+        rows, columns = region.frames.shape
+        binned = " binned {} x {}".format(*region.binning) * (region.binning != (1, 1))
+        axis = {None: "", 0: " with a spectrum down each column", 1: " with a spectrum along each row"}
+        return f"{rows} x {columns} pixels{binned}{axis[region.dispersion]}"
+
+    if described(first.region) != described(other.region):
+        raise InputError(
+            f"{other.path} has frames of {described(other.region)}, but {first.path} has "
+            f"{described(first.region)}. They cannot be one run."
+        )
+
+
+def _notes(parts: list[Part]) -> list[str]:
+    """Say a thing once, however many files it is true of."""
+    paths: dict[str, list[Path]] = {}
+    for part in parts:
+        for note in part.recording.notes:
+            paths.setdefault(note, []).append(part.path)
+    return [
+        f"{first}{f' (and {len(rest)} more)' if rest else ''}: {note}"
+        for note, (first, *rest) in paths.items()
+    ]
+
+
+def _recorded(parts: list[Part]) -> dict[str, NDArray[np.float64]]:
+    recordings, counts = [part.recording for part in parts], [part.count for part in parts]
+    return {
+        "delay": np.concatenate([recording.gate_delays for recording in recordings]),
+        "width": np.concatenate([recording.gate_widths for recording in recordings]),
+        "gain": np.repeat([float(recording.gain) for recording in recordings], counts),
+        "accumulations": np.repeat(
+            [float(recording.accumulations or "nan") for recording in recordings], counts
+        ),
+    }
+
+
+def _spread(values: Sequence[float], counts: list[int], name: str, *, per_file: bool) -> NDArray[np.float64]:
+    array, total = np.array(values, np.float64), sum(counts)
+    if per_file or len(values) == len(counts):
+        return np.repeat(array, counts)
+    if len(values) in (1, total):
+        return np.resize(array, total)
+    files = f" in {len(counts)} files" * (len(counts) > 1)
+    shots = total // len(values) if total % len(values) == 0 else 0
+    raise InputError(
+        f"{len(values)} gate {name}s were given for {total} frame(s){files}. Give one, or one for each frame"
+        + (" or file." if files else ".")
+        + (f" If each was shot {shots} times in a row, add --shots {shots}." if shots else "")
+    )

@@ -1,0 +1,294 @@
+"""Scans a text file of any size into blocks of numbers and the prose between them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from . import limits
+from .dialect import HOW_TO_SETTLE, Dialect, find_decimal, find_delimiter
+
+_WORDS = re.compile(r"(?i)nan(\(ind\))?|inf(inity)?|#?n/?a|null|none|#(value|div/0|num|ref)!")
+_NOT_NUMERIC = re.compile(r"""[^-+−–\d.,;|\s"'’=eE]""")
+_DIGIT = re.compile(r"\d")
+_COMMENT = re.compile(r"\s*(#|%|//)")
+_SAMPLE_LINES = 400
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of equal width, the number of their first line, and the lines of prose above them."""
+
+    line: int
+    values: NDArray[Any]
+    above: list[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A text file. ``terminated`` is whether it ends in a line break."""
+
+    blocks: list[Block]
+    footer: list[str]
+    dialect: Dialect
+    terminated: bool
+
+    @property
+    def prose(self) -> list[str]:
+        return [line for block in self.blocks for line in block.above] + self.footer
+
+
+def scan(pieces: Iterable[str], decimal: str | None = None) -> Sheet:
+    """Return the sheet in ``pieces`` of whole lines. ``decimal`` None: found from the numbers."""
+    scanner = _Scanner(decimal)
+    for piece in pieces:
+        scanner.feed(piece)
+    return scanner.finish()
+
+
+def _looks_numeric(line: str) -> bool:
+    bare = _WORDS.sub("0", line[:2000])
+    return bool(_DIGIT.search(bare)) and not _NOT_NUMERIC.search(bare[:1990])
+
+
+def _compact(values: NDArray[np.float64]) -> NDArray[Any]:
+    with np.errstate(over="ignore"):
+        small = values.astype(np.float32)
+    return small if np.array_equal(small, values, equal_nan=True) else values
+
+
+@dataclass
+class _OpenBlock:
+    """Rows fit together while each has at least as many cells as the longest has values."""
+
+    line: int
+    above: list[str]
+    filled: int = 0
+    cells: float = math.inf
+    margin: float = math.inf
+    parts: list[NDArray[Any]] = field(default_factory=list)
+    rows: list[list[float]] = field(default_factory=list)
+
+    def admit(self, filled: int, cells: int, margin: int) -> bool:
+        if max(self.filled, filled) > min(self.cells, cells):
+            return False
+        self.filled, self.cells = max(self.filled, filled), min(self.cells, cells)
+        self.margin = min(self.margin, margin)
+        return True
+
+    def pack(self) -> None:
+        if self.rows:
+            padded = [row + [math.nan] * (self.filled - len(row)) for row in self.rows]
+            self.parts.append(_compact(np.array(padded)))
+            self.rows = []
+
+    def close(self) -> Block:
+        self.pack()
+        shape = (sum(map(len, self.parts)), self.filled)
+        values = np.empty(shape, np.result_type(*{part.dtype for part in self.parts}))
+        end = len(values)
+        while self.parts:
+            part = self.parts.pop()
+            values[end - len(part) : end, : part.shape[1]] = part
+            values[end - len(part) : end, part.shape[1] :] = np.nan
+            end -= len(part)
+        return Block(self.line, values[:, int(self.margin) :], self.above)
+
+
+class _Scanner:
+    def __init__(self, decimal: str | None) -> None:
+        self.dialect = Dialect(None, decimal)
+        self.sniffed = False
+        self.blocks: list[Block] = []
+        self.open: _OpenBlock | None = None
+        self.prose: list[str] = []
+        self.terminated = True
+        self.lines = self.values = self.interruptions = self.prose_characters = 0
+
+    def feed(self, piece: str) -> None:
+        if not piece:
+            return
+        self.terminated = piece.endswith("\n")
+        first = self.lines + 1
+        self.lines += piece.count("\n")
+        if self.lines > limits.TEXT_LINES:
+            raise InputError(f"it has more than the limit of {limits.TEXT_LINES:,} lines.")
+        if piece.isspace():
+            return
+        lines = piece.split("\n")
+        if not self.sniffed or (self.dialect.decimal is None and self._has_marks(piece)):
+            self._sniff(first, lines)
+        if not (self.sniffed and self.terminated and self._take_all(first, lines)):
+            for number, line in enumerate(lines, first):
+                if line.strip():
+                    self._take(number, line, last=number == self.lines + 1)
+            if self.open:
+                self.open.pack()
+        if self.values > limits.TEXT_VALUES:
+            raise InputError(f"it has more than the limit of {limits.TEXT_VALUES:,} numbers for a text file.")
+
+    def finish(self) -> Sheet:
+        self._close()
+        if not self.blocks:
+            raise InputError("it holds no table of numbers." if self.prose else "it is empty.")
+        return Sheet(self.blocks, self.prose, self.dialect, self.terminated)
+
+    def _has_marks(self, piece: str) -> bool:
+        return "." in piece or ("," in piece and (self.dialect.delimiter != "," or '"' in piece))
+
+    def _sniff(self, first: int, lines: list[str]) -> None:
+        decimal = self.dialect.decimal
+        if not self.sniffed:
+            sample = list(islice(filter(_looks_numeric, lines), _SAMPLE_LINES))
+            if not sample:
+                return
+            delimiter = find_delimiter(sample)
+            if delimiter == "\t" and any(
+                re.search(r"\d +[-+]?\d+[.,]\d|\d {2,}\d", line) for line in sample[:5]
+            ):
+                delimiter = None if not re.search(r"\d \d{3}(?!\d)", sample[0]) else delimiter
+            if delimiter == "," and not any('"' in line for line in sample):
+                above = lines[: lines.index(sample[0])]
+                delimiter, decimal = _settle_commas(sample, above, first + len(above), decimal)
+            self.dialect, self.sniffed = Dialect(delimiter, decimal), True
+        if decimal is None:
+            marked = ((n, line) for n, line in enumerate(lines, first) if _looks_numeric(line))
+            rows = ((number, self.dialect.split(line)) for number, line in marked)
+            if any(self._has_marks(line) and _looks_numeric(line) for line in lines):
+                self.dialect = replace(self.dialect, decimal=find_decimal(rows, self.dialect.delimiter))
+
+    def _take_all(self, first: int, lines: list[str]) -> bool:
+        """The fast way, for lines that hold nothing but plain numbers."""
+        delimiter = self.dialect.delimiter
+        rows = [row for line in lines if (row := line.rstrip(" \t" + (delimiter or "")))]
+        if self.dialect.decimal == ",":
+            if delimiter == "," or any("." in row for row in rows):
+                return False
+            rows = [row.replace(",", ".") for row in rows]
+        if not any(map(str.strip, rows)) or not all(map(str.isascii, rows)):
+            return False
+        try:
+            values = np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
+        except ValueError:
+            return False
+        width = values.shape[1]
+        if self.open and self.open.filled != width:
+            return False
+        start = next(number for number, line in enumerate(lines, first) if line.strip())
+        self._block(start, width, width, 0).parts.append(_compact(values))
+        self.values += values.size
+        return True
+
+    def _take(self, number: int, line: str, *, last: bool) -> None:
+        cells = self.dialect.split(line)
+        used = [place for place, cell in enumerate(cells) if cell]
+        if not used:
+            return
+        try:
+            row = self._numbers(line, cells[: used[-1] + 1])
+        except ValueError:
+            self._take_prose(number, line, cells[used[0] : used[-1] + 1])
+            return
+        # In a file that ends without a line break, a last separator is where it was cut.
+        available = len(row) if last else len(cells)
+        self._block(number, len(row), available, used[0]).rows.append(row)
+        self.values += len(row)
+
+    def _numbers(self, line: str, cells: list[str]) -> list[float]:
+        if self.dialect.decimal != "," and "_" not in line:
+            try:
+                return list(map(float, cells))
+            except ValueError:
+                pass
+        return list(map(self.dialect.number, cells))
+
+    def _take_prose(self, number: int, line: str, cells: list[str]) -> None:
+        comment = _COMMENT.match(line)
+        if not comment:
+            self._refuse_spoilt_row(number, cells)
+        if not (comment and self.open):
+            self._close()
+        self.prose.append(line)
+        self.prose_characters += len(line)
+        self._count_interruption()
+
+    def _refuse_spoilt_row(self, number: int, cells: list[str]) -> None:
+        """A row of data with a bad cell must not pass for a title or a footer."""
+        bad = []
+        for cell in cells:
+            try:
+                self.dialect.number(cell)
+            except ValueError:
+                bad.append(cell)
+        if cells[0] in bad:
+            # "Total,1,2" is a label; "1O2,1,2" is a slip.
+            spoilt = len(bad) == 1 and len(cells) > 1 and re.match(r"[-+]?\d\w*[.,]?\w*$", cells[0])
+        else:
+            spoilt = 2 * len(bad) < len(cells) and (len(cells) > 3 or not self.prose)
+            spoilt = spoilt or (self.open and len(cells) == self.open.filled and not bad[0].isalpha())
+        if spoilt:
+            raise InputError(f"line {number} has {bad[0][:40]!r} where a number should be.")
+
+    def _block(self, number: int, filled: int, cells: int, margin: int) -> _OpenBlock:
+        if not (self.open and self.open.admit(filled, cells, margin)):
+            self._close()
+            self._count_interruption()
+            self.open = _OpenBlock(number, self.prose)
+            self.open.admit(filled, cells, margin)
+            self.prose = []
+        return self.open
+
+    def _close(self) -> None:
+        if self.open:
+            self.blocks.append(self.open.close())
+            self.open = None
+
+    def _count_interruption(self) -> None:
+        self.interruptions += 1
+        if self.interruptions > limits.PROSE_LINES or self.prose_characters > limits.HEADER_BYTES:
+            raise InputError(
+                f"it is not a table of numbers: its other text passes the limit of {limits.PROSE_LINES:,} "
+                f"lines or {limits.size(limits.HEADER_BYTES)}."
+            )
+
+
+def _settle_commas(
+    sample: list[str], above: list[str], line: int, decimal: str | None
+) -> tuple[str | None, str | None]:
+    """Return the delimiter and decimal mark of rows in which commas are the only separator."""
+    rows = [[cell.strip() for cell in row.rstrip(", \t").split(",")] for row in sample]
+    width = max(map(len, rows))
+    if decimal == "." or any("." in row or ", " in row for row in sample):
+        return ",", decimal
+    if decimal == "," and width <= 2:
+        return None, ","
+    whole = [row for row in rows if len(row) > 1 and row[0].lstrip("-").isdigit() and row[1].isdigit()]
+    joined = np.diff([float(f"{row[0]}.{row[1]}") for row in whole])
+    steps = np.diff([int(row[0]) for row in whole])
+    padded = len({len(cell) for row in rows for cell in row}) == 1
+    zero_led = not padded and any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
+    if width > 2:
+        split_axis = len(whole) > 8 and (joined > 0).all() and 0 < np.count_nonzero(steps) < len(steps)
+        if decimal == "," or zero_led or (split_axis and int(whole[0][0]) >= 100):
+            raise InputError(
+                f"line {line} ({sample[0][:30]!r}) seems to use commas both between numbers and as the "
+                "decimal mark. Save it with tabs or semicolons, or give --decimal point if they are whole."
+            )
+        return ",", None
+    labels = [text.strip(", \t") for text in above if text.strip(", \t")][-1:]
+    # One column of counts can rise throughout, but not in equal steps.
+    axis = len(steps) > 1 and np.count_nonzero(steps == steps[0]) > 0.8 * len(steps) and steps[0] != 0
+    if width == 1 or not whole or axis or any(text.count(",") == 1 for text in labels):
+        return ",", None
+    if zero_led:
+        return None, ","
+    raise InputError(
+        f"line {line} ({sample[0][:30]!r}) could be two whole numbers or one with a decimal comma. "
+        + HOW_TO_SETTLE
+    )
