@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, LibsError
-from ..flags import RunFlag, split_flags
+from ..flags import RunFlag, describe_flag, split_flags
 from ..schema import Suffix
 from ..tomography import Aperture, Reconstructor, Result, aperture_from_dict
 from .analysis import analyses_for
@@ -76,6 +76,8 @@ class FrameProcessor:
         values["aperture"] = json.dumps(None if aperture is None else aperture.to_dict())
         values["throughput"] = 1.0 if aperture is None else aperture.throughput
 
+        if RunFlag.BLANK in flags:
+            raise InputError(describe_flag(RunFlag.BLANK))
         frame = self._calibrate(camera, raw, exposure)
         flags += frame.flags
         values["peak_fraction"] = frame.peak_fraction

@@ -10,6 +10,7 @@ from typing import Any
 import event_model
 
 from ..errors import InputError
+from ..flags import RunFlag, split_flags
 from ..schema import RAW_UID, Stream, Suffix
 from .calibration import Calibration
 from .frames import FrameProcessor
@@ -167,6 +168,7 @@ class _Run:
 class _Derived:
     def __init__(self, metadata: dict[str, Any], process: FrameProcessor, emit: Subscriber) -> None:
         self._process = process
+        self._any_result = False
         self._emit = emit
         self._run = event_model.compose_run(metadata=metadata, validate=False)
         emit("start", self._run.start_doc)
@@ -177,9 +179,13 @@ class _Derived:
     def add(self, camera: Camera, raw_event: Document) -> None:
         data = self._process(camera, raw_event["data"])
         timestamps = dict.fromkeys(data, raw_event["time"])
+        self._any_result |= RunFlag.FAILED not in split_flags(data["flags"])
         self._emit("event", self._stream.compose_event(data, timestamps, validate=False))
 
     def stop(self, status: Any, reason: str) -> None:
+        if status == "success" and not self._any_result:
+            # So that a replay with unusable settings does not displace an earlier, good reconstruction.
+            status, reason = "fail", "No frame could be reconstructed."
         self._emit("stop", self._run.compose_stop(status, reason, validate=False))
 
 

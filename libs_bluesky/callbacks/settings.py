@@ -44,7 +44,7 @@ class Settings(BaseModel):
     nonnegative: bool = False
     side: Literal["both", "left", "right"] = "both"
     tilt: Finite | None = 0.0
-    noise_correlation: Any = None
+    noise_correlation: NonNegative | None = None
 
     @field_validator("aperture", mode="before")
     @classmethod

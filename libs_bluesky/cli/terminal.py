@@ -58,13 +58,15 @@ def complain(text: object) -> None:
 
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warn(record.getMessage())
+        # The RunEngine logs the error that it then raises, and that is told once, at the end.
+        if record.msg != "Run aborted":
+            warn(record.getMessage())
 
 
 @contextmanager
 def logged_warnings() -> Iterator[None]:
-    """Print what the package logs as warnings, with no tracebacks."""
-    logger, handler = logging.getLogger("libs_bluesky"), _Warnings(logging.WARNING)
+    """Print what is logged as warnings, with no tracebacks."""
+    logger, handler = logging.getLogger(), _Warnings(logging.WARNING)
     logger.addHandler(handler)
     try:
         yield

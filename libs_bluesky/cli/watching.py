@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -76,6 +77,11 @@ class Watch:
             self._progress.advance(self._bars["Reconstructed"])
 
     def _print(self, name: str, doc: Any) -> None:
+        # A reader that has gone, such as head, is no reason to lose a scan.
+        with suppress(BrokenPipeError):
+            self._print_document(name, doc)
+
+    def _print_document(self, name: str, doc: Any) -> None:
         if name == "descriptor":
             units = doc["data_keys"]["emissivity"]["units"].replace(" ", "")
             heads = ("frame", "delay", "gate", "light/sr", "peak", "center", "emissivity", "flags")

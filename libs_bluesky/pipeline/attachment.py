@@ -69,8 +69,11 @@ class Attachment:
         self._engine = RE
         self._staged: list[Any] = []
         with ExitStack() as undo:
-            self.store: Store = store if isinstance(store, Store) else undo.enter_context(open_store(store))
+            self._owns_store = not isinstance(store, Store)
+            self.store: Store = open_store(store) if self._owns_store else store
+            undo.callback(lambda: self.store.close() if self._owns_store else None)
             self._recorder = Recorder(self.store, settings, reconstruct=reconstruct)
+            self._replace_earlier()
             undo.callback(self._recorder.cancel)
             undo.callback(RE.unsubscribe, RE.subscribe(self._record))
             RE.preprocessors.append(self._watch_staging)
@@ -116,6 +119,15 @@ class Attachment:
                 self._finish()
         else:
             self.detach()
+
+    def _replace_earlier(self) -> None:
+        """Take over from an attachment to the same store, as when a notebook's cell is run again."""
+        for preprocessor in list(self._engine.preprocessors):
+            earlier = getattr(preprocessor, "__self__", None)
+            if isinstance(earlier, Attachment) and earlier.store.location == self.store.location:
+                if earlier.store is self.store:
+                    self._owns_store, earlier._owns_store = earlier._owns_store, False
+                earlier._finish()
 
     def _finish(self) -> None:
         try:

@@ -46,7 +46,7 @@ def reprocess_all(
         client.submit(_reprocess_there, store.location, uid, json.dumps(changes), again, pure=False): uid
         for uid in uids
     }
-    for future in as_completed(futures):
+    for future in as_completed(futures, loop=client.loop):
         try:
             yield future.result()
         except Exception as error:

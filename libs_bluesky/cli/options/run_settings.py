@@ -31,4 +31,6 @@ def run_settings(*groups: Any) -> dict[str, Any]:
     from ...callbacks.settings import Settings
 
     given = {name: value for group in groups for name, value in group.settings().items()}
-    return Settings.of(**given).model_dump(mode="json", include=set(given))
+    settings = Settings.of(**given)
+    settings.check_solver()
+    return settings.model_dump(mode="json", include=set(given))

@@ -92,7 +92,7 @@ class SweepOptions(OptionGroup):
             choice = plans.aperture_grid
         elif self.windows is not None or instrument.windows:
             choice = plans.window_sweep
-        return choice(instrument, md=md, **keywords)
+        return (yield from choice(instrument, md=md, **keywords))
 
 
 def _parse_widths(text: str) -> float | list[float]:

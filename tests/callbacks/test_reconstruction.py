@@ -1,0 +1,252 @@
+import json
+import logging
+
+import event_model
+import numpy as np
+import pytest
+from bluesky import RunEngine
+from bluesky.plans import count
+from ophyd import Signal
+from support.runs import (
+    BIAS,
+    PIXEL,
+    SETUP,
+    SHAPE,
+    Collected,
+    dark,
+    emissivity,
+    flags,
+    light,
+    raw_run,
+    reconstructed,
+    send,
+    shot,
+)
+
+from libs_bluesky import Circular, LiveReconstruction
+from libs_bluesky.callbacks import frames as frames_module
+from libs_bluesky.callbacks.layout import Field
+from libs_bluesky.errors import InputError
+from libs_bluesky.schema import Orientation
+
+
+def assert_true_emissivity(frame, factor=1.0):
+    truth = np.broadcast_to(factor * emissivity(frame["r"]), frame["emissivity"].shape)
+    np.testing.assert_allclose(frame["emissivity"], truth, atol=factor * 1.5)
+
+
+def changed(**values):
+    return SETUP.model_copy(update=values)
+
+
+def test_values_are_per_ns_of_open_gate():
+    run = raw_run(dark(), dark(accumulations=3), shot(), shot(width=40.0), shot(width=5.0, accumulations=3))
+    derived = reconstructed(run)
+    for frame in derived.frames:
+        assert_true_emissivity(frame)
+        assert frame["flags"] == ""
+    assert derived.named("descriptor")[0]["data_keys"]["emissivity"]["units"] == "counts / mm / sr / ns"
+
+
+def test_derived_run_is_valid_and_names_its_source():
+    run = raw_run(dark(), shot(), ("trial", shot()), shot(), sample="Cu", num_points=2)
+    derived = reconstructed(run, center=32.0)
+    assert [name for name, _ in derived] == ["start", "descriptor", "event", "event", "stop"]
+    for name, doc in derived:
+        event_model.schema_validators[event_model.DocumentNames(name)].validate(doc)
+    start, keys = derived[0][1], derived[1][1]["data_keys"]
+    assert (start["raw_uid"], start["sample"], start["num_points"]) == (run[0][1]["uid"], "Cu", 2)
+    assert [frame["raw_index"] for frame in derived.frames] == [0, 1]
+    assert {key: list(np.shape(value)) for key, value in derived.frames[0].items()} == {
+        key: described["shape"] for key, described in keys.items()
+    }
+    again = reconstructed(run, **json.loads(start["settings"]))
+    np.testing.assert_equal(again.frames, derived.frames)
+
+
+def test_unknown_gate_is_never_invented():
+    run = raw_run(dark(), shot(light(10) + BIAS, width=np.nan))
+    derived = reconstructed(run)
+    assert derived.named("descriptor")[0]["data_keys"]["emissivity"]["units"] == "counts / mm / sr"
+    assert flags(derived.frames[0]) == {"unknown_gate"}
+    assert_true_emissivity(derived.frames[0], factor=10)
+
+    (by_hand,) = reconstructed(run, gate_width=10).frames
+    assert by_hand["flags"] == ""
+    assert_true_emissivity(by_hand)
+
+
+def test_frame_of_unknown_gate_gives_no_number_in_a_run_that_is_per_ns():
+    _, unknown = reconstructed(raw_run(dark(), shot(), shot(light(10) + BIAS, width=np.nan))).frames
+    assert flags(unknown) == {"failed", "unknown_gate"}
+    assert np.isnan(unknown["emissivity"]).all()
+
+
+@pytest.mark.parametrize("position", [0, 1])
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        (shot(np.empty((0, 0))), "empty"),
+        (shot(np.full(SHAPE, np.nan)), "NaN"),
+        (shot(np.ones((3, 5))), "3 x 5"),
+        (shot(np.ones((2, *SHAPE))), "shape"),
+        (shot("datum/0"), "Filler"),
+        (shot([[1, 2], [3]]), "rows differ"),
+        (shot(np.full(SHAPE, "x")), "not counts"),
+        (shot(aperture_geometry="{"), "aperture"),
+        (shot(aperture_geometry='{"shape": "Circular", "focal_length": 100, "radius": 0}'), "radius"),
+    ],
+)
+def test_unusable_frame_is_flagged_and_the_others_go_on(bad, cause, position):
+    shots = [shot()]
+    shots.insert(position, bad)
+    frames = reconstructed(raw_run(dark(), *shots)).frames
+    failed = frames.pop(position)
+    assert "failed" in flags(failed)
+    assert cause in failed["message"]
+    assert np.isnan(failed["emissivity"]).all()
+    assert failed["emissivity"].shape == frames[0]["emissivity"].shape
+    assert_true_emissivity(frames[0])
+
+
+def test_a_spectrum_with_one_column_fails_without_raising():
+    (frame,) = reconstructed(raw_run(shot(np.ones((50, 1))), shape=(50, 1))).frames
+    assert "failed" in flags(frame)
+
+
+def test_missing_pixel_size_is_named():
+    (frame,) = reconstructed(raw_run(shot(), setup=None)).frames
+    assert "pixel size" in frame["message"]
+
+
+def test_failing_subscriber_stops_nothing_and_is_reported_once(caplog):
+    callback, derived = LiveReconstruction(), Collected()
+    callback.subscribe(lambda name, doc: 1 / 0)
+    token = callback.subscribe(derived)
+    with caplog.at_level(logging.WARNING):
+        send(raw_run(shot(), shot()), callback)
+    assert len(derived.frames) == 2
+    assert caplog.text.count("ZeroDivisionError") == 1
+    callback.unsubscribe(token)
+    send(raw_run(shot()), callback)
+    assert len(derived.frames) == 2
+
+
+def test_another_detector_on_a_stock_run_engine():
+    camera = Signal(name="pilatus", value=light(1.0)[np.newaxis])
+    callback, derived = (
+        LiveReconstruction(field="pilatus", pixel_size=PIXEL, gate_width=1, bias=0),
+        Collected(),
+    )
+    callback.subscribe(derived)
+    RunEngine({}, context_managers=[])(count([camera], 2), callback)
+    assert [frame["flags"] for frame in derived.frames] == ["", ""]
+    assert_true_emissivity(derived.frames[1])
+
+
+def test_wrong_field_is_reported_with_those_there_are(caplog):
+    assert reconstructed(raw_run(shot()), field="camera") == []
+    assert "iccd_image" in caplog.text
+
+
+def test_aperture_is_the_one_read_back_for_each_frame_unless_given():
+    narrow, wide = (Circular.from_f_number(number) for number in (20, 10))
+    run = raw_run(*(shot(aperture_geometry=json.dumps(aperture.to_dict())) for aperture in (narrow, wide)))
+
+    def throughputs(**settings):
+        return [frame["throughput"] for frame in reconstructed(run, **settings).frames]
+
+    assert throughputs() == pytest.approx([np.pi / 1601, np.pi / 401])
+    assert throughputs(aperture=wide) == pytest.approx([np.pi / 401] * 2)
+    assert throughputs(aperture=None) == [1, 1]
+
+
+def test_orientation_reaches_frames_darks_and_wavelengths():
+    setup = changed(orientation=Orientation(transpose=True, flip_rows=True), rows="wavelength")
+    brightness = np.arange(1, SHAPE[0] + 1)[:, np.newaxis]
+    offset = np.random.default_rng(0).uniform(50, 500, SHAPE[::-1])
+    wavelengths = np.linspace(530, 510, SHAPE[0])
+    lit = shot((light() * brightness).T + offset, spectrometer_wavelengths=wavelengths)
+    (frame,) = reconstructed(raw_run(("dark", shot(offset)), lit, setup=setup, shape=SHAPE[::-1])).frames
+    np.testing.assert_array_equal(frame["wavelength"], wavelengths[::-1])
+    assert_true_emissivity(frame | {"emissivity": frame["emissivity"] / brightness[::-1]})
+    assert frame["profile_row"] == 0
+
+
+def test_spectrometer_frame_without_wavelengths_is_flagged():
+    (frame,) = reconstructed(raw_run(dark(), shot(), setup=changed(rows="wavelength"))).frames
+    assert flags(frame) == {"no_wavelengths"}
+
+
+def test_binning_and_magnification_set_both_axes():
+    setup = changed(pixel_pitch=0.01, binning=(3, 10), magnification=2.0)
+    (frame,) = reconstructed(raw_run(dark(), shot(), setup=setup)).frames
+    assert (frame["r"][1], frame["height"][1]) == pytest.approx((0.05, 0.015))
+
+
+def test_a_profile_gives_a_profile():
+    (frame,) = reconstructed(raw_run(shot(light()[0] + BIAS), shape=SHAPE[1:])).frames
+    assert frame["emissivity"].shape == frame["r"].shape
+    assert_true_emissivity(frame)
+
+
+def test_saturated_pixels_are_left_out_and_marked():
+    image = light() + BIAS
+    image[4, 40] = 65535
+    (frame,) = reconstructed(raw_run(dark(), shot(image))).frames
+    assert "saturated" in flags(frame)
+    assert frame["peak_fraction"] == 1
+    assert np.argwhere(frame["preview_saturated"]).tolist() == [[4, 40]]
+    assert_true_emissivity(frame)
+
+
+def test_flags_of_the_source_and_a_changed_gain_are_passed_on():
+    run = raw_run(dark(), dark(gain=60.0), shot(iccd_flags="blank"), shot(gain=60.0, iccd_flags=""))
+    assert [flags(frame) for frame in reconstructed(run).frames] == [{"failed", "blank"}, {"gain_changed"}]
+
+
+def test_event_pages_and_interleaved_runs():
+    first, second = raw_run(dark(), shot()), raw_run(dark(900.0), shot(light() + 900))
+    mixed = [document for pair in zip(first, second, strict=True) for document in pair]
+    paged = [("event_page", event_model.pack_event_page(d)) if n == "event" else (n, d) for n, d in mixed]
+    frames = reconstructed(paged).frames
+    assert len(frames) == 2
+    for frame in frames:
+        assert_true_emissivity(frame)
+
+
+def test_derived_runs_are_not_reconstructed_again():
+    assert reconstructed(reconstructed(raw_run(shot())), field="preview") == []
+
+
+def test_an_analysis_adds_fields_and_its_failure_spares_the_emissivity(monkeypatch):
+    class Peak:
+        @property
+        def fields(self):
+            return {"highest": Field(float, "counts")}
+
+        def __call__(self, derived, raw):
+            return {"highest": derived["emissivity"].max() / raw["divisor"].bit_length()}, ("odd",)
+
+    monkeypatch.setattr(frames_module, "analyses_for", lambda *_: [Peak()])
+    good, bad = reconstructed(raw_run(dark(), shot(divisor=1), shot(divisor=None))).frames
+    assert (good["highest"], good["flags"]) == (pytest.approx(100, rel=0.02), "odd")
+    assert np.isnan(bad["highest"])
+    assert bad["flags"] == "analysis_failed"
+    assert_true_emissivity(bad)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"pixel_size": -1},
+        {"method": "magic"},
+        {"centre": 3},
+        {"aperture": 5},
+        {"aperture": "wide"},
+        {"tilt": 400},
+    ],
+)
+def test_wrong_setting_is_refused_at_once_by_name(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        LiveReconstruction(**settings)
