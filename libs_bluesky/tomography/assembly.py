@@ -5,19 +5,20 @@ from typing import Literal
 import numpy as np
 
 from .arrays import Array, scaled
-from .joint import JointFit, parallel_projection
+from .joint import JointFit
 from .nonnegative import nonnegative_coefficients
 from .problem import Problem
 from .result import Solution
 from .settings import Settings
-from .splines import at_pixels
+from .splines import at_pixels, parallel_projection
 from .survey import Survey
 from .uncertainty import joint_sigma
-from .window import window
+from .window import Window, window
 
 _POOR_CHI2 = 2.0
 # Misfits below this fraction of the plume's rms change no result, however far they stand above the noise.
 _HARMLESS = 0.02
+_ACCURACY = 1e-4
 _DETAIL = 0.003
 _NEGATIVE = 0.05
 
@@ -46,17 +47,7 @@ def solve_jointly(
     peak = emissivity.max(axis=1, keepdims=True) if problem.aspect is None else emissivity.max()
     sigma = joint_sigma(fit, peak)[cropped.kept]
 
-    left, expected = fit.misfit
-    unexplained = np.sqrt(max(left - expected, 0) / max(fit.signal_power, 1e-300))
-    if np.isfinite(survey.asymmetry) and settings.side == "both":
-        left += survey.asymmetry**2 * fit.signal_power / 2
-        unexplained = np.hypot(unexplained, survey.asymmetry)
-    chi2 = left / expected * excess_noise
-    flags = set()
-    if excess_noise > _POOR_CHI2 or (chi2 > _POOR_CHI2 and unexplained > _HARMLESS):
-        flags.add("poor_fit")
-    if fit.is_limited and left > 1.2 * expected and unexplained > _DETAIL:
-        flags.add("resolution_limited")
+    chi2, flags = _judge(fit, cropped, survey, excess_noise, settings)
     if _clearly_negative(emissivity, sigma):
         flags.add("negative_emissivity")
 
@@ -70,6 +61,29 @@ def solve_jointly(
         chi2,
         frozenset(flags),
     )
+
+
+def _judge(
+    fit: JointFit, cropped: Window, survey: Survey, excess_noise: float, settings: Settings
+) -> tuple[float, set[str]]:
+    """Return the reduced chi-squared against the stated noise, and the flags that the misfit raises."""
+    left, expected = fit.misfit
+    signal = float(fit.spectrum.pooled(fit.spectrum.power).sum(dtype=float)) + 1e-300
+    variance = cropped.problem.variance
+    if len(variance[cropped.kept]) < len(variance):
+        # The rows that continue the frame carry no noise.
+        expected *= float(variance[cropped.kept].sum() / variance.sum())
+    expected += _ACCURACY**2 * signal
+    symmetric = np.sqrt(max(left - expected, 0) / signal)
+    asymmetry = survey.asymmetry if settings.side == "both" and np.isfinite(survey.asymmetry) else 0.0
+    chi2 = (left + asymmetry**2 * signal / 2) / expected * excess_noise
+    limit = _POOR_CHI2 * (1 + 8 / np.sqrt(fit.spectrum.pooled(variance).size))
+    flags = set()
+    if excess_noise > _POOR_CHI2 or (chi2 > limit and np.hypot(symmetric, asymmetry) > _HARMLESS):
+        flags.add("poor_fit")
+    if fit.is_limited and left > 1.2 * expected and symmetric > _DETAIL:
+        flags.add("resolution_limited")
+    return chi2, flags
 
 
 def _clearly_negative(emissivity: Array, sigma: Array) -> bool:

@@ -1,11 +1,30 @@
 """The aperture's blur along one line of the frame: a mixture of stretched copies of the parallel-ray intensity."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .apertures import Aperture
 from .arrays import Array
+from .cache import operator
 
+# Unless an aperture is round, its blur of a sphere depends on the direction from the centre. It is worked out
+# along these directions, and interpolated between them as a cosine series.
+ANGLES = (np.arange(6) + 0.5) * np.pi / 12
 _CHUNK = 2**20
+
+
+@operator
+def pixel_blur(aperture: Aperture | None, radius: int, angle: float) -> Array:
+    """Return the lower-triangular `blur_matrix` whose cells are the pixels themselves."""
+    return blur_matrix(aperture, radius + 1, np.append(0, np.arange(radius + 1) + 0.5), angle)
+
+
+def around_rings(along: Callable[[float], Array], angles: Array) -> Array:
+    """Return the [ring, ...] mixture of the matrices ``along`` each of `ANGLES`, in the shares [ring, angle]."""
+    return np.sum(
+        [share[:, None] * along(float(angle)) for share, angle in zip(angles.T, ANGLES, strict=True)], axis=0
+    )
 
 
 def blur_matrix(aperture: Aperture | None, pixels: int, cell_edges: Array, angle: float = 0.0) -> Array:

@@ -12,6 +12,7 @@ from scipy.fft import dct, idct
 
 from ..errors import InputError
 from .arrays import Array
+from .cache import operator
 
 MIN_RADIUS = 3
 
@@ -67,11 +68,7 @@ class Fold:
         left, right = self.halves(values)
         folded = np.empty((len(values), self.samples), np.float32)
         np.add(left[:, :both], right[:, :both], out=folded[:, :both], dtype=np.float32, casting="unsafe")
-        folded *= (
-            0.5
-            if both == self.samples
-            else np.where(np.arange(self.samples) < both, 0.5, 0).astype(np.float32)
-        )
+        folded[:, :both] *= 0.5
         if both < self.samples:
             distance = np.arange(both, self.samples) + self.staggered / 2
             own = (left if self._lone_sign < 0 else right)[:, both : self.samples]
@@ -165,6 +162,12 @@ def to_cosines(even: Array, staggered: bool) -> Array:
         amplitudes = dct(even, 1)
     amplitudes *= _cosine_norms(radius).astype(even.dtype)
     return amplitudes
+
+
+@operator
+def cosine_matrix(radius: int, staggered: bool, cosines: int) -> Array:
+    """Return `to_cosines` as a matrix, [sample, cosine], for the first ``cosines``."""
+    return to_cosines(np.eye(radius + (not staggered), dtype=np.float32), staggered)[:, :cosines].copy()
 
 
 def from_cosines(amplitudes: Array) -> Array:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import median_filter
 
 from ..errors import InputError
 from .arrays import Array, Mask
@@ -121,8 +120,12 @@ def _untrusted(variance: Array) -> Mask:
     known = np.where(unusable, 0, variance) if unusable.any() else variance
     if known.max() <= 30 * known.mean():
         return unusable
-    around = median_filter(known, 9, axes=-1, mode="mirror")
-    return unusable | ((known > 1e4 * around) & (known > 10 * known.mean()))
+    high = np.nonzero(known > 10 * known.mean())
+    columns = np.clip(high[-1][:, None] + np.arange(-4, 5), 0, known.shape[-1] - 1)
+    around = np.median(known[(*(index[:, None] for index in high[:-1]), columns)], axis=1)
+    disowned = np.zeros(known.shape, bool)
+    disowned[high] = known[high] > 1e4 * around
+    return unusable | disowned
 
 
 def _working_scale(values: Array) -> float:

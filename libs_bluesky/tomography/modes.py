@@ -1,21 +1,26 @@
 """The joint problem made diagonal: pairs of a pattern in the frame and the emissivity that causes it.
 
-The solve minimises |A e - d|**2 + strength * |(d2/dr2 - k**2) e|**2. In these modes each amplitude of the
-frame is simply multiplied by ``visibility / (visibility + strength)``, so any strength costs the same.
+The solve minimises |A e - d|**2 + weight * |(d2/dr2 - k**2)**(order / 2) e|**2. In these modes each amplitude of
+the frame is simply multiplied by ``visibility / (visibility + weight)``, so any weight costs the same.
 """
 
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular, svd
+from scipy.linalg import cholesky, qr, solve_triangular, svd
 
 from .apertures import Aperture
 from .arrays import Array
+from .blur import around_rings
 from .cache import operator
-from .folding import to_cosines
-from .sphere import ANGLES
-from .splines import Basis, roughness, row_image
+from .folding import cosine_matrix, to_cosines
+from .problem import Problem
+from .splines import Basis, row_image
 from .wavenumbers import images_by_wavenumber
+
+# Beyond this many knots the fourth derivative is too ill-conditioned, and the plume is sharp anyway.
+_MAX_KNOTS_FOR_ORDER_4 = 64
 
 
 class Modes(NamedTuple):
@@ -24,7 +29,7 @@ class Modes(NamedTuple):
     Attributes
     ----------
     patterns
-        [cosine, mode], orthonormal.
+        [cosine, mode]: what each mode's amplitude is measured with. Orthonormal, except for rings.
     causes
         [mode, spline]: the emissivity that gives each pattern.
     visibility
@@ -36,51 +41,75 @@ class Modes(NamedTuple):
     visibility: Array
 
 
+def orders(basis: Basis) -> tuple[int, ...]:
+    """Return the orders of derivative that may be penalised: 4 suits smooth plumes, 2 sharp ones."""
+    return (2, 4) if basis.knots <= _MAX_KNOTS_FOR_ORDER_4 else (2,)
+
+
 def times(amplitudes: Array, matrices: Array) -> Array:
     """Return each row of ``amplitudes`` times the shared matrix, or times its own."""
     return amplitudes @ matrices if matrices.ndim == 2 else (amplitudes[:, None] @ matrices)[:, 0]
 
 
 @operator
-def row_modes(aperture: Aperture | None, basis: Basis) -> Modes:
+def row_modes(aperture: Aperture | None, basis: Basis, order: int) -> Modes:
     """Return the modes of a row that stands alone."""
-    return _decompose(_amplitudes(row_image(aperture, basis, 0.0), basis), roughness(basis)[2])
+    return _decompose(_amplitudes(row_image(aperture, basis, 0.0), basis), basis.derivative(order))
 
 
-def ring_modes(aperture: Aperture, basis: Basis, angles: Array) -> Modes:
-    """Return the modes of rings that cover the directions ``angles``, [ring, angle]."""
-    shares = angles[: basis.radius + 1].T
-    images = (
-        share[:, None] * row_image(aperture, basis, float(angle))
-        for share, angle in zip(shares, ANGLES, strict=True)
-    )
-    return _decompose(_amplitudes(sum(images), basis), roughness(basis)[2])
+def ring_modes(problem: Problem, basis: Basis, order: int) -> Modes:
+    """Return the modes of a sphere's rings, weighted, since outer rings hold far more pixels than inner ones."""
+    assert problem.angles is not None
+    angles = problem.angles[: basis.radius + 1]
+    image = around_rings(lambda angle: row_image(problem.aperture, basis, angle), angles)
+    cosines = cosine_matrix(basis.radius, False, basis.cosines).astype(float)
+    cosines *= np.sqrt(problem.correlation.power(np.pi * np.arange(basis.cosines) / basis.radius))
+    relative = problem.sample_variance[0] / problem.variance.mean() + 1e-4
+    root = cholesky(cosines.T * relative @ cosines + 1e-9 * np.eye(basis.cosines), lower=True)
+    modes = _decompose(solve_triangular(root, _amplitudes(image, basis), lower=True), basis.derivative(order))
+    return modes._replace(patterns=solve_triangular(root.T, modes.patterns).astype(np.float32))
 
 
-def slit_modes(aperture: Aperture | None, basis: Basis, wavenumbers: Array) -> Modes:
+def slit_modes(aperture: Aperture | None, basis: Basis, order: int, wavenumbers: Array) -> Modes:
     """Return the modes of a slit. All wavenumbers share them, each penalised for its own roughness."""
-    modes = row_modes(aperture, basis)
-    size, slope = _mode_roughness(aperture, basis)
-    squared = wavenumbers[:, None] ** 2
-    return modes._replace(visibility=1 / (1 / modes.visibility + 2 * squared * slope + squared**2 * size))
+    roughness = _axial_weights(order, wavenumbers[:, None]) @ _mode_roughness(aperture, basis, order)
+    return row_modes(aperture, basis, order)._replace(visibility=1 / roughness)
+
+
+def wide_modes(aperture: Aperture, basis: Basis, order: int, step: float, count: int) -> Modes:
+    """Return the modes of a tall aperture at the first ``count`` multiples of the wavenumber ``step``."""
+    return Modes(*(part[orders(basis).index(order)] for part in _wide_modes(aperture, basis, step, count)))
 
 
 @operator
-def wide_modes(aperture: Aperture, basis: Basis, step: float, count: int) -> Modes:
-    """Return the modes of a tall aperture at the first ``count`` multiples of the wavenumber ``step``."""
-    size, slope, bend = roughness(basis)
+def _wide_modes(aperture: Aperture, basis: Basis, step: float, count: int) -> Modes:
+    derivatives = [basis.derivative(order) for order in range(max(orders(basis)) + 1)]
     wavenumbers = step * np.arange(count)
+
+    def penalty(order: int, k: float) -> Array:
+        return np.vstack(
+            [root * part for root, part in zip(np.sqrt(_axial_weights(order, k)), derivatives, strict=False)]
+        )
+
     each = [
-        _decompose(image, bend + 2 * k**2 * slope + k**4 * size)
+        [_decompose(image, penalty(order, k)) for order in orders(basis)]
         for k, image in zip(wavenumbers, images_by_wavenumber(aperture, basis, wavenumbers), strict=True)
     ]
-    return Modes(*(np.array(part) for part in zip(*each, strict=True)))
+    by_order = list(zip(*each, strict=True))
+    return Modes(*(np.array([[modes[part] for modes in series] for series in by_order]) for part in range(3)))
+
+
+def _axial_weights(order: int, k: Array | float) -> Array:
+    """Return the weight of each radial derivative's square, from the 0th up, in the penalty at wavenumber k."""
+    powers = np.arange(order, -1, -1)
+    return np.array([comb(order, power) for power in powers]) * k ** (2 * powers)
 
 
 @operator
-def _mode_roughness(aperture: Aperture | None, basis: Basis) -> Array:
-    causes = row_modes(aperture, basis).causes
-    return np.array([np.sum(causes @ part * causes, axis=1) for part in roughness(basis)[:2]])
+def _mode_roughness(aperture: Aperture | None, basis: Basis, order: int) -> Array:
+    modes = row_modes(aperture, basis, order)
+    lower = [np.square(basis.derivative(each) @ modes.causes.T).sum(axis=0) for each in range(order)]
+    return np.array([*lower, 1 / modes.visibility])
 
 
 def _amplitudes(image: Array, basis: Basis) -> Array:
@@ -88,12 +117,10 @@ def _amplitudes(image: Array, basis: Basis) -> Array:
 
 
 def _decompose(image: Array, penalty: Array) -> Modes:
-    root = cholesky(penalty, lower=True, check_finite=False)
-    whitened = solve_triangular(root, image.T, lower=True, check_finite=False)
-    shapes, strengths, patterns = svd(whitened, full_matrices=False, check_finite=False)
+    root = qr(penalty, mode="r", check_finite=False)[0][: penalty.shape[1]]
+    whitened = solve_triangular(root, image.T, trans="T", check_finite=False)
+    shapes, gains, patterns = svd(whitened, full_matrices=False, check_finite=False)
     # A mode that the aperture hides entirely must not divide by zero; the penalty removes it.
-    strengths = np.maximum(strengths, 1e-12 * strengths[0])
-    causes = solve_triangular(root.T, shapes, check_finite=False) / strengths
-    return Modes(
-        patterns.T.astype(np.float32, order="C"), causes.T.astype(np.float32, order="C"), strengths**2
-    )
+    gains = np.maximum(gains, 1e-13 * gains[0])
+    causes = solve_triangular(root, shapes, check_finite=False) / gains
+    return Modes(patterns.T.astype(np.float32, order="C"), causes.T.astype(np.float32, order="C"), gains**2)

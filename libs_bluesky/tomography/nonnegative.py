@@ -18,7 +18,7 @@ def nonnegative_coefficients(fit: JointFit) -> Array:
     forces are found by accelerated projected gradients. Non-negative B-spline coefficients suffice.
     """
     coupled = fit.problem.aspect is not None
-    nodes = min(len(fit.spectrum), 2 * fit.count)
+    nodes = min(len(fit.problem.values), 2 * fit.count)
     causes = fit.modes.causes
 
     def to_nodes(coefficients: Array) -> Array:

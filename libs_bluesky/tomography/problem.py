@@ -18,7 +18,7 @@ class Problem:
     aspect
         A row's height, where the rows are heights of one plume; None where each row stands alone.
     angles
-        For rings around a sphere's centre, [sample, angle]: the share of each of `sphere.ANGLES` in the ring.
+        For rings around a sphere's centre, [sample, angle]: the share of each of `blur.ANGLES` in the ring.
     """
 
     values: Array

@@ -18,7 +18,7 @@ from .problem import Problem
 from .recurrence import solve_by_recurrence
 from .result import Result
 from .settings import TALL_SLOPE, Settings
-from .sphere import ring_problem
+from .sphere import Sphere
 
 
 class Reconstructor:
@@ -44,7 +44,7 @@ class Reconstructor:
     row_size
         A row's height at the plume, mm. None: ``pixel_size``.
     strength
-        The weight of the curvature penalty, as `Result.strength` reports it. None: chosen from each frame.
+        Of the smoothing, as a length in columns, as `Result.strength` reports it. None: chosen from each frame.
     nonnegative
         Keep the emissivity at or above zero.
     side
@@ -119,7 +119,8 @@ class Reconstructor:
         is_sphere = settings.rows == "height" and settings.symmetry == "spherical"
         joins_rows = is_image and not is_sphere and settings.method == "joint" and rows >= 4
         if is_sphere and is_image:
-            problem = ring_problem(folded, settings)
+            sphere = Sphere(folded, settings)
+            problem = sphere.problem()
             survey = replace(
                 survey, radius=max(survey.radius, int(len(survey.rows) * (settings.aspect or 1) / 2))
             )
@@ -133,6 +134,9 @@ class Reconstructor:
             solution = solve_jointly(problem, survey, folded.noise.excess, columns // 2, settings, scale)
         else:
             solution = solve_by_recurrence(problem, scale, settings.pixel_size)
+
+        if is_sphere and is_image:
+            solution = sphere.judged(solution, scale)
 
         flags = set(folded.flags | solution.flags)
         mixes_heights = settings.symmetry == "axial" and settings.axial_slope > TALL_SLOPE

@@ -1,17 +1,19 @@
 """Shabanov and Gornushkin's recurrence, then an Abel inversion, each as one matrix."""
 
+from functools import partial
+
 import numpy as np
+from scipy.fft import dct, idct
 from scipy.linalg import solve_triangular
 
 from ..errors import InputError
 from .apertures import Aperture
 from .arrays import Array, scaled
-from .blur import blur_matrix
+from .blur import around_rings, pixel_blur
 from .cache import operator
 from .folding import from_cosines, to_cosines
 from .problem import Problem
 from .result import Solution
-from .sphere import ANGLES
 
 _MAX_AMPLIFICATION = 1e5
 
@@ -21,20 +23,14 @@ def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> So
     if problem.angles is None or problem.aperture is None:
         deblur, invert = _operators(problem.aperture, problem.radius, problem.staggered)
     else:
-        blurs = (_pixel_blur(problem.aperture, problem.radius, float(angle)) for angle in ANGLES)
-        blur = sum(share[:, None] * matrix for share, matrix in zip(problem.angles.T, blurs, strict=True))
+        blur = around_rings(partial(pixel_blur, problem.aperture, problem.radius), problem.angles)
         deblur, invert = _inverses(blur, staggered=False)
 
     def sigma() -> Array:
-        wavenumbers = np.linspace(0, np.pi, problem.radius + 1)
         response = invert
         if problem.correlation.share:
-            samples = np.eye(len(invert), dtype=np.float32)
-            colour = np.sqrt(problem.correlation.power(wavenumbers))
-            response = from_cosines(to_cosines(samples, problem.staggered) * colour).astype(np.float32)
-            response = response @ (
-                _operators(problem.aperture, problem.radius, False)[1] if problem.staggered else invert
-            )
+            colour = problem.correlation.power(np.linspace(0, np.pi, len(invert)))
+            response = idct(dct(invert, axis=0) * np.sqrt(colour, dtype=np.float32)[:, None], axis=0)
         variance = problem.sample_variance @ np.square(response)
         if problem.doubt is not None:
             variance += np.square(problem.doubt @ invert)
@@ -46,12 +42,7 @@ def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> So
 
 @operator
 def _operators(aperture: Aperture | None, radius: int, staggered: bool) -> tuple[Array, Array]:
-    return _inverses(_pixel_blur(aperture, radius, 0.0), staggered)
-
-
-@operator
-def _pixel_blur(aperture: Aperture | None, radius: int, angle: float) -> Array:
-    return blur_matrix(aperture, radius + 1, np.append(0, np.arange(radius + 1) + 0.5), angle)
+    return _inverses(pixel_blur(aperture, radius, 0.0), staggered)
 
 
 def _inverses(blur: Array, staggered: bool) -> tuple[Array, Array]:

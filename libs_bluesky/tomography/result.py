@@ -35,9 +35,9 @@ class Result:
     flags
         Names of what makes the result doubtful; `FLAGS` explains each. Empty for a clean frame.
     strength
-        The weight of the curvature penalty. NaN for the recurrence.
+        Of the smoothing, as a length in columns. NaN for the recurrence.
     chi2
-        The misfit over that expected from the noise; near 1 for a good fit. NaN for the recurrence.
+        The misfit over that expected from the noise; near 1 for a good fit. NaN where nothing is fitted.
     asymmetry
         The rms of half the difference of the halves over the rms of their mean, with the noise taken out.
     tilt

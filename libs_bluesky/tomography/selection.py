@@ -32,26 +32,34 @@ def needed_resolution(power: Array, noise: tuple[Array, ...], independence: floa
     return _rung(row_ends[rows].max(initial=0)), _rung(column_ends[columns].max(initial=0))
 
 
-def likeliest_strength(power: Array, noise: Array, visibility: Array) -> float:
-    """Return the strength of greatest marginal likelihood, for the noise of the broadest mode.
+def likeliest_weight(
+    power: Array, noise: Array, visibility: Array, given: float | None
+) -> tuple[float, float]:
+    """Return the penalty's weight of greatest marginal likelihood, or the ``given`` one, and its cost.
 
-    Under the penalty, a mode's amplitude has the variance ``noise + visibility * roughness``.
+    A mode's amplitude has the variance ``noise + broad * visibility / weight``, where ``broad`` is the noise
+    of the broadest mode. The cost is twice the negative log-likelihood, less a constant.
     """
-    level = float(noise.flat[0])
-    contrast = np.log10(visibility * level / noise).ravel()
+    contrast = np.log10(visibility * noise.flat[0] / noise).ravel()
     bins = ((contrast - contrast.min()) * _BINS_PER_DECADE).astype(int)
     count = np.bincount(bins)
     used = count > 0
     middle, observed = (np.bincount(bins, part)[used] for part in (contrast, (power / noise).ravel()))
     middle /= count[used]
 
+    def cost(trials: Array) -> Array:
+        signal = 10 ** (middle - trials[:, None])
+        return np.log1p(signal) @ count[used] + (1 / (1 + signal)) @ observed
+
+    if given is not None:
+        return given, float(cost(np.log10([given + 1e-60]))[0])
     low, high = contrast.min() - 12, contrast.max() + 2
     for _ in range(3):
-        trials = np.linspace(low, high, 41)
-        spread = 1 + 10 ** (middle - trials[:, None])
-        best = trials[np.argmin(np.log(spread) @ count[used] + (1 / spread) @ observed)]
-        low, high = best - (high - low) / 40, best + (high - low) / 40
-    return float(10**best)
+        trials = np.linspace(low, high, 31)
+        costs = cost(trials)
+        best = trials[costs.argmin()]
+        low, high = best - (high - low) / 30, best + (high - low) / 30
+    return float(10**best), float(costs.min())
 
 
 def _tile_edges(length: int) -> Array:

@@ -44,7 +44,7 @@ class Settings:
         if self.row_size is not None:
             positive(self.row_size, "row_size (mm)")
         if self.strength is not None:
-            within(self.strength, "strength", 0, 1e30)
+            within(self.strength, "strength (a smoothing length in columns)", 0, 1e4)
         if self.tilt is not None:
             within(self.tilt, "tilt (degrees)", -45, 45)
         if self.noise_correlation is not None:

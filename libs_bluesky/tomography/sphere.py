@@ -3,59 +3,87 @@
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
-from scipy.sparse import diags_array
+from scipy.sparse import diags_array, eye_array, vstack
 
 from .arrays import Array
+from .blur import ANGLES, pixel_blur
 from .center import find_center
 from .inspection import Folded
 from .problem import Problem
+from .result import Solution
 from .settings import Settings
 
-# Unless the aperture is round, its blur depends on the direction from the centre. It is worked out along these
-# directions, and interpolated between them as a cosine series.
-ANGLES = (np.arange(6) + 0.5) * np.pi / 12
 _BINS_PER_PIXEL = 16
+_TO_ANGLES = np.linalg.inv(np.cos(2 * np.outer(ANGLES, np.arange(ANGLES.size))))
+_OUT_OF_ROUND = 0.03
 
 
-def ring_problem(folded: Folded, settings: Settings) -> Problem:
-    """Return the mean of each ring, at radii 0, 1, ..., with the directions that contribute to it."""
-    aspect = settings.aspect or 1.0
-    rows, samples = folded.values.shape
-    radius = folded.fold.radius
-    middle = find_center(folded.values.sum(axis=1)) if rows >= 5 else (rows - 1) / 2
-    z, y = np.meshgrid(
-        (np.arange(rows) - middle) * aspect, np.arange(samples) + folded.fold.staggered / 2, indexing="ij"
-    )
-    rho = np.hypot(y, z)
-    # A sample on the axis is one pixel, not two.
-    weight = np.where(y == 0, 0.5, 1.0) * (rho <= radius + 1)
-    if folded.bad is not None:
-        weight *= np.where(folded.fold.variance(folded.bad) >= folded.fold.variance_shares, 1e-4, 1)
-    used = weight > 0
-    rings = _Rings(rho[used], weight[used], radius)
+class Sphere:
+    """The pixels of a folded frame by their distance and direction from a sphere's centre."""
 
-    spline = rings.fit(folded.values[used])
-    r = np.arange(radius + 1.0)
-    # A pixel's mean also spans the curve of the ring, which a profile's does not.
-    across = np.append(spline(0, nu=2), spline(r[1:], nu=1) / r[1:])
-    profile = spline(r) - ((1 + aspect**2) / 48 * (across + spline(r, nu=2)) - spline(r, nu=2) / 24)
+    def __init__(self, folded: Folded, settings: Settings) -> None:
+        self._folded, self._aperture, self._aspect = folded, settings.aperture, settings.aspect or 1.0
+        rows, samples = folded.values.shape
+        middle = find_center(folded.values.sum(axis=1)) if rows >= 5 else (rows - 1) / 2
+        z, y = (
+            (np.arange(rows)[:, None] - middle) * self._aspect,
+            np.arange(samples) + folded.fold.staggered / 2,
+        )
+        rho = np.hypot(y, z)
+        # A sample on the axis is one pixel, not two.
+        weight = np.where(y == 0, 0.5, 1.0) * (rho <= folded.fold.radius + 1)
+        if folded.bad is not None:
+            weight *= np.where(folded.fold.variance(folded.bad) >= folded.fold.variance_shares, 1e-4, 1)
+        self._used = weight > 0
+        self._rho, self._weight = rho[self._used], weight[self._used]
+        self._harmonics = np.cos(2 * np.arange(ANGLES.size)[:, None] * np.arctan2(np.abs(z), y)[self._used])
 
-    direction = np.arctan2(np.abs(z[used]), y[used])
-    harmonics = np.arange(ANGLES.size)
-    moments = np.column_stack([rings.fit(np.cos(2 * order * direction))(r) for order in harmonics])
-    angles = moments @ np.linalg.inv(np.cos(2 * np.outer(ANGLES, harmonics)))
+    def problem(self) -> Problem:
+        """Return the mean of each ring, at radii 0, 1, ..., with the directions that contribute to it."""
+        folded, used = self._folded, self._used
+        rings = _Rings(self._rho, self._weight, folded.fold.radius)
+        spline = rings.fit(folded.values[used])
+        r = np.arange(folded.fold.radius + 1.0)
+        # A pixel's mean also spans the curve of the ring, which a profile's does not.
+        bend = spline(r, nu=2)
+        laplacian = bend + np.append(bend[0], spline(r[1:], nu=1) / r[1:])
+        profile = spline(r) - (1 + self._aspect**2) / 48 * laplacian + bend / 24
+        angles = np.column_stack([rings.fit(harmonic)(r) for harmonic in self._harmonics]) @ _TO_ANGLES
 
-    correlation = folded.noise.correlation
-    along_ring = float(correlation.power(0.0, 0.0) / correlation.power(0.0))
-    count = np.maximum(rings.total(1.0), 1e-4)
-    variance = rings.total(folded.variance[used]) / count**2 * along_ring
-    variance[0] /= 2
-    variance = np.minimum(variance, folded.variance.max())
-    doubt = (
-        None if folded.doubt is None else (rings.total(folded.doubt[used]) / count)[None].astype(np.float32)
-    )
-    values, variance = (part[None].astype(np.float32) for part in (profile, variance))
-    return Problem(values, variance, doubt, False, correlation, settings.aperture, angles=angles)
+        correlation = folded.noise.correlation
+        along_ring = float(correlation.power(0.0, 0.0) / correlation.power(0.0))
+        count = rings.total(1.0)
+        typical = np.divide(
+            rings.total(folded.variance[used]),
+            count,
+            out=np.full(r.size, float(folded.variance.max())),
+            where=count > 0,
+        )
+        variance = typical / np.maximum(count, 0.3) * along_ring
+        variance[0] /= 2
+        doubt = None
+        if folded.doubt is not None:
+            doubt = (rings.total(folded.doubt[used]) / np.maximum(count, 1e-4))[None].astype(np.float32)
+        values, variance = (part[None].astype(np.float32) for part in (profile, variance))
+        return Problem(values, variance, doubt, False, correlation, self._aperture, angles=angles)
+
+    def judged(self, solution: Solution, scale: float) -> Solution:
+        """Return ``solution`` with the misfit of the whole image, which rings alone would hide."""
+        projection = solution.projection()[0] / scale
+        folded, radius = self._folded, self._folded.fold.radius
+        lines = _TO_ANGLES @ [
+            pixel_blur(self._aperture, radius, float(angle)) @ projection for angle in ANGLES
+        ]
+        model = sum(
+            harmonic * np.interp(self._rho, np.arange(radius + 1), line)
+            for harmonic, line in zip(self._harmonics, lines, strict=True)
+        )
+        left = self._weight @ (folded.values[self._used] - model) ** 2
+        noise = self._weight @ folded.variance[self._used]
+        signal = self._weight @ np.square(model)
+        out_of_round = {"poor_fit"} if left - 1.3 * noise > _OUT_OF_ROUND**2 * signal else set()
+        chi2 = float(left / (noise + 1e-6 * signal) * folded.noise.excess)
+        return solution._replace(chi2=chi2, flags=solution.flags | out_of_round)
 
 
 class _Rings:
@@ -73,10 +101,13 @@ class _Rings:
         # The function is even, so the spline centred on -1 is the one centred on +1.
         design[:, [2]] += design[:, [0]]
         self._design = design.tocsr()[:, 1:]
-        size = self._design.shape[1]
-        bending = diags_array([1.0, -4, 6, -4, 1], offsets=range(5), shape=(size - 4, size))
+        # Near the centre there are too few pixels to fix every spline, and a slight stiffness takes over.
+        unit = eye_array(self._design.shape[1], format="csr")
+        bending = vstack([unit[[2, 1]], unit], format="csr")
+        for _ in range(4):
+            bending = bending[1:] - bending[:-1]
         normal = (
-            self._design.T @ diags_array(totals[self._occupied]) @ self._design + 1e-4 * bending.T @ bending
+            self._design.T @ diags_array(totals[self._occupied]) @ self._design + 0.1 * bending.T @ bending
         )
         self._bands = np.array([np.pad(normal.diagonal(band), (0, band)) for band in range(5)])
 

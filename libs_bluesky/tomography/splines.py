@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse import csr_array, eye_array
 
 from .apertures import Aperture
 from .arrays import Array
@@ -37,18 +37,25 @@ class Basis(NamedTuple):
         """How many cosine amplitudes of a row the splines can tell apart."""
         return min(self.radius + 1, self.size + self.knots // 4)
 
-    def at(self, r: Array, derivative: int = 0) -> csr_array:
-        """Return the splines or a derivative of them, [r, spline]."""
-        degree, count = 3 - derivative, self.size + 5
+    def at(self, r: Array) -> csr_array:
+        """Return the splines' values, [r, spline]."""
+        count = self.size + 5
         # Splines centred on -1, 0, 1, ...: the first is folded onto +1, and the last four are left at zero.
-        design = BSpline.design_matrix(r / self.spacing, np.arange(-degree, count - derivative + 1.0), degree)
-        for order in range(derivative, 0, -1):
-            design = design @ diags_array(
-                [-1.0, 1.0], offsets=[0, 1], shape=(count - order, count - order + 1)
-            )
         even = eye_array(count, self.size, k=-1, format="lil")
         even[0, 1] = 1
-        return csr_array(design @ even.tocsr()) / self.spacing**derivative
+        return csr_array(
+            BSpline.design_matrix(r / self.spacing, np.arange(-3.0, count + 1), 3) @ even.tocsr()
+        )
+
+    def derivative(self, order: int) -> Array:
+        """Return D such that |D c|**2 is the integral of the squared derivative, by differences of c."""
+        unit = np.eye(self.size)
+        differences = np.diff(
+            np.vstack([unit[order:0:-1], unit, np.zeros((order, self.size))]), order, axis=0
+        )
+        place = np.arange(len(differences)) - order / 2
+        weight = np.where(place > 0, 1, 0.5) * self.spacing ** (1 - 2 * order)
+        return (np.sqrt(weight)[:, None] * differences)[place >= 0]
 
 
 @operator
@@ -58,21 +65,16 @@ def at_pixels(basis: Basis) -> Array:
 
 
 @operator
-def roughness(basis: Basis) -> Array:
-    """Return the integrals of products of the splines, of their slopes and of their curvatures."""
-    x, weight = np.polynomial.legendre.leggauss(4)
-    r = (np.arange(basis.size + 1)[:, None] + (x + 1) / 2).ravel() * basis.spacing
-    weights = diags_array(np.tile(weight, basis.size + 1) * basis.spacing / 2)
-    return np.array(
-        [(part.T @ weights @ part).toarray() for part in (basis.at(r, order) for order in range(3))]
-    )
-
-
-@operator
 def row_image(aperture: Aperture | None, basis: Basis, angle: float) -> Array:
     """Return the pixel means, [pixel, spline], that each spline gives along one line of the frame."""
     edges, projections = _projections(basis)
     return blur_matrix(aperture, basis.radius + 1, edges, angle) @ projections
+
+
+@operator
+def parallel_projection(basis: Basis) -> Array:
+    """Return each spline's parallel-ray intensity as pixel means, [spline, pixel]."""
+    return row_image(None, basis, 0.0).T.astype(np.float32, order="C")
 
 
 @operator

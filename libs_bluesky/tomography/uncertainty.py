@@ -4,15 +4,14 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from .arrays import Array, block_centers, block_means, interpolation_matrix
-from .cache import operator
-from .folding import to_cosines
+from .folding import cosine_matrix
 from .joint import JointFit
 from .modes import times
 from .splines import at_pixels
 
 _WAVENUMBER_NODES = 14
 # Filtering the residual again recovers only part of what smoothing removed; this restores the rest.
-BIAS_FACTOR = 1.5
+_BIAS_FACTOR = 2.3
 # The operators' own accuracy, as a fraction of the peak.
 _FLOOR = 1e-4
 
@@ -36,7 +35,7 @@ def joint_sigma(fit: JointFit, peak: Array) -> Array:
     removed = np.square(coarse(times(fit.amplitudes * fit.passed * (1 - fit.passed), fit.modes.causes)))
     across = basis.spacing / width
     along = 0 if problem.aspect is None else rows / fit.count / height
-    variance += BIAS_FACTOR**2 * gaussian_filter(removed, (along, across), truncate=2.5, mode="mirror")
+    variance += _BIAS_FACTOR**2 * gaussian_filter(removed, (along, across), truncate=2.5, mode="mirror")
     if problem.doubt is not None:
         variance += gaussian_filter(
             np.square(coarse(fit.respond(problem.doubt))), (along, across), mode="mirror"
@@ -61,10 +60,10 @@ def _noise_gain(fit: JointFit, splines: Array, width: int) -> Array:
         weights = (
             fit.row_response**-2 @ interpolation_matrix(np.arange(fit.count), nodes) / len(problem.values)
         )
-    sampling = _sampling(problem.radius, problem.staggered, cosines)
-    colours = np.sqrt(
-        np.atleast_2d(fit.colour(fit.across[:cosines], fit.along[nodes, None])), dtype=np.float32
-    )
+    sampling = cosine_matrix(problem.radius, problem.staggered, cosines)
+    along = None if problem.aspect is None else fit.spectrum.along[nodes, None]
+    power = problem.correlation.power(fit.spectrum.across[:cosines], along, problem.aspect or 1.0)
+    colours = np.sqrt(np.atleast_2d(power), dtype=np.float32)
     shared = modes.causes @ splines if modes.causes.ndim == 2 else None
     gain = np.zeros((len(sampling), splines.shape[1]), np.float32)
     for node, weight, colour in zip(nodes, weights, colours, strict=True):
@@ -76,8 +75,3 @@ def _noise_gain(fit: JointFit, splines: Array, width: int) -> Array:
         response = sampling @ ((colour[:, None] * patterns * np.atleast_2d(fit.passed)[node]) @ causes)
         gain += np.float32(weight) * np.square(response, out=response)
     return np.add.reduceat(gain, np.arange(0, len(gain), width), axis=0)
-
-
-@operator
-def _sampling(radius: int, staggered: bool, cosines: int) -> Array:
-    return to_cosines(np.eye(radius + (not staggered), dtype=np.float32), staggered)[:, :cosines].copy()
