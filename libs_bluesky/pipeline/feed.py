@@ -25,7 +25,7 @@ class _End:
             (self._socket.bind if bind else self._socket.connect)(self.address)
         except zmq.ZMQError as error:
             self._context.destroy(linger=0)
-            raise InputError(f"Cannot use {self.address}: {zmq.strerror(error.errno)}.") from None
+            raise InputError(f"Cannot use {self.address}: {zmq.strerror(error.errno or 0)}.") from None
 
     def close(self) -> None:
         """Give what is still queued a few seconds to leave, and close."""

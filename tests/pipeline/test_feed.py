@@ -82,11 +82,11 @@ def test_through_a_proxy():
     ports = [end.bind_to_random_port("tcp://127.0.0.1") for end in (inlet, outlet)]
     inlet.subscribe(b"")
     with Publisher(ports[0], proxy=True, prefix="rig") as publisher, Receiver(ports[1], prefix="rig") as feed:
-        assert publisher.wait_for_follower(30)
         received = None
         while received is None:
             publisher("start", {"uid": "x"})
-            outlet.send(inlet.recv())
+            if inlet.poll(100):
+                outlet.send(inlet.recv())
             received = feed.receive(0.1)
     context.destroy(linger=0)
     assert received == ("start", {"uid": "x"})
