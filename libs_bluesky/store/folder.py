@@ -61,7 +61,10 @@ class Folder:
         if any(run.uid == uid and run.state().size for _, run in numbered):
             raise StoreError(f"The store {self.path} already holds run {uid}.")
         number = numbered[-1][0] + 1 if numbered else 1
-        return self._run(raw_uid, f"{number:06d}-{_escape(uid)}")
+        name = f"{number:06d}-{_escape(uid)}"
+        # A discarded run may have had this name.
+        self._runs.pop((raw_uid, name), None)
+        return self._run(raw_uid, name)
 
     def _numbered(self, raw_uid: str) -> list[tuple[int, FolderRun]]:
         matches = filter(None, map(_RUN_FOLDER.fullmatch, _names(self._home(raw_uid))))

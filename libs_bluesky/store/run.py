@@ -136,7 +136,7 @@ class FolderRun(Run):
         if not self._tally.start:
             nameless = RunSummary(DAMAGED, {"uid": self.uid, "time": 0.0}, None, {})
             return State(nameless, self._size_of(JOURNAL) if fault else 0, str(fault))
-        # After a power cut, or in a copy made during the scan, an open run's journal can be ahead of its arrays.
+        # After a power cut, or in a copy made during the scan, a journal can be ahead of its arrays.
         if fault and (not isinstance(fault, _CutShort) or (self.path / SUMMARY).exists()):
             return State(self._tally.summary(DAMAGED), self._tallied, str(fault))
         state = State(self._tally.summary(INTERRUPTED), self._tallied)

@@ -75,9 +75,9 @@ class RunWriter:
         """Let go of the run. Without a stop document it is then an interrupted one."""
         with self._guard:
             self.finished = True
-            for file in (*self._current.values(), self._journal):
+            for close in (*(file.close for file in self._current.values()), self._journal.close):
                 with suppress(OSError):
-                    file.close()
+                    close()
             self._lock.release()
             self.run.written_here = False
 

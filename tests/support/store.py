@@ -92,3 +92,22 @@ def assert_same(found, given):
             assert_same(*pair)
     else:
         assert (type(found), repr(found)) == (type(given), repr(given))
+
+
+AWKWARD_METADATA = {
+    "density": 1e17,
+    "huge": 1e300,
+    "count": 2**70,
+    "unknown": float("nan"),
+    "limits": [float("-inf"), -0.0, 2.0],
+    "sample": "Stål 鋼 µ 😀",
+    "file": "caf\udce9\0.spe",
+    "nested": {"$array": 1, 2: None, "a.b": b"\xff"},
+}
+
+# Tiled and databroker warn of their own use of other libraries.
+TILED_WARNINGS = [
+    "ignore::DeprecationWarning:tiled",
+    "ignore::DeprecationWarning:databroker",
+    "ignore:.*does not have a Zarr V3 specification",
+]

@@ -58,7 +58,7 @@ class Delivery:
                         break
         if failure is not None:
             raise StoreError(
-                f"{failure} Unsent documents are safe in {self._spool.path}. They are sent as soon as possible "
+                f"{failure} Unsent documents are safe in {self._spool.path}. They are sent "
                 f"while this store is open, or by `libs-bluesky sync --store {self._api.name}`."
             ) from None
 

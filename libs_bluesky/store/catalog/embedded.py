@@ -17,9 +17,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import adbc_driver_manager
 import httpx
 import psutil
 from filelock import FileLock, Timeout
+from sqlalchemy.exc import SQLAlchemyError
 from tiled.client import Context, from_context
 from tiled.server.app import build_app_from_config
 
@@ -34,6 +36,9 @@ from .publish import DERIVED, MARK, RAW, create_containers, publish, publish_hea
 
 _REQUEST = re.compile(rf"/api/v1/(.+?)/({RAW}|{DERIVED})(?:/([^/]+)(/.+)?)?/?")
 _PATIENCE_SECONDS = 600
+_MANY_RUNS = 200
+
+logger = logging.getLogger("libs_bluesky.store")
 
 
 class EmbeddedCatalog:
@@ -98,6 +103,11 @@ class EmbeddedCatalog:
                 raise StoreError(
                     f"Another process keeps the catalog of {self._folder.path} locked."
                 ) from None
+            except (OSError, SQLAlchemyError, adbc_driver_manager.Error) as error:
+                raise StoreError(
+                    f"Cannot update the catalog of {self._folder.path}: {getattr(error, 'orig', error)}. "
+                    "The runs themselves are intact, and replay does not need the catalog."
+                ) from error
             finally:
                 self._updating = False
 
@@ -118,6 +128,8 @@ class EmbeddedCatalog:
                     self._api.delete((container, uid))
             for known in (statuses, self._runs, self._published):
                 known.pop(uid, None)
+        if (new := len(runs) - len(statuses)) > _MANY_RUNS:
+            logger.warning("Adding %d runs to the catalog. This takes a while, and is done only once.", new)
         for uid, run in runs.items():
             if statuses.get(uid) != run.state().summary.status:
                 with self._lock:

@@ -123,8 +123,9 @@ def _column(values: list[Any], spec: Document) -> Any:
     kinds = set(map(type, values))
     if kinds == {bool}:
         return np.array(values)
-    if kinds == {int} and max(map(abs, values)) < 2**63:
-        if spec.get("dtype") != "number" or max(map(abs, values)) > 2**53:
+    if kinds == {int}:
+        largest = max(map(abs, values))
+        if largest < 2**63 and (spec.get("dtype") != "number" or largest > 2**53):
             return np.array(values, np.int64)
     if _are_numbers(values):
         return _numbers(values)

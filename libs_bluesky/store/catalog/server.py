@@ -18,7 +18,7 @@ from ..codec import ArrayRef
 from ..folder import Folder, check_format
 from ..run import FolderRun, Run, State
 from ..summary import RUNNING
-from .api import KEY_VARIABLE, Api, Node, Refused, equals
+from .api import KEY_VARIABLE, Api, Node, NodePath, Refused, equals
 from .delivery import JOURNAL, JOURNALS, Delivery
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Server:
         self.url = "/".join([base, "metadata", *root]) if root else base.removesuffix("/api/v1")
         self._key = _api_key()
         self._read_only = read_only
-        self._api = Api(_client(base, self._key), base, tuple(map(unquote, root)), self.url)
+        self._api = _ServerApi(_client(base, self._key), base, tuple(map(unquote, root)), self.url)
         self._brokers: dict[bool, Any] = {}
         self._contexts = ExitStack()
         self._check_reachable()
@@ -124,6 +124,22 @@ class Server:
             if "state" in node["metadata"]
         }
         return list((runs | {run.uid: _SpooledRun(run, self._api) for run in spooled}).values())
+
+
+class _ServerApi(Api):
+    def request(self, method: str, route: str, path: NodePath, **options: Any) -> httpx.Response:
+        if "json" in options:
+            options["json"] = _without_huge_numbers(options["json"])
+        return super().request(method, route, path, **options)
+
+
+def _without_huge_numbers(value: Any) -> Any:
+    """PostgreSQL turns 1e20 into an integer that Tiled cannot send, which breaks every later listing."""
+    if isinstance(value, dict):
+        return {key: _without_huge_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_huge_numbers(item) for item in value]
+    return repr(value) if isinstance(value, float) and abs(value) >= 2**63 else value
 
 
 class _ServerRun(Run):
