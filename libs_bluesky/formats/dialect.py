@@ -29,6 +29,8 @@ MISSING = frozenset(
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED = re.compile(r"[^\s,;|] +[^\s,;|]")
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+# East Asian input methods type full-width digits and signs.
+_LOOKALIKES |= {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
 _DIGITS = re.compile(r"[-+]?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(?:\1\d{3})*(?:\.\d*)?"),

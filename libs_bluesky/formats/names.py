@@ -14,7 +14,7 @@ from .sources import extension
 _FIELD = re.compile(r"\{(\w*)(?::(\w*))?\}([ _]?(?:[pnuμm]s|s(?![a-z])))?", re.IGNORECASE)
 # A hyphen is a minus sign only where it cannot be a separator. "0p5" is 0.5.
 _NUMBER = r"(?<!\d)(?<!\d[.,p])(?:(?<![^_ =])-|(?<![_ =]-)(?<!^-))\d+(?:[.,p]\d+)?(?!\d)"
-_UNIT = r"[pnuμm]?s"
+_UNIT = r"[pnuμm]s|s(?![a-z])"
 
 
 class NamePattern:

@@ -92,7 +92,7 @@ def _reader_for(file: IO[bytes], suffix: str) -> str:
     if found:
         if found is not named and suffix in EXTENSIONS - {".dat"}:
             raise InputError(
-                f"it is named {suffix}, but its contents are {found.name}. Rename it to {found.extensions[0]}."
+                f"it is named {suffix}, but its contents are {found.name}. Name it {found.extensions[0]}."
             )
         return found.reader
     for what, signature in _FOREIGN.items():
@@ -102,7 +102,5 @@ def _reader_for(file: IO[bytes], suffix: str) -> str:
     if named and named.reader == "spe" and b"\x00\x00" in head:
         return named.reader
     if named:
-        raise InputError(
-            f"it is named {suffix}, but is not a whole {named.name} file: mislabelled or cut off."
-        )
+        raise InputError(f"it is named {suffix}, but is not {named.name}: mislabelled or cut off.")
     return "text"

@@ -15,7 +15,7 @@ from . import limits
 from .dialect import HOW_TO_SETTLE, Dialect, find_decimal, find_delimiter
 
 _WORDS = re.compile(r"(?i)nan(\(ind\))?|inf(inity)?|#?n/?a|null|none|#(value|div/0|num|ref)!")
-_NOT_NUMERIC = re.compile(r"""[^-+−–\d.,;|\s"'’=eE]""")
+_NOT_NUMERIC = re.compile(r"""[^-+−–＋－．\d.,;|\s"'’=eE]""")
 _DIGIT = re.compile(r"\d")
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _SAMPLE_LINES = 400
@@ -108,6 +108,7 @@ class _Scanner:
         self.blocks: list[Block] = []
         self.open: _OpenBlock | None = None
         self.prose: list[str] = []
+        self.suspects: dict[int, InputError] = {}
         self.terminated = True
         self.lines = self.values = self.interruptions = self.prose_characters = 0
 
@@ -130,13 +131,21 @@ class _Scanner:
                     self._take(number, line, last=number == self.lines + 1)
             if self.open:
                 self.open.pack()
+        if self.open and not self.terminated and self.dialect.delimiter in (",", ";"):
+            ends = [line.rstrip().endswith(self.dialect.delimiter) for line in lines[-4:] if line.strip()]
+            if len(ends) > 2 and all(ends[:-1]) and not ends[-1]:
+                raise InputError(f"it is cut off: line {self.lines + 1} lacks the ending of the others.")
         if self.values > limits.TEXT_VALUES:
             raise InputError(f"it has more than the limit of {limits.TEXT_VALUES:,} numbers for a text file.")
 
     def finish(self) -> Sheet:
         self._close()
         if not self.blocks:
-            raise InputError("it holds no table of numbers." if self.prose else "it is empty.")
+            if not self.prose:
+                raise InputError("it is empty.")
+            raise InputError(
+                f"it holds no table of numbers: every line has text, like {self.prose[-1][:60]!r}."
+            )
         return Sheet(self.blocks, self.prose, self.dialect, self.terminated)
 
     def _has_marks(self, piece: str) -> bool:
@@ -193,7 +202,7 @@ class _Scanner:
         try:
             row = self._numbers(line, cells[: used[-1] + 1])
         except ValueError:
-            self._take_prose(number, line, cells[used[0] : used[-1] + 1])
+            self._take_prose(number, line, cells[used[0] : used[-1] + 1], last=last)
             return
         # In a file that ends without a line break, a last separator is where it was cut.
         available = len(row) if last else len(cells)
@@ -208,37 +217,39 @@ class _Scanner:
                 pass
         return list(map(self.dialect.number, cells))
 
-    def _take_prose(self, number: int, line: str, cells: list[str]) -> None:
+    def _take_prose(self, number: int, line: str, cells: list[str], *, last: bool) -> None:
         comment = _COMMENT.match(line)
-        if not comment:
-            self._refuse_spoilt_row(number, cells)
+        if not comment and (bad := self._spoilt_cell(cells)):
+            # Beside a table of its width, this is a row of data, and must not pass for a title or a footer.
+            error = InputError(f"line {number} has {bad[:40]!r} where a number should be.")
+            if self.open and (len(cells) == self.open.filled or last):
+                raise error
+            self.suspects.setdefault(len(cells), error)
         if not (comment and self.open):
             self._close()
         self.prose.append(line)
         self.prose_characters += len(line)
         self._count_interruption()
 
-    def _refuse_spoilt_row(self, number: int, cells: list[str]) -> None:
-        """A row of data with a bad cell must not pass for a title or a footer."""
+    def _spoilt_cell(self, cells: list[str]) -> str | None:
+        """Return the first cell that keeps a line from being a row of numbers, if it nearly is one."""
         bad = []
         for cell in cells:
             try:
                 self.dialect.number(cell)
             except ValueError:
                 bad.append(cell)
-        if cells[0] in bad:
-            # "Total,1,2" is a label; "1O2,1,2" is a slip.
-            spoilt = len(bad) == 1 and len(cells) > 1 and re.match(r"[-+]?\d\w*[.,]?\w*$", cells[0])
-        else:
-            spoilt = 2 * len(bad) < len(cells) and (len(cells) > 3 or not self.prose)
-            spoilt = spoilt or (self.open and len(cells) == self.open.filled and not bad[0].isalpha())
-        if spoilt:
-            raise InputError(f"line {number} has {bad[0][:40]!r} where a number should be.")
+        # "Total,1,2", "Width: 7,5" and "1024 points" are prose; "1O2,1,2" is a slip.
+        titled = cells[0] in bad and (":" in cells[0] or not _DIGIT.search(cells[0]))
+        counted = self.dialect.delimiter is None and len(cells) == 2 and cells[0].isdigit()
+        return None if 2 * len(bad) > len(cells) or titled or counted else bad[0]
 
     def _block(self, number: int, filled: int, cells: int, margin: int) -> _OpenBlock:
         if not (self.open and self.open.admit(filled, cells, margin)):
             self._close()
             self._count_interruption()
+            if filled - margin in self.suspects:
+                raise self.suspects[filled - margin]
             self.open = _OpenBlock(number, self.prose)
             self.open.admit(filled, cells, margin)
             self.prose = []

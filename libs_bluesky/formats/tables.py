@@ -14,6 +14,8 @@ from .sheets import Block, Sheet, scan
 from .sources import PathLike, blaming, open_bytes
 from .text import read_text, text_blocks
 
+_UNIT = re.compile(r"(?i)[(\[]?(nm|å|[uµμm]m|px|counts?|cts|a\.? ?u\.?|ns|-*)[)\]]?")
+
 
 @dataclass(frozen=True)
 class Table:
@@ -121,14 +123,12 @@ def _labels(above: list[str], dialect: Dialect, width: int) -> tuple[str, ...]:
         cells = dialect.split(line.lstrip("#% "))
         if dialect.delimiter is None and len(cells) != width:
             cells = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line.lstrip("#% "))
-        while len(cells) > width and not (cells[-1] and cells[0]):
-            cells.pop(0 if cells[-1] else -1)
-        if len(cells) != width or (found and not all(len(cell) <= 8 for cell in found[0])):
+        while len(cells) > width and not cells[0] and any(cells[width:]):
+            cells.pop(0)
+        # With a separator, titles to spare are those of empty columns at the end.
+        if len(cells) < width or (dialect.delimiter is None and len(cells) > width):
             break
-        units = all(
-            re.fullmatch(r"(?i)[(\[]?(nm|å|[uµμm]m|px|counts?|cts|a\.? ?u\.?|ns|)[)\]]?", c) for c in cells
-        )
-        found.insert(0, cells)
-        if not units:
+        found.insert(0, cells[:width])
+        if not all(map(_UNIT.fullmatch, cells)):
             break
-    return tuple(" ".join(filter(None, column)) for column in zip(*found, strict=True))
+    return tuple(" ".join(cell for cell in column if cell.strip("-")) for column in zip(*found, strict=True))

@@ -46,6 +46,12 @@ def in_nanometres(values: NDArray[Any], label: str) -> NDArray[np.float64]:
     return values.astype(np.float64) * next((s for unit, s in units if re.search(unit, label.lower())), 1)
 
 
+def is_ordered(values: NDArray[Any]) -> bool:
+    """Whether there are several values, all finite, that rise throughout or fall throughout."""
+    finite = len(values) > 1 and np.isfinite(values).all()
+    return bool(finite and abs(np.sign(np.diff(values)).sum()) == len(values) - 1)
+
+
 def find_axis(values: NDArray[Any], label: str = "", *, certain: bool = False) -> Axis | None:
     """Return the axis in the first column of ``values``, or None if that column is counts like the rest.
 
@@ -56,11 +62,14 @@ def find_axis(values: NDArray[Any], label: str = "", *, certain: bool = False) -
     certain = certain or named is not None
     if values.shape[1] < 2 or (len(column) < 3 and not certain):
         return None
+    known = np.isfinite(column)
+    if not known.all():
+        if certain or (known.sum() >= _CONVINCING and find_axis(values[known])):
+            raise InputError(f"row {known.argmin() + 1} of its table has no wavelength or index.")
+        return None
     period = _period(column)
     if not certain and not _is_axis(values, column, period):
         return None
-    if not np.isfinite(column).all():
-        raise InputError(f"row {np.isfinite(column).argmin() + 1} of its table has no wavelength or index.")
     if len(column) % period:
         raise InputError(
             f"it is cut off: its last frame has {len(column) % period} of the {period} lines of the others."
@@ -71,8 +80,7 @@ def find_axis(values: NDArray[Any], label: str = "", *, certain: bool = False) -
 
 def _period(column: NDArray[np.float64]) -> int:
     """Return after how many lines the column starts again, or its length if it does not."""
-    with np.errstate(invalid="ignore"):
-        steps = np.sign(np.diff(column))
+    steps = np.sign(np.diff(column))
     turns = np.flatnonzero(steps != steps[:1]) + 1
     if not len(turns):
         return len(column)
@@ -85,36 +93,29 @@ def _period(column: NDArray[np.float64]) -> int:
 
 
 def _is_axis(values: NDArray[Any], column: NDArray[np.float64], period: int) -> bool:
-    if not np.isfinite(column).all() or np.array_equal(column, values[:, -1]):
-        return False
     first = column[:period]
+    repeats = np.array_equal(column, np.resize(first, len(column)))
+    if period < 3 or np.array_equal(column, values[:, -1]) or not (repeats or period >= _CONVINCING):
+        return False
     steps = np.diff(first)
-    if (
-        period < len(column)
-        and period < _CONVINCING
-        and not np.array_equal(column, np.resize(first, len(column)))
-    ):
+    if max(np.mean(steps > 0), np.mean(steps < 0)) < (0.98 if period > 100 else 1):
         return False
-    onward = max(np.mean(steps > 0), np.mean(steps < 0))
-    if onward < (0.98 if period > 100 else 1):
-        return False
-    if first[0] in (0, 1) and (steps == 1).all():
-        return True
-    with np.errstate(invalid="ignore"):
-        second = values[:period, 1].astype(np.float64)
-        # A smooth image's edge also rises or falls throughout, but so does the column beside it.
-        alike = (
-            abs(np.sign(np.diff(second)).sum()) == len(steps)
-            and 0.2 < np.median(np.diff(second) / np.where(steps, steps, 1)) < 5
-        )
-        near = values.shape[1] > 2 and np.median(np.abs(first - second)) <= 5 * np.median(
-            np.abs(second - values[:period, 2])
-        )
     even = np.ptp(steps) <= 0.1 * np.abs(steps).max()
-    if alike and near:
+    if values.shape[1] == 2:
+        return bool(even or period >= _CONVINCING)
+
+    second, third = values[:period, 1:3].T.astype(np.float64)
+    with np.errstate(all="ignore"):
+        # A smooth image's edge also rises or falls throughout, but so does the column beside it.
+        slopes = np.diff(second) / steps
+        alike = is_ordered(second) and 0.2 < np.median(slopes) < 5
+        near = np.median(np.abs(first - second)) <= 5 * np.median(np.abs(second - third))
+    if first[0] in (0, 1) and (steps == 1).all():
+        return not (slopes == 1).all()
+    if alike and (near or not even):
         return False
     if period >= _CONVINCING:
-        return bool(even or _PLAUSIBLE_NM[0] <= first.min() or values.shape[1] == 2 or not near)
+        return bool(even or _PLAUSIBLE_NM[0] <= first.min() or not near)
     return bool(even and not (near and (first == first.round()).all()))
 
 

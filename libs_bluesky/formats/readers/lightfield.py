@@ -56,7 +56,7 @@ def read_pixel_list(table: Table) -> Recording:
     columns = {name: table.values[:, place] for name, place in places.items()}
     for name, values in columns.items():
         if name != "intensity" and not np.isfinite(values).all():
-            raise InputError(f"its {table.labels[places[name]]} column has a gap; the file seems cut off.")
+            raise InputError(f"row {np.isfinite(values).argmin() + 1} of its table has no {name}.")
     if "wavelength" in columns:
         columns["wavelength"] = in_nanometres(columns["wavelength"], table.labels[places["wavelength"]])
     numbers = columns.get("region", np.zeros(len(table.values)))

@@ -1,5 +1,6 @@
 """A plain table of counts, perhaps with an axis down its first column or along its first row."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...units import parse_time
 from ..dialect import Dialect
 from ..recording import Frames, Hints, Recording, Region
 from ..tables import Table
-from .axes import Axis, find_axis
+from .axes import Axis, find_axis, is_ordered, kind_of_label
 
 _MEANING = {
     "wavelength": "the wavelength in nm",
@@ -18,18 +20,19 @@ _MEANING = {
     "position": "a position, and left out",
     "spectral": "a spectral axis that is not a wavelength, and left out",
 }
+_DELAY_TITLE = re.compile(r"(?i)(?:delay|t)?[ =_]*(\d+(?:[.,]\d+)?) ?([pnuµμm]s)")
 
 
 def read(table: Table, hints: Hints, dialect: Dialect) -> Recording:
-    values, notes = table.values, list(table.notes)
-    top = _numeric_labels(table.labels, dialect)
-    label = table.labels[0] if table.labels else ""
-    if top is not None and not np.isfinite(top[0]) and len(top) > 2 and _across(top[1:], label):
-        # "Wavelength, 500.1, 500.2" names the row, and the column below it numbers the lines.
-        label = ""
+    values, labels = _axis_first(table)
+    notes = list(table.notes)
+    top = _numeric_titles(labels, dialect)
     if top is None and hints.first_column != "data" and _begins_with_axis(values):
         top, values = values[0].astype(np.float64), values[1:]
-    side = first_column(values, label, hints, certain=top is not None and not np.isfinite(top[0]))
+    cornered = top is not None and bool(np.isnan(top[0]))
+    # In "Wavelength, 500.1, 500.2" the title names the row, and the column below it numbers the lines.
+    label = labels[0] if labels and not (top is not None and _wavelength_row(top[1:])) else ""
+    side = first_column(values, label, hints, certain=cornered)
     if side is None:
         _refuse_pixel_list(values, hints)
         stack = values[np.newaxis]
@@ -37,19 +40,26 @@ def read(table: Table, hints: Hints, dialect: Dialect) -> Recording:
         stack = values[:, 1:].reshape(*side.values.shape, -1)
         if hints.first_column is None:
             notes.append(_explain("column", side) + " If not, give --first-column data, index or wavelength.")
-    across = (
-        None if top is None else _across(top[side is not None :], table.labels[0] if table.labels else "")
-    )
-    if top is not None and not table.labels:
+    spectral = side is not None and side.kind in ("wavelength", "spectral")
+    across = None if top is None or spectral else _wavelength_row(top[side is not None :])
+    if top is not None and not labels:
         notes.append(_explain("row", across) if across else "its first row was read as the columns' numbers.")
 
+    delays = _delay_titles(labels[side is not None :]) if len(stack) == 1 else None
+    if delays is not None:
+        stack = stack.transpose(2, 1, 0)
     # Solis writes a line for each column of the sensor, and a single column of counts is a single row.
     turned = stack.shape[2] == 1 or (side is not None and top is None and hints.extension == ".asc")
+    if spectral and 1 < stack.shape[2] < 16:
+        notes.append(
+            f"its {stack.shape[2]} columns of counts were taken as places across the plume, not scans."
+        )
     region = Region(Frames.of(stack.transpose(0, 2, 1) if turned else stack))
-    for axis, along in ((across, int(not turned)), (side, int(turned))):
-        if axis is not None and axis.kind in ("wavelength", "spectral"):
-            region = replace(region, dispersion=along, wavelengths=axis.wavelengths)
-    return Recording("text table", [region], notes=notes)
+    if side is not None and spectral:
+        region = replace(region, dispersion=int(turned), wavelengths=side.wavelengths)
+    elif across is not None:
+        region = replace(region, dispersion=int(not turned), wavelengths=across.wavelengths)
+    return Recording("text table", [region], np.full(1, np.nan) if delays is None else delays, notes=notes)
 
 
 def first_column(values: NDArray[Any], label: str, hints: Hints, *, certain: bool) -> Axis | None:
@@ -64,48 +74,49 @@ def first_column(values: NDArray[Any], label: str, hints: Hints, *, certain: boo
     return Axis(hints.first_column, axis.values)
 
 
+def _axis_first(table: Table) -> tuple[NDArray[Any], tuple[str, ...]]:
+    """Bring the column titled as the wavelength to the front, and drop a pixel index that goes with it."""
+    kinds = [kind_of_label(label) for label in table.labels]
+    if kinds.count("wavelength") != 1 or kinds[0] == "wavelength":
+        return table.values, table.labels
+    order = [kinds.index("wavelength")]
+    order += [place for place, kind in enumerate(kinds) if kind not in ("wavelength", "index")]
+    return table.values[:, order], tuple(table.labels[place] for place in order)
+
+
 def _explain(where: str, axis: Axis) -> str:
     first, last = axis.values[0, [0, -1]]
     return f"its first {where} ({first:g} to {last:g}) was read as {_MEANING[axis.kind]}."
 
 
-def _numeric_labels(labels: tuple[str, ...], dialect: Dialect) -> NDArray[np.float64] | None:
+def _numeric_titles(labels: tuple[str, ...], dialect: Dialect) -> NDArray[np.float64] | None:
     """Return the numbers in a row of titles such as ``Wavelength, 500.1, 500.2``, with NaN for the corner."""
     try:
-        numbers = [
-            Dialect(None, "," if "," in label else dialect.decimal).number(label) for label in labels[1:]
-        ]
+        numbers = [Dialect(None, "," if "," in cell else dialect.decimal).number(cell) for cell in labels[1:]]
     except ValueError:
         return None
-    return np.array([np.nan, *numbers]) if len(numbers) > 1 and np.isfinite(numbers).all() else None
+    return np.array([np.nan, *numbers]) if len(numbers) > 1 and is_ordered(np.array(numbers)) else None
 
 
-def _across(top: NDArray[np.float64], corner: str) -> Axis | None:
-    """Return the spectral axis in a row of numbers, if it is one."""
-    if not np.isfinite(top).all():
+def _delay_titles(labels: tuple[str, ...]) -> NDArray[np.float64] | None:
+    """Columns titled ``100 ns``, ``1 us`` are frames, not places."""
+    found = [match for label in labels if (match := _DELAY_TITLE.fullmatch(label))]
+    if not found or len(found) < len(labels):
         return None
-    pair = np.column_stack([top, top])
-    axis = (
-        find_axis(pair, certain=True)
-        if len(top) > 1 and abs(np.sign(np.diff(top)).sum()) == len(top) - 1
-        else None
-    )
-    return axis if axis and axis.kind == "wavelength" and len(axis.values) == 1 else None
+    return np.array([parse_time(match[1].replace(",", ".") + match[2].lower()) for match in found])
+
+
+def _wavelength_row(row: NDArray[np.float64]) -> Axis | None:
+    axis = find_axis(np.column_stack([row, row]), certain=True) if is_ordered(row) else None
+    return axis if axis and axis.kind == "wavelength" else None
 
 
 def _begins_with_axis(values: NDArray[Any]) -> bool:
-    if min(values.shape) < 2:
+    if min(values.shape) < 3 or not is_ordered(values[0, 1:]):
         return False
-    rest = values[:, 1:].T
-    if np.isnan(values[0, 0]) and len(values) > 3 and np.isfinite(values[0, 1:]).all():
-        try:
-            if find_axis(values[1:]) is not None:
-                return True
-        except InputError:
-            return False
-    if len(rest) < 7 or abs(np.sign(np.diff(np.nan_to_num(rest[:, 0]))).sum()) < len(rest) - 1:
-        return False
-    return find_axis(rest) is not None
+    if np.isnan(values[0, 0]) and is_ordered(values[1:, 0]):
+        return True
+    return values.shape[1] > 7 and find_axis(values[:, 1:].T) is not None
 
 
 def _refuse_pixel_list(values: NDArray[Any], hints: Hints) -> None:

@@ -50,9 +50,11 @@ def _check(pages: list[tifffile.TiffPage], size: int) -> None:
 
 
 def _headless_stack(file: IO[bytes], tiff: tifffile.TiffFile, pages: list[Any]) -> Frames | None:
-    """ImageJ describes only the first frame of a large stack, and puts the rest straight after it."""
+    """ImageJ and tifffile may describe only the first frame of a stack, and put the rest after it."""
     first = pages[0]
     count = (tiff.imagej_metadata or {}).get("images", 0)
+    if tiff.is_shaped and len(pages) == 1:
+        count = tiff.series[0].size // first.size
     if not isinstance(count, int) or count <= len(pages) or first.samplesperpixel > 1:
         return None
     if len(pages) > 1 or not first.is_contiguous:
