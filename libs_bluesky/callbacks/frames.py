@@ -132,6 +132,8 @@ class FrameProcessor:
             raise InputError(
                 f"The frame is {shape[0]} x {shape[1]} pixels; the run's are {expected[0]} x {expected[1]}."
             )
+        if self._layout.spectral and shape[1] == 1:
+            raise InputError("This is a spectrum with no spatial axis, so it cannot be inverted.")
         if camera.setup.pixel_size != self._layout.setup.pixel_size:
             raise InputError("The pixel size has changed since the run's first frame.")
         with np.errstate(invalid="ignore", over="ignore"):

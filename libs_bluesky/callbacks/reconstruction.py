@@ -146,14 +146,14 @@ class _Run:
         elif camera is not None and stream == Stream.PRIMARY:
             if self._derived is None:
                 process = FrameProcessor(self._settings, self._calibration, camera, data, self._start)
-                self._derived = _Derived(self._metadata(), process, self._emit)
+                self._derived = _Derived(self._metadata(camera), process, self._emit)
             self._derived.add(camera, doc)
 
     def stop(self, status: str, reason: str = "") -> None:
         if self._derived is not None:
             self._derived.stop(status, reason)
 
-    def _metadata(self) -> dict[str, Any]:
+    def _metadata(self, camera: Camera) -> dict[str, Any]:
         copied = {ours: self._start.get(theirs) for ours, theirs in _COPIED.items()}
         return {
             **{key: value for key, value in copied.items() if value is not None},
@@ -161,6 +161,7 @@ class _Run:
             RAW_UID: self._start["uid"],
             "plan_name": "reconstruction",
             "settings": self._settings.model_dump_json(),
+            "camera": camera.setup.model_dump_json(),
             "versions": dict(versions()),
         }
 

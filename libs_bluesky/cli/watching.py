@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,8 +13,40 @@ from ..pipeline.tally import Tally
 from ..units import format_time
 from .terminal import progress_bar, result, warn
 
-_COLUMNS = "{:>5}  {:>10}  {:>10}  {:>9}  {:>5}  {:>7}  {:>10}  {}"
 POLL_SECONDS = 0.05
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def _highest_emissivity(data: Any) -> str:
+    return _number(np.fmax.reduce(data["emissivity"], axis=None), ".4g")
+
+
+def _gate(data: Any) -> str:
+    width = format_time(data["gate_width"])
+    return f"{data['accumulations']} x {width}" if data["accumulations"] > 1 else width
+
+
+class _Column(NamedTuple):
+    field: str
+    head: str
+    width: int
+    text: Callable[[Any], str]
+
+
+# A run gets the columns whose field it has.
+_COLUMNS = (
+    _Column("raw_index", "frame", 5, lambda data: str(data["raw_index"] + 1)),
+    _Column("gate_delay", "delay", 9, lambda data: format_time(data["gate_delay"])),
+    _Column("gate_width", "gate", 13, _gate),
+    _Column("wavelength", "window/nm", 9, lambda data: _number(data["wavelength"].mean(), ".1f")),
+    _Column("throughput", "cone/sr", 8, lambda data: _number(data["throughput"], ".3g")),
+    _Column("peak_fraction", "peak", 4, lambda data: _number(data["peak_fraction"], ".0%")),
+    _Column("center", "center", 7, lambda data: _number(data["center"], ".2f")),
+    _Column("emissivity", "emissivity", 10, _highest_emissivity),
+)
 
 
 class Watch:
@@ -84,9 +116,9 @@ class Watch:
     def _print_document(self, name: str, doc: Any) -> None:
         if name == "descriptor":
             units = doc["data_keys"]["emissivity"]["units"].replace(" ", "")
-            heads = ("frame", "delay", "gate", "light/sr", "peak", "center", "emissivity", "flags")
+            columns = [column for column in _COLUMNS if column.field in doc["data_keys"]]
             result(f"{self._name}; emissivity is each frame's highest, in {units}")
-            result(_COLUMNS.format(*heads))
+            result("  ".join([*(column.head.rjust(column.width) for column in columns), "flags"]))
         elif name == "event":
             result(_line(doc["data"]))
         elif name == "stop":
@@ -96,18 +128,6 @@ class Watch:
 
 
 def _line(data: dict[str, Any]) -> str:
-    def number(value: float, form: str) -> str:
-        return format(value, form) if math.isfinite(value) else "-"
-
-    gate = format_time(data["gate_width"])
+    cells = [column.text(data).rjust(column.width) for column in _COLUMNS if column.field in data]
     remarks = ", ".join(split_flags(data["flags"])) + (f": {data['message']}" if data["message"] else "")
-    return _COLUMNS.format(
-        data["raw_index"] + 1,
-        format_time(data["gate_delay"]),
-        f"{data['accumulations']} x {gate}" if data["accumulations"] > 1 else gate,
-        number(data["throughput"], ".3g"),
-        number(data["peak_fraction"], ".0%"),
-        number(data["center"], ".2f"),
-        number(np.fmax.reduce(data["emissivity"], axis=None), ".4g"),
-        remarks,
-    ).rstrip()
+    return "  ".join([*cells, remarks]).rstrip()

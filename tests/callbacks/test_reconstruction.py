@@ -110,7 +110,8 @@ def test_unusable_frame_is_flagged_and_the_others_go_on(bad, cause, position):
 
 
 def test_a_spectrum_with_one_column_fails_without_raising():
-    (frame,) = reconstructed(raw_run(shot(np.ones((50, 1))), shape=(50, 1))).frames
+    (frame,) = reconstructed(raw_run(shot(np.ones((50, 1))), shape=(50, 1)), rows="wavelength").frames
+    assert "no spatial axis" in frame["message"]
     assert "failed" in flags(frame)
 
 

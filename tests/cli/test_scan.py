@@ -9,7 +9,7 @@ from libs_bluesky import open_store
 
 
 def scan(folder, *options, instrument="sim"):
-    return run_cli("scan", "--instrument", instrument, "--store", folder, "--no-view", *options)
+    return run_cli("scan", "--instrument", instrument, "--store", folder, "--no-view", "--seed", 0, *options)
 
 
 def latest(folder):

@@ -8,8 +8,9 @@ from bluesky import RunEngine
 from hypothesis import given
 from hypothesis import strategies as st
 from support.cli import run_cli
-from support.commands import free_port, started
+from support.commands import started
 from support.runs import assert_same_results, dark, raw_run, send, shot
+from support.tiled_server import free_port
 
 from libs_bluesky import attach, open_store
 from libs_bluesky.callbacks.settings import Settings

@@ -1,15 +1,8 @@
 """Commands in processes of their own."""
 
-import socket
 import subprocess
 import sys
 from contextlib import contextmanager
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextmanager

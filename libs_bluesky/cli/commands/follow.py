@@ -46,11 +46,10 @@ def command(
                 try:
                     if received := feed.receive(POLL_SECONDS):
                         follower(*received)
-                    else:
-                        watch.idle()
                 except InputError as problem:
                     if str(problem) != last_problem:
                         warn(last_problem := str(problem))
+                watch.idle()
             watch.wait_for(recorder.wait)
         finally:
             follower.end("The follower was stopped.")

@@ -54,9 +54,9 @@ def command(
     from ..watching import Watch
 
     rig = _open_instrument(instrument, sweep.seed)
-    if "aperture" in settings and rig.aperture is not None:
+    if "aperture" in settings and rig.aperture is not None and rig.aperture.axes:
         raise InputError(
-            "This instrument reads its aperture back, and the aperture options would not move it. "
+            "This instrument's aperture is motorised, and the aperture options would not move it. "
             "Move it with --openings, or use them on a replay."
         )
     with ExitStack() as stack:
