@@ -2,6 +2,7 @@
 
 from enum import StrEnum
 
+from .diagnostics.reasons import FLAGS as DIAGNOSTIC_FLAGS
 from .tomography import FLAGS
 
 __all__ = ["RunFlag", "describe_flag", "split_flags"]
@@ -38,7 +39,8 @@ _RUN_FLAGS: dict[str, str] = {
 
 def describe_flag(name: str) -> str:
     """Return one sentence that says what the flag ``name`` means."""
-    return _RUN_FLAGS.get(name) or FLAGS.get(name) or f"The frame is flagged as {name.replace('_', ' ')}."
+    known = _RUN_FLAGS.get(name) or FLAGS.get(name) or DIAGNOSTIC_FLAGS.get(name)
+    return known or f"The frame is flagged as {name.replace('_', ' ')}."
 
 
 def split_flags(flags: str) -> list[str]:

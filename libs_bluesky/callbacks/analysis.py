@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from .diagnostics import Diagnostics
 from .layout import Field, Layout
 from .raw import Document
 from .settings import Settings
@@ -21,4 +22,5 @@ class Analysis(Protocol):
 
 def analyses_for(layout: Layout, settings: Settings, raw_start: Document) -> list[Analysis]:
     """Return the analyses that suit a run."""
-    return []
+    wanted = settings.diagnostics and layout.spectral and layout.has_rows
+    return [Diagnostics(layout, settings)] if wanted else []

@@ -1,16 +1,22 @@
 """Everything that decides a reconstruction besides the run's own documents."""
 
 import json
+import os
+import reprlib
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, TypeAdapter, ValidationError, field_validator
 
+from ..diagnostics import H_ALPHA, H_BETA, Line, Response
+from ..diagnostics.builtin import LINE_SETS, set_name
+from ..diagnostics.lines import MAX_LISTED, with_stark_lines
 from ..errors import InputError
 from ..schema import CameraSetup, NoiseModel, NonNegative, Orientation, Positive
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 RECORDED = "recorded"
+_LINES: TypeAdapter[Any] = TypeAdapter(Annotated[tuple[Line, ...], Field(max_length=MAX_LISTED)])
 _SOLVER = ("method", "center", "strength", "nonnegative", "side", "tilt", "noise_correlation")
 
 
@@ -46,6 +52,15 @@ class Settings(BaseModel):
     tilt: Finite | None = 0.0
     noise_correlation: NonNegative | None = None
 
+    diagnostics: bool = True
+    lines: str | tuple[Line, ...] = "Cu I"
+    stark_lines: tuple[Line, ...] = ()
+    response: Response | None = None
+    instrument_width: NonNegative | None = None
+    wavelength_tolerance: NonNegative = 0.3
+    shot_spread: NonNegative = 0.05
+    pool_radii: bool = True
+
     @field_validator("aperture", mode="before")
     @classmethod
     def _describe_aperture(cls, aperture: Any) -> Any:
@@ -57,6 +72,23 @@ class Settings(BaseModel):
         if not hasattr(built, "to_dict"):
             raise ValueError("Input should be an aperture, None or 'recorded'")
         return json.loads(json.dumps(built.to_dict()))
+
+    # Files are read here, so that the stored settings hold the numbers and a replay needs no file.
+    @field_validator("lines", mode="before")
+    @classmethod
+    def _read_lines(cls, lines: Any) -> Any:
+        if isinstance(lines, str | os.PathLike):
+            from ..formats.line_lists import read_lines
+
+            return (isinstance(lines, str) and set_name(lines)) or read_lines(lines)
+        return _LINES.validate_python(lines)
+
+    @field_validator("response", mode="before")
+    @classmethod
+    def _read_response(cls, response: Any) -> Any:
+        from ..formats.responses import read_response
+
+        return read_response(response) if isinstance(response, str | os.PathLike) else response
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
@@ -70,7 +102,11 @@ class Settings(BaseModel):
                 raise InputError(f"There is no setting {problem['loc'][0]!r}. There are: {known}.") from None
             reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
             name = problem["loc"][0]
-            raise InputError(f"The setting {name} cannot be {keywords[str(name)]!r}. {reason}.") from None
+            given = reprlib.Repr()
+            given.maxstring = given.maxother = 200
+            raise InputError(
+                f"The setting {name} cannot be {given.repr(keywords[str(name)])}. {reason}."
+            ) from None
 
     def changed(self, **keywords: Any) -> Self:
         """Return these settings with some replaced."""
@@ -78,6 +114,11 @@ class Settings(BaseModel):
         if keywords.keys() & {"pixel_pitch", "magnification"}:
             kept["pixel_size"] = None
         return self.of(**kept | keywords)
+
+    def spectral_lines(self) -> tuple[Line, ...]:
+        """Return the lines to fit. A Stark line lends its width to a listed one at the same wavelength."""
+        listed = LINE_SETS[self.lines] if isinstance(self.lines, str) else self.lines
+        return with_stark_lines(with_stark_lines(listed, (H_ALPHA, H_BETA), keep=True), self.stark_lines)
 
     def solver(self) -> dict[str, Any]:
         """Return the keywords that go to ``Reconstructor`` as they are."""

@@ -1,0 +1,26 @@
+"""Temperature and electron density from spectra. Arrays in, arrays out."""
+
+from .boltzmann import Temperature, boltzmann_temperature
+from .builtin import CU_I, FE_I, H_ALPHA, H_BETA
+from .lines import Line
+from .reasons import Reason
+from .response import Response
+from .spectra import LineFits, fit_lines
+from .stark import Density, mcwhirter_density, stark_density
+
+__all__ = [
+    "CU_I",
+    "FE_I",
+    "H_ALPHA",
+    "H_BETA",
+    "Density",
+    "Line",
+    "LineFits",
+    "Reason",
+    "Response",
+    "Temperature",
+    "boltzmann_temperature",
+    "fit_lines",
+    "mcwhirter_density",
+    "stark_density",
+]

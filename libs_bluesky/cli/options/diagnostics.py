@@ -1,0 +1,103 @@
+"""Options that say how temperature and electron density are found from spectra."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...errors import InputError
+from ...units import parse_wavelength
+from .files import Decimal
+from .groups import OptionGroup
+from .values import parse_number
+
+
+class Per(StrEnum):
+    PHOTON = "photon"
+    ENERGY = "energy"
+
+
+def _option(*names: str, **keywords: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="Temperature and electron density", **keywords)
+
+
+@dataclass(frozen=True)
+class DiagnosticsOptions(OptionGroup):
+    lines: Annotated[
+        str | None, _option(metavar="Cu|Fe|FILE", help="For the Boltzmann plot: a built-in set, or a table.")
+    ] = None
+    species: Annotated[str | None, _option(metavar="NAME", help="Of a table with several, like 'Fe I'.")] = (
+        None
+    )
+    stark: Annotated[
+        list[str] | None,
+        _option(
+            metavar="LINE:WIDTH[:EXPONENT]",
+            help="Full width at 1e17 cm^-3, like 515.324nm:0.19nm or H-alpha:0.549nm; repeatable.",
+        ),
+    ] = None
+    response: Annotated[
+        str | None, _option(metavar="FILE|none", help="The spectral response: wavelength and sensitivity.")
+    ] = None
+    response_per: Annotated[Per | None, _option(help="The unit of light in --response.")] = None
+    decimal: Annotated[Decimal | None, _option(help="The decimal mark, if these files leave it open.")] = None
+    instrument_width: Annotated[
+        str | None, _option(metavar="WIDTH", help="Full width at half maximum, in place of the recorded one.")
+    ] = None
+    wavelength_tolerance: Annotated[
+        str | None, _option(metavar="WIDTH", help="How far the calibration may be off; 0.3nm unless given.")
+    ] = None
+    shot_spread: Annotated[
+        float | None, _option(metavar="FRACTION", help="Of brightness, between windows; 0.05 unless given.")
+    ] = None
+    pool_radii: Annotated[
+        bool | None, _option("--pool-radii/--no-pool-radii", help="Steady noisy radii with their neighbours.")
+    ] = None
+    diagnostics: Annotated[
+        bool | None, _option("--diagnostics/--no-diagnostics", help="Fit the lines of a spectrometer run.")
+    ] = None
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options given, as keywords of ``LiveReconstruction``. Files are read now."""
+        from ...diagnostics.builtin import set_name
+        from ...formats.line_lists import read_lines
+        from ...formats.responses import read_response
+
+        settings = self.typed()
+        decimal = {Decimal.POINT: ".", Decimal.COMMA: ","}.get(settings.pop("decimal", None))
+        species, per = settings.pop("species", None), settings.pop("response_per", None)
+        if self.lines is not None and not set_name(self.lines):
+            settings["lines"] = read_lines(self.lines, species=species, decimal=decimal)
+        elif species is not None:
+            raise InputError("--species goes with --lines FILE.")
+        if self.response is not None and (self.response.lower() != "none" or Path(self.response).exists()):
+            settings["response"] = read_response(self.response, per=per and per.value, decimal=decimal)
+        elif per is not None:
+            raise InputError("--response-per goes with --response FILE.")
+        elif self.response is not None:
+            settings["response"] = None
+        if stark := settings.pop("stark", None):
+            settings["stark_lines"] = [_stark_line(text) for text in stark if text.lower() != "none"]
+        for name in settings.keys() & {"instrument_width", "wavelength_tolerance"}:
+            settings[name] = parse_wavelength(settings[name])
+        return settings
+
+
+def _stark_line(text: str) -> Any:
+    from ...diagnostics import H_ALPHA, H_BETA, Line
+
+    name, *parts = text.split(":")
+    if len(parts) not in (1, 2):
+        raise InputError(
+            f"--stark {text!r} is not LINE:WIDTH; write it like 515.324nm:0.19nm or H-alpha:0.549nm."
+        )
+    hydrogen = {"halpha": H_ALPHA, "hα": H_ALPHA, "hbeta": H_BETA, "hβ": H_BETA}
+    line = hydrogen.get("".join(filter(str.isalpha, name.lower())))
+    if line is None:
+        wavelength = parse_wavelength(name)
+        # So that hydrogen keeps its exponent however it is named.
+        line = next((h for h in hydrogen.values() if abs(h.wavelength - wavelength) < 0.2), Line(wavelength))
+    exponent = parse_number(parts[1], "--stark") if len(parts) == 2 else line.stark_exponent
+    return replace(line, stark_width=parse_wavelength(parts[0]), stark_exponent=exponent)

@@ -1,0 +1,77 @@
+"""Steadies a radial profile near the axis, where an inversion's noise is greatest."""
+
+import numpy as np
+
+from ..tomography.arrays import Array
+
+# The widths of the pools to try, as the radius on the axis over that of the plume.
+_POOLS = (0.12, 0.2, 0.28, 0.36)
+# A wider pool is refused if it moves a value by more than this many of a narrower one's sigmas.
+_CONSISTENT = 3.0
+_MOST_RADII = 96
+
+
+def pool_radii(value: Array, sigma: Array, correlation: Array, precision: float) -> tuple[Array, Array]:
+    """Return a positive profile over r = 0, 1, ... and its sigma, pooled where less precise than asked.
+
+    Such a value is read from a local straight line of the logarithm against r², which suits any smooth
+    profile near the axis. The pool grows until the relative error is ``precision`` or the data contradict it.
+    ``correlation`` is that of the noise, [r, r].
+    """
+    known = np.flatnonzero(np.isfinite(value) & (sigma > 0))
+    if len(known) < 8:
+        return value, sigma
+    logs, errors = np.log(value[known]), sigma[known] / value[known]
+    area = np.square(known / known[-1])
+    # Finely sampled profiles hold no more detail, so a selection of radii stands for them all.
+    sources = np.arange(0, len(known), -(-len(known) // _MOST_RADII))
+    covariance = correlation[np.ix_(known[sources], known[sources])] * np.outer(
+        errors[sources], errors[sources]
+    )
+
+    best, best_errors = logs.copy(), errors.copy()
+    low, high = logs - _CONSISTENT * errors, logs + _CONSISTENT * errors
+    growing = np.flatnonzero(errors > precision)
+    for pool in _POOLS:
+        distance = (area[sources] - area[growing, None]) / pool**2
+        weights = _local_line(distance, np.exp(-0.5 * distance**2) / errors[sources] ** 2)
+        pooled = weights @ logs[sources]
+        spread = np.sqrt(np.abs(((weights @ covariance) * weights).sum(axis=1)))
+        # Part of each error is common to all radii, and no pooling removes that.
+        least = np.where(np.abs(distance) < 2, errors[sources], np.inf).min(axis=1, initial=np.inf)
+        spread = np.maximum(spread, np.minimum(least, errors[growing]))
+        fits = (low[growing] < pooled) & (pooled < high[growing])
+        growing, pooled, spread = growing[fits], pooled[fits], spread[fits]
+        gains = spread < best_errors[growing]
+        best[growing[gains]], best_errors[growing[gains]] = pooled[gains], spread[gains]
+        low[growing] = np.maximum(low[growing], pooled - _CONSISTENT * spread)
+        high[growing] = np.minimum(high[growing], pooled + _CONSISTENT * spread)
+        growing = growing[best_errors[growing] > precision]
+
+    value, sigma = value.copy(), sigma.copy()
+    value[known] = np.exp(best)
+    sigma[known] = value[known] * best_errors
+    return value, sigma
+
+
+def _local_line(distance: Array, weights: Array) -> Array:
+    """Return the linear map from values to a weighted straight line's height at distance 0."""
+    weights = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
+    mean = (weights * distance).sum(axis=1, keepdims=True)
+    variance = (weights * np.square(distance - mean)).sum(axis=1, keepdims=True)
+    return weights * (1 - mean * (distance - mean) / (variance + 1e-6))
+
+
+def noise_correlation(spectra: Array, sigma: Array) -> Array:
+    """Return [r, r] for a reconstruction's [row, r]. Each row is another draw of the same radial noise."""
+    step = max(1, len(spectra) // 400)
+    bends = (spectra[4::step] - 2 * spectra[2:-2:step] + spectra[:-4:step]).astype(float)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        bends /= sigma[2:-2:step]
+    bends[~np.isfinite(bends)] = 0
+    # A line bends all radii alike, and would pass for shared noise.
+    power = np.square(bends).max(axis=1)
+    bends = bends[power <= np.quantile(power, 0.75)]
+    product = bends.T @ bends
+    scale = np.sqrt(np.diagonal(product)) + 1e-150
+    return product / np.outer(scale, scale)

@@ -1,0 +1,39 @@
+"""Why a value is missing, and what makes one doubtful."""
+
+from enum import IntEnum
+
+
+class Reason(IntEnum):
+    """Why a temperature or density is NaN. The numbers are stored with results."""
+
+    NONE = 0
+    NO_LINES = 1
+    WEAK_SIGNAL = 2
+    ONE_ENERGY = 3
+    RISING_PLOT = 4
+    UNRESOLVED = 5
+    NO_FIT = 6
+
+    @property
+    def sentence(self) -> str:
+        return _SENTENCES[self]
+
+
+_SENTENCES = {
+    Reason.NONE: "There is a value.",
+    Reason.NO_LINES: "The spectrum does not cover the lines that are needed.",
+    Reason.WEAK_SIGNAL: "The lines are too weak.",
+    Reason.ONE_ENERGY: "The lines in the spectrum have upper levels less than 0.5 eV apart.",
+    Reason.RISING_PLOT: "The Boltzmann plot does not fall with energy.",
+    Reason.UNRESOLVED: "The line is too narrow for its Stark width to be measured.",
+    Reason.NO_FIT: "The line could not be fitted.",
+}
+
+FLAGS = {
+    "crooked_boltzmann": "The Boltzmann plot is crooked: suspect self-absorption, a blend or the response.",
+    "mcwhirter_failed": "The electron density is too low for local thermodynamic equilibrium (McWhirter).",
+    "poor_line_fit": "A line does not have the fitted shape: suspect an unlisted blend or self-reversal.",
+    "densities_disagree": "The Stark lines give different electron densities.",
+    "windows_apart": "A window taken at another gain was left out of the Boltzmann plot.",
+    "no_instrument_width": "The instrument width is unknown, so the electron density is an upper limit.",
+}
