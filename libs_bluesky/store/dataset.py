@@ -39,7 +39,7 @@ def dataset_from_documents(
 def _build(streams: dict[str, Columns], load: Callable[[Any], Any], attributes: dict[str, Any]) -> xr.Dataset:
     stream = streams.get(Stream.PRIMARY, Columns())
     specs = stream.data_keys
-    columns = {key: stream.data.get(key, []) for key in specs}
+    columns = {key: _column(stream, key, spec) for key, spec in specs.items()}
     shapes = {key: _largest_shape(columns[key], spec) for key, spec in specs.items()}
     dims = {key: _dims(key, specs[key], len(shapes[key])) for key in specs}
     lengths: dict[str, int] = {}
@@ -98,6 +98,17 @@ def _select(array: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
     for axis in reversed(range(len(key))):
         array = array[(slice(None),) * axis + (key[axis],)]
     return array
+
+
+def _column(stream: Columns, key: str, spec: Document) -> list[Any]:
+    """A key may be ``shared_by`` a field that numbers sets of frames. Each set then shows its last value."""
+    values = stream.data.get(key, [])
+    sets = stream.data.get(spec.get("shared_by", ""))
+    if not (values and sets):
+        return values
+    last = dict(zip(sets, values, strict=True))
+    # Set 0 stands for a frame on its own.
+    return [last[number] if number else value for number, value in zip(sets, values, strict=True)]
 
 
 def _largest_shape(values: list[Any], spec: Document) -> tuple[int, ...]:

@@ -36,7 +36,7 @@ class Folder:
         self.read_only = read_only
         self._runs: dict[tuple[str, str], FolderRun] = {}
         try:
-            check_format(json.loads((path / _MARKER).read_text(encoding="utf-8"))["format"], path)
+            check_format(json.loads((path / _MARKER).read_bytes())["format"], path)
         except (FileNotFoundError, NotADirectoryError):
             if not (read_only and may_be_absent):
                 self._create()

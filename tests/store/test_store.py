@@ -299,6 +299,13 @@ class TestReconstruction:
         np.testing.assert_array_equal(dataset.emissivity, [[1, 1, np.nan], [1, 1, 1]])
         np.testing.assert_array_equal(dataset.r, [[0, 1, np.nan], [0, 2, 4]])
 
+    def test_frames_of_a_set_show_the_last_value_of_a_shared_field(self, store):
+        rows = [{"set": number, "density": float(index)} for index, number in enumerate([0, 1, 2, 1, 0])]
+        write(
+            store, make_run(rows, specs={"density": {"shared_by": "set"}}, raw_uid=write_uid(store, scan()))
+        )
+        assert store.reconstruction(-1).density.values.tolist() == [0, 3, 2, 3, 4]
+
     def test_a_run_without_one(self, store):
         write(store, scan())
         with pytest.raises(InputError, match="no reconstruction"):
