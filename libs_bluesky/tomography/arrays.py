@@ -11,28 +11,40 @@ Mask = NDArray[np.bool_]
 
 def block_means(values: Array, rows: int, columns: int) -> Array:
     """Return means over blocks of ``rows`` by ``columns``. Blocks at the far ends may be smaller."""
-    return _means_down(_means_down(values, rows).T, columns).T
+    precision = values.dtype if values.dtype.kind == "f" else np.dtype(np.float32)
+    if rows > 1:
+        whole = len(values) // rows * rows
+        stacked = values[:whole].reshape(-1, rows, values.shape[1])
+        means = (
+            np.full(rows, 1 / rows, precision) @ stacked
+            if values.dtype == precision
+            else stacked.mean(1, precision)
+        )
+        values = means if whole == len(values) else np.vstack([means, values[whole:].mean(0, precision)])
+    if columns > 1:
+        sums = np.add.reduceat(values, np.arange(0, values.shape[1], columns), axis=1, dtype=precision)
+        values = sums / block_sizes(values.shape[1], columns).astype(precision)
+    return values.astype(precision, copy=False)
+
+
+def block_sizes(length: int, size: int) -> Array:
+    """Return the size of each block that `block_means` makes along one axis."""
+    return np.minimum(length - np.arange(0, length, size), size)
 
 
 def block_centers(length: int, size: int) -> Array:
     """Return the middle of each block that `block_means` makes along one axis."""
-    starts = np.arange(0, length, size)
-    return (starts + np.minimum(starts + size, length) - 1) / 2
+    return np.arange(0, length, size) + (block_sizes(length, size) - 1) / 2
 
 
 def interpolation_matrix(wanted: Array, known: Array) -> Array:
     """Return the [wanted, known] matrix of linear interpolation, constant beyond the ends."""
     place = np.interp(wanted, known, np.arange(known.size))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(known.size)), 0).astype(np.float32)
-
-
-def _means_down(values: Array, size: int) -> Array:
-    if size == 1:
-        return values if values.dtype.kind == "f" else values.astype(np.float32)
-    precision = values.dtype if values.dtype.kind == "f" else np.float32
-    whole = len(values) // size * size
-    means = values[:whole].reshape(-1, size, values.shape[1]).mean(axis=1, dtype=precision)
-    return means if whole == len(values) else np.vstack([means, values[whole:].mean(axis=0, dtype=precision)])
+    below = place.astype(int)
+    matrix = np.zeros((wanted.size, known.size + 1), np.float32)
+    matrix[np.arange(wanted.size), below] = 1 - (place - below)
+    matrix[np.arange(wanted.size), below + 1] = place - below
+    return matrix[:, :-1]
 
 
 def scaled(values: Array, factor: float) -> Array:

@@ -1,5 +1,6 @@
 """Finding hot and dead pixels, and standing in for pixels that hold no measurement."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .arrays import Array, Mask
 from .folding import Fold, interpolate_columns, interpolation_taps
 
 _SPIKE_SIGMAS = 7.0
+_SUSPECT_SIGMAS = 5.0
 _SPIKE_OF_PEAK = 0.01
 _NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])
 
@@ -59,48 +61,65 @@ def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> Filled:
     return Filled(values, doubt)
 
 
-def find_spikes(fold: Fold, values: Array, bends: Array, variance: Array, peak: float) -> Mask | None:
+def find_spikes(
+    fold: Fold,
+    values: Array,
+    bends: Array,
+    band_variance: Array,
+    height: int,
+    variance_of: Callable[[Array], Array],
+    peak: float,
+) -> Mask | None:
     """Return the pixels that stand out from their row and from their mirror image, or None.
 
-    ``bends`` and ``variance`` belong to the folded frame, where looking is cheap.
+    Suspects are sought where that is cheap: in the ``bends`` of the folded frame, against the folded variance in
+    bands of ``height`` rows. ``variance_of`` gives the folded variance of chosen rows.
     """
-    suspicious = np.square(bends)
-    suspicious *= np.float32(1 / (6 * 3.5**2))
-    suspects = np.flatnonzero(suspicious > variance)
-    suspects = suspects[np.abs(bends.ravel()[suspects]) > _SPIKE_OF_PEAK * peak / 2]
-    if not suspects.size:
+    limit = np.maximum(np.sqrt(6 * _SUSPECT_SIGMAS**2 * band_variance), _SPIKE_OF_PEAK * peak / 2)
+    whole = len(bends) // height * height
+    banded = bends[:whole].reshape(-1, height, fold.samples)
+    alarmed = np.ones(len(limit), bool)
+    alarmed[: len(banded)] = (np.maximum(banded.max(axis=1), -banded.min(axis=1)) > limit[: len(banded)]).any(
+        axis=1
+    )
+    candidates = np.flatnonzero(np.repeat(alarmed, height)[: len(bends)])
+    index, samples = np.nonzero(np.abs(bends[candidates]) > limit[candidates // height])
+    if not index.size:
         return None
-    rows, samples = np.unravel_index(suspects, bends.shape)
+    rows = candidates[index]
     # A spike on a cluster's flank is found through its neighbour.
     rows, samples = (
         np.tile(rows, 3),
         np.clip(np.concatenate([samples - 1, samples, samples + 1]), 0, fold.samples - 1),
     )
-    sigma = np.sqrt(variance[rows, samples] / fold.variance_shares[samples])
+    # A variance that follows the counts is too low at a pixel that happens to be dim.
+    distinct, index = np.unique(rows, return_inverse=True)
+    nearby = np.clip(samples[:, None] + np.arange(-3, 4), 0, fold.samples - 1)
+    sigma = np.sqrt(variance_of(distinct)[index[:, None], nearby].max(axis=1) / fold.variance_shares[samples])
     spikes = np.zeros(values.shape, bool)
     for sign in {"left": [-1], "right": [1], "both": [-1, 1]}[fold.side]:
         distance = sign * (samples + fold.staggered / 2)
         columns, mirrors = (
             np.rint(fold.center - fold.remainder + way * distance).astype(int) for way in (1, -1)
         )
-        height, scatter = _prominence(values, rows, columns)
+        rise, scatter = _prominence(values, rows, columns)
         echo = np.max([np.abs(_prominence(values, rows, mirrors + shift)[0]) for shift in (-1, 0, 1)], axis=0)
         has_mirror = (samples > 1) & (samples < fold.paired)
-        alone = np.abs(height) > np.where(has_mirror, 3 * echo, 3 * scatter)
-        found = alone & (np.abs(height) > np.maximum(_SPIKE_SIGMAS * sigma, _SPIKE_OF_PEAK * peak))
+        alone = np.abs(rise) > np.where(has_mirror, np.maximum(3 * echo, 1.5 * scatter), 4 * scatter)
+        found = alone & (np.abs(rise) > np.maximum(_SPIKE_SIGMAS * sigma, _SPIKE_OF_PEAK * peak))
         found &= (columns >= 0) & (columns < fold.columns)
         spikes[rows[found], columns[found]] = True
     return spikes if spikes.any() else None
 
 
 def _prominence(values: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Return how far pixels lie outside the middle of their neighbours, and those neighbours' range."""
+    """Return how far pixels lie outside the middle of their neighbours, and how much those neighbours vary."""
     last = values.shape[1] - 1
     columns = np.clip(columns, 0, last)
     reflected = last - np.abs(last - np.abs(columns[:, None] + _NEIGHBOURS))
     around = np.sort(values[rows[:, None], reflected].astype(np.float32), axis=1)
     own = values[rows, columns].astype(np.float32)
-    return own - np.clip(own, around[:, 2], around[:, 3]), around[:, -1] - around[:, 0]
+    return own - np.clip(own, around[:, 2], around[:, 3]), around[:, -2] - around[:, 1]
 
 
 def _bridge_line(line: Array, gaps: Mask) -> None:

@@ -6,6 +6,7 @@ of a pixel, is a slight and known blur that is removed afterwards. Operators the
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.fft import dct, idct
@@ -15,6 +16,8 @@ from .arrays import Array
 from .cache import operator
 
 MIN_RADIUS = 3
+_TAPS = np.arange(-2, 4)
+_LAGRANGE = np.linalg.inv(np.vander(_TAPS, increasing=True)).T
 
 
 @dataclass(frozen=True)
@@ -25,21 +28,21 @@ class Fold:
     center: float
     side: str
 
-    @property
+    @cached_property
     def staggered(self) -> bool:
         """Whether samples lie at 0.5, 1.5, ... from the axis, and not at 0, 1, ..."""
         return bool(round(2 * self.center) % 2)
 
-    @property
+    @cached_property
     def remainder(self) -> float:
         return self.center - round(2 * self.center) / 2
 
-    @property
+    @cached_property
     def paired(self) -> int:
         """How many samples exist on both sides."""
         return min(self._available)
 
-    @property
+    @cached_property
     def radius(self) -> int:
         """How far out the halves in use reach, in steps so coarse that a wandering centre changes nothing."""
         left, right = self._available
@@ -53,7 +56,7 @@ class Fold:
             )
         return radius
 
-    @property
+    @cached_property
     def samples(self) -> int:
         return self.radius + (not self.staggered)
 
@@ -67,7 +70,9 @@ class Fold:
         both = self._both
         left, right = self.halves(values)
         folded = np.empty((len(values), self.samples), np.float32)
-        np.add(left[:, :both], right[:, :both], out=folded[:, :both], dtype=np.float32, casting="unsafe")
+        # Reversing before converting is several times quicker than both at once.
+        folded[:, :both] = np.ascontiguousarray(left[:, :both])
+        folded[:, :both] += right[:, :both]
         folded[:, :both] *= 0.5
         if both < self.samples:
             distance = np.arange(both, self.samples) + self.staggered / 2
@@ -94,21 +99,21 @@ class Fold:
         folded[:, :both] *= 0.25
         return folded
 
-    @property
+    @cached_property
     def variance_shares(self) -> Array:
         """The variance of each sample of `even` over that of one pixel."""
         return np.where(np.arange(self.samples) < self._both, 0.5, 1).astype(np.float32)
 
-    @property
+    @cached_property
     def _available(self) -> tuple[int, int]:
         doubled = round(2 * self.center)
         return doubled // 2 + 1, self.columns - (doubled + 1) // 2
 
-    @property
+    @cached_property
     def _both(self) -> int:
         return min(self.paired, self.samples) if self.side == "both" else 0
 
-    @property
+    @cached_property
     def _lone_sign(self) -> int:
         left, right = self._available
         return -1 if self.side == "left" or (self.side == "both" and left > right) else 1
@@ -116,7 +121,9 @@ class Fold:
 
 def slope(even: Array, staggered: bool) -> Array:
     """Return the derivative along the rows of folded samples."""
-    derivative = np.gradient(even, axis=1, edge_order=2)
+    derivative = np.empty_like(even)
+    derivative[:, 1:-1] = (even[:, 2:] - even[:, :-2]) / 2
+    derivative[:, -1] = 2 * (even[:, -1] - even[:, -2]) - derivative[:, -2]
     derivative[:, 0] = (even[:, 1] - even[:, 0]) / 2 if staggered else 0
     return derivative
 
@@ -136,17 +143,14 @@ def curvature(even: Array, staggered: bool) -> Array:
 def interpolate_columns(values: Array, places: Array) -> Array:
     """Return ``values`` at fractional columns, by the polynomial through the six nearest."""
     columns, weights = interpolation_taps(places, values.shape[1])
-    return sum(values[:, column] * weight for column, weight in zip(columns, weights, strict=True))
+    return np.einsum("rtp,tp->rp", values[:, columns].astype(np.float32), weights)
 
 
 def interpolation_taps(places: Array, width: int) -> tuple[Array, Array]:
     """Return the columns and weights, each [tap, place], of six-point interpolation."""
-    taps = np.arange(-2, 4)
     whole = np.floor(places).astype(int)
-    weights = [
-        math.prod((places - whole - other) / (tap - other) for other in taps if other != tap) for tap in taps
-    ]
-    return np.clip(whole + taps[:, None], 0, width - 1), np.array(weights, np.float32)
+    weights = _LAGRANGE @ (places - whole) ** np.arange(_TAPS.size)[:, None]
+    return np.clip(whole + _TAPS[:, None], 0, width - 1), weights.astype(np.float32)
 
 
 def to_cosines(even: Array, staggered: bool) -> Array:

@@ -53,16 +53,16 @@ def forward_model(
             f"its shape is {values.shape}."
         )
     radius = values.shape[-1] - 1
+    if values.ndim == 2 and rows == "height":
+        wavenumbers = np.pi * np.arange(len(values)) / len(values)
+        # A pixel is a mean over its height too.
+        values = idct(dct(values, axis=0) * np.sinc(wavenumbers / (2 * np.pi))[:, None], axis=0)
     if aperture is None or values.ndim == 1 or rows == "wavelength":
         basis = Basis(radius, radius)
         half = _coefficients(values, basis) @ row_image(aperture, basis, 0.0).T
     else:
         basis = Basis(radius, min(radius, MAX_WIDE_KNOTS))
-        wavenumbers = np.pi * np.arange(len(values)) / len(values)
-        waves = (
-            dct(_coefficients(values, basis), axis=0, norm="ortho")
-            * np.sinc(wavenumbers / (2 * np.pi))[:, None]
-        )
+        waves = dct(_coefficients(values, basis), axis=0, norm="ortho")
         images = images_by_wavenumber(aperture, basis, wavenumbers)
         amplitudes = np.array([image @ wave for image, wave in zip(images, waves, strict=True)])
         amplitudes = np.pad(amplitudes, ((0, 0), (0, radius + 1 - basis.cosines)))

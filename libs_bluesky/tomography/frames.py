@@ -43,6 +43,8 @@ def checked_frame(
         clipped = clipped | (values == values.max())
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
+        if (lowest := np.fmin.reduce(noise, axis=None)) < 0:
+            raise InputError(f"The variance cannot be negative, but its lowest value is {lowest:g}.")
         masks.append(_untrusted(noise))
 
     missing = [part for part in masks if np.any(part)]
@@ -59,8 +61,6 @@ def checked_frame(
             )
         values = np.where(bad, 0, values)
         noise = None if noise is None else np.where(bad, 0, noise)
-    if noise is not None and noise.min() < 0:
-        raise InputError(f"The variance cannot be negative, but its lowest value is {noise.min():g}.")
 
     scale = _working_scale(values)
     return Frame(
@@ -130,5 +130,7 @@ def _untrusted(variance: Array) -> Mask:
 
 def _working_scale(values: Array) -> float:
     """Return a divisor that keeps the squares of the values well within single precision."""
+    if values.dtype.kind != "f" and values.dtype.itemsize <= 2:
+        return 1.0
     peak = max(abs(float(values.min())), abs(float(values.max())))
     return 1.0 if peak == 0 or 1e-3 < peak < 1e7 else peak

@@ -1,7 +1,9 @@
 """From a frame to what the solvers take: folded, mended, and with its noise known."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -27,7 +29,7 @@ class Folded:
     """
 
     values: Array
-    variance: Array
+    variance: Callable[[], Array]
     doubt: Array | None
     fold: Fold
     noise: Noise
@@ -39,11 +41,11 @@ class Folded:
 
 def inspect(frame: Frame, settings: Settings) -> Folded:
     """Find the axis, the noise and the defects of ``frame``, and fold it."""
-    folded, spikes = _fold(frame, settings, settings.center)
+    folded, spikes = _fold(frame, settings)
     if spikes is not None:
         bad = spikes if frame.bad is None else spikes | frame.bad
         frame = replace(frame, bad=bad, flags=frame.flags | {"bad_pixels"})
-        folded, _ = _fold(frame, settings, settings.center, look_for_spikes=False)
+        folded, _ = _fold(frame, settings, look_for_spikes=False)
     if settings.tilt == 0 or len(frame.values) < 3:
         return folded
 
@@ -54,25 +56,19 @@ def inspect(frame: Frame, settings: Settings) -> Folded:
                 break
             tilt = float(np.clip(tilt + folded.survey.tilt, -45, 45))
         upright = straighten(frame, tilt, center, settings.aspect)
-        # Interpolation smooths the noise, so it is taken from the frame as it came.
-        folded, _ = _fold(upright, settings, settings.center, look_for_spikes=False, noise=folded.noise)
+        folded, _ = _fold(upright, settings, look_for_spikes=False)
         if settings.tilt is not None:
             break
     return replace(folded, tilt=tilt)
 
 
-def _fold(
-    frame: Frame,
-    settings: Settings,
-    center: float | None,
-    look_for_spikes: bool = True,
-    noise: Noise | None = None,
-) -> tuple[Folded, Mask | None]:
+def _fold(frame: Frame, settings: Settings, look_for_spikes: bool = True) -> tuple[Folded, Mask | None]:
     rows, columns = frame.values.shape
     values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
     height = band_height(rows)
     bands = block_means(values, height, 1)
     flags = set(frame.flags)
+    center = settings.center
     if center is None:
         center = float(np.clip(find_center(bands.sum(axis=0)), 0, columns - 1))
     stated, doubt = frame.variance, None
@@ -88,33 +84,54 @@ def _fold(
 
     even = fold.even(values)
     brightness = np.repeat(bands.sum(axis=1), height)[:rows]
-    noise = noise or measure_noise(fold, values, stated, frame.bad, brightness, settings.noise_correlation)
-    if stated is None or noise.excess > 1:
-        variance = noise.variance(even)
-        variance *= fold.variance_shares
-    else:
-        variance = fold.variance(stated)
-        variance += np.float32(noise.floor)
-    if frame.bad is not None:
-        # A sample that has lost one of its two pixels has twice the variance.
-        variance[fold.variance(frame.bad) > 0] *= 2
+    noise = measure_noise(fold, values, stated, frame.bad, brightness, settings.noise_correlation)
+    folded_stated = (
+        None if stated is None or noise.excess > 1 else fold.variance(stated) + np.float32(noise.floor)
+    )
+    # A sample that has lost one of its two pixels has twice the variance.
+    losses = None if frame.bad is None else np.where(fold.variance(frame.bad) > 0, 2, 1).astype(np.float32)
+    removed = 0.0
 
-    seen = survey(fold, bands, rows, block_means(variance, height, 1), noise.correlation, settings.aspect)
+    def variance_of(chosen: Array | slice) -> Array:
+        variance = (
+            noise.variance(even[chosen], fold, removed) if folded_stated is None else folded_stated[chosen]
+        )
+        return variance if losses is None else variance * losses[chosen]
+
+    even_bands = fold.even(bands)
+    if folded_stated is None and losses is None:
+        band_variance = noise.variance(even_bands, fold)
+    else:
+        band_variance = block_means(variance_of(slice(None)), height, 1)
+    seen = survey(fold, bands, even_bands, rows, band_variance, noise.correlation, settings)
     if settings.center is None and "no_signal" in seen.flags and center != (columns - 1) / 2:
-        return _fold(frame, replace(settings, center=(columns - 1) / 2), (columns - 1) / 2, look_for_spikes)
+        return _fold(frame, replace(settings, center=(columns - 1) / 2), look_for_spikes)
     if settings.center is None and not _EDGE < center / (columns - 1) < 1 - _EDGE:
         flags.add("axis_near_edge")
 
     bends = curvature(even, fold.staggered)
-    spikes = find_spikes(fold, values, bends, variance, seen.peak) if look_for_spikes else None
+    spikes = (
+        find_spikes(fold, values, bends, band_variance, height, variance_of, seen.peak)
+        if look_for_spikes
+        else None
+    )
     if abs(fold.remainder) > 1e-3:
         bends *= np.float32(fold.remainder**2 / 2)
         even -= bends
     if seen.background:
-        even -= np.float32(seen.background)
+        removed = seen.background
+        even -= np.float32(removed)
     doubt = None if doubt is None else fold.even(doubt)
     return Folded(
-        even, variance, doubt, fold, noise, seen, frame.bad, 0.0, frozenset(flags | seen.flags)
+        even,
+        cache(lambda: variance_of(slice(None))),
+        doubt,
+        fold,
+        noise,
+        seen,
+        frame.bad,
+        0.0,
+        frozenset(flags | seen.flags),
     ), spikes
 
 

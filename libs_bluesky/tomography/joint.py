@@ -4,19 +4,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import idct
+from scipy.fft import dct, idct
 
 from .arrays import Array
+from .folding import cosine_matrix
 from .modes import Modes, orders, ring_modes, row_modes, slit_modes, times, wide_modes
 from .problem import Problem
 from .selection import likeliest_weight
-from .settings import SLIT_SLOPE
 from .spectrum import Spectrum
 from .splines import Basis
 
 # A tall aperture needs a matrix for each wavenumber. These bound their memory and the time to build them.
 MAX_WIDE_KNOTS = 128
 MAX_WIDE_ELEMENTS = 256 * 130**2
+# Sharp features fill little of a plume, so its average roughness would smooth them too much.
+_SHARP_FEATURES = 0.25
 
 
 class _Candidate(NamedTuple):
@@ -43,11 +45,7 @@ class JointFit:
         rows = len(problem.values)
         self.basis = Basis(problem.radius, min(knots, problem.radius))
         self.count = rows if problem.aspect is None else min(count, rows)
-        aperture = problem.aperture
-        self._is_wide = (
-            problem.aspect is not None and aperture is not None and aperture.chords.axial_slope > SLIT_SLOPE
-        )
-        if self._is_wide:
+        if problem.is_wide:
             self.basis = self.basis._replace(knots=min(self.basis.knots, MAX_WIDE_KNOTS))
             self.count = min(self.count, MAX_WIDE_ELEMENTS // self.basis.size**2)
 
@@ -57,11 +55,19 @@ class JointFit:
         visibility = self.modes.visibility
         # Modes that the aperture hides stay out even when the caller asks for no smoothing.
         self.passed = (visibility / (visibility + weight + 1e-24 * visibility.max())).astype(np.float32)
+        # What is left of the rest would only slow the arithmetic, as denormal numbers.
+        self.passed[self.passed < 1e-7] = 0
         self.coefficients = times(self.amplitudes * self.passed, self.modes.causes)
 
     def respond(self, samples: Array) -> Array:
         """Return the coefficients that the same filter makes of other ``samples``."""
-        amplitudes = times(self._within(self.spectrum.transform(samples)), self.modes.patterns)
+        cosines = cosine_matrix(self.problem.radius, self.problem.staggered, self.basis.cosines)
+        touched = samples.any(axis=1)
+        amplitudes = np.zeros((len(samples), self.basis.cosines), np.float32)
+        amplitudes[touched] = samples[touched] @ cosines
+        if self.problem.aspect is not None:
+            amplitudes = dct(amplitudes, axis=0, norm="ortho")
+        amplitudes = times(amplitudes[: self.count], self.modes.patterns)
         return times(amplitudes * self.passed, self.modes.causes)
 
     def by_row(self, coefficients: Array, at_centers: bool = True) -> Array:
@@ -103,14 +109,11 @@ class JointFit:
         too_few = self.basis.knots < min(knots, self.basis.radius) or self.count < min(
             count, len(self.problem.values)
         )
-        return self._is_wide and too_few
-
-    def _within(self, amplitudes: Array) -> Array:
-        return amplitudes[: self.count, : self.basis.cosines]
+        return self.problem.is_wide and too_few
 
     def _candidate(self, order: int, strength: float | None) -> _Candidate:
         spectrum, modes = self.spectrum, self._modes(order)
-        amplitudes = times(self._within(spectrum.amplitudes), modes.patterns)
+        amplitudes = times(spectrum.amplitudes[: self.count, : self.basis.cosines], modes.patterns)
         power = spectrum.pooled(np.square(amplitudes, dtype=float))
         noise = np.full(power.shape, spectrum.level)
         if self.problem.correlation.share and self.problem.angles is None:
@@ -121,6 +124,8 @@ class JointFit:
             noise *= times((colour / spectrum.level).astype(np.float32), np.square(modes.patterns)) + 1e-4
         # The likelihood counts the noise of the dark around the plume too, and would smooth a small one too much.
         share = spectrum.noise_share if self.problem.angles is None else 1.0
+        if orders(self.basis) == (2,):
+            share *= _SHARP_FEATURES
         given = None if strength is None else strength ** (2 * order + 1) / share
         weight, cost = likeliest_weight(power, noise, np.broadcast_to(modes.visibility, power.shape), given)
         return _Candidate(cost, order, weight * share, modes, amplitudes, noise)
@@ -132,6 +137,6 @@ class JointFit:
         if problem.aspect is None:
             return row_modes(problem.aperture, basis, order)
         step = np.pi / (len(problem.values) * problem.aspect)
-        if problem.aperture is None or not self._is_wide:
+        if problem.aperture is None or not problem.is_wide:
             return slit_modes(problem.aperture, basis, order, step * np.arange(self.count))
         return wide_modes(problem.aperture, basis, order, step, self.count)

@@ -9,7 +9,7 @@ from scipy.fft import dct
 from .arrays import Array, Mask, block_means
 from .folding import Fold
 
-_SAMPLES = 2**14
+_SAMPLES = 2**13
 _WIDTHS = (0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5)
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998, 0.9999)
 # Below this wavenumber, per pixel, real asymmetry can outweigh the noise.
@@ -27,6 +27,8 @@ class Correlation:
 
     def power(self, across: Array | float, along: Array | float | None = None, aspect: float = 1.0) -> Array:
         """Return the noise power over that of white noise, within a row or, with ``along``, over the frame."""
+        if not self.share:
+            return np.ones(np.broadcast_shapes(np.shape(across), np.shape(along)))
         blurred = _blurred_power(across, self.width)
         if along is not None:
             blurred = blurred * _blurred_power(along, self.width / aspect)
@@ -45,10 +47,12 @@ class Noise:
     excess: float
     """The measured variance over the stated one, where it is clearly larger; else 1."""
 
-    def variance(self, level: Array) -> Array:
-        variance = level * np.float32(self.per_count)
-        variance += np.float32(self.dark - self.per_count * self.dark_level)
-        return np.maximum(variance, np.float32(self.dark), out=variance)
+    def variance(self, even: Array, fold: Fold, removed: float = 0.0) -> Array:
+        """Return the variance of folded samples from which the level ``removed`` has been subtracted."""
+        shares = fold.variance_shares
+        variance = even * (self.per_count * shares)
+        variance += (self.dark + self.per_count * (removed - self.dark_level)) * shares
+        return np.maximum(variance, self.dark * shares, out=variance)
 
 
 def measure_noise(
@@ -58,9 +62,9 @@ def measure_noise(
 
     ``stated`` is the caller's variance of each pixel, and ``width`` the caller's correlation width.
     """
-    rows = _sample_rows(brightness, _SAMPLES // fold.samples)
+    rows = _sample_rows(brightness, max(12, _SAMPLES // fold.samples))
     even = fold.even(values[rows])
-    floor = max(_FLOOR * float(np.abs(even).max()), 1e-12) ** 2
+    floor = max(_FLOOR * float(np.abs(even).max()), 1e-9) ** 2
     paired = min(fold.paired, fold.samples)
     two_sided = fold.side == "both" and paired >= fold.samples / 3
     usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
@@ -70,8 +74,7 @@ def measure_noise(
             even[:, :paired],
             usable[:, :paired],
         )
-    # Halves that agree far better than neighbours do were symmetrised, and say nothing of the noise.
-    if not two_sided or _finest_power(probe) < (_finest_power(even) - floor) / 100:
+    if not two_sided or _is_symmetrised(probe, even, floor):
         two_sided, probe, level = False, even / np.sqrt(fold.variance_shares), even
         usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
 
@@ -80,7 +83,7 @@ def measure_noise(
     if not two_sided and (surplus := variance.mean() / (_finest_power(probe) + floor)) > 4:
         # The differences caught a coarsely sampled plume, not noise.
         dark, per_count, variance = dark / surplus, per_count / surplus, variance / surplus
-    variance = (variance + floor) * usable
+    variance = (variance.astype(float) + floor) * usable
     if not usable.any():
         return Noise(floor, 0, 0, Correlation(), floor, 1.0)
     count = variance.sum() ** 2 / np.square(variance, dtype=float).sum()
@@ -101,6 +104,9 @@ def measure_noise(
         # High differences see only the finest of the noise.
         unseen = 1 / max(float(correlation.power(0.8 * np.pi)), 0.05)
         dark, per_count = dark * unseen, per_count * unseen
+    # A variance measured from few pixels may be too low, and the error bars must allow for that.
+    caution = 1 + float(np.sqrt(correlation.power(0.0) / count))
+    dark, per_count = dark * caution, per_count * caution
     clearly_larger = ratio > 1.2 + 8 * np.sqrt(correlation.power(0.0) / count)
     return Noise(dark + floor, per_count, dark_level, correlation, floor, ratio if clearly_larger else 1.0)
 
@@ -111,6 +117,18 @@ def _sample_rows(brightness: Array, count: int) -> Array:
     weight = np.maximum(brightness - brightness.min(), 0).astype(float)
     cumulative = np.cumsum(weight + weight.mean() / 2 + 1e-30)
     return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
+
+
+def _is_symmetrised(probe: Array, even: Array, floor: float) -> bool:
+    """Return whether the halves agree far better than neighbours do, and so say nothing of the noise."""
+    middle = slice(len(even) // 2, len(even) // 2 + 2)
+    if _roughness(probe[middle]) > _roughness(even[middle]) / 4:
+        return False
+    return _finest_power(probe) < (_finest_power(even) - floor) / 100
+
+
+def _roughness(samples: Array) -> float:
+    return float(np.square(np.diff(samples, 2)).mean())
 
 
 def _finest_power(samples: Array) -> float:
@@ -141,17 +159,22 @@ def _fit_variance(probe: Array, level: Array, usable: Mask, two_sided: bool) -> 
         return 0.0, 0.0, 0.0
     low, high = np.minimum(level[:, inner], level[:, outer]), np.maximum(level[:, inner], level[:, outer])
     levels = np.clip(level[:, middle], low, high)[keep].astype(float)
-    dark_level = float(np.quantile(levels[:: 1 + levels.size // 2048], 0.1))
+    dark_level = _quantile(levels, 0.1)
     levels = np.maximum(levels - dark_level, 0)
 
-    bright = levels >= 0.3 * levels.max()
-    typical = max(np.median(squares[bright]), np.median(squares)) / 0.455
+    typical = max(_quantile(squares[levels >= 0.3 * levels.max()], 0.5), _quantile(squares, 0.5)) / 0.455
     expected = np.full(squares.size, typical or squares.mean())
-    for _ in range(4):
-        weight = 1 / (expected + 0.05 * expected.mean()) ** 2
-        dark, per_count = _line(levels, np.minimum(squares, 16 * (expected + 0.05 * expected.mean())), weight)
+    for _ in range(3):
+        expected += 0.05 * expected.mean()
+        dark, per_count = _line(levels, np.minimum(squares, 16 * expected), 1 / np.square(expected))
         expected = dark + per_count * levels
     return dark, per_count, dark_level
+
+
+def _quantile(values: Array, fraction: float) -> float:
+    some = values[:: 1 + values.size // 1024]
+    place = int(fraction * some.size)
+    return float(np.partition(some, place)[place])
 
 
 def _line(x: Array, y: Array, weight: Array) -> tuple[float, float]:
@@ -172,19 +195,21 @@ def _fit_correlation(probe: Array, count: float) -> Correlation:
     power = block_means(spectrum, 1, band)[0]
     if not power.all():
         return Correlation()
-    models = _model_spectra(samples, first, band)
-    cost = np.log((power / models).mean(axis=-1)) + np.log(models).mean(axis=-1)
+    inverses, mean_logs = _model_spectra(samples, first, band)
+    cost = np.log(inverses @ power / power.size) + mean_logs
     width, share = np.unravel_index(np.argmin(cost), cost.shape)
     evidence = count / 2 * (np.log(power.mean()) - cost[width, share])
     return Correlation(_WIDTHS[width], _SHARES[share]) if evidence > 7 else Correlation()
 
 
 @lru_cache(maxsize=64)
-def _model_spectra(samples: int, first: int, band: int) -> Array:
+def _model_spectra(samples: int, first: int, band: int) -> tuple[Array, Array]:
+    """Return each model's reciprocal spectrum, [width, share, band], and the mean of its logarithm."""
     wavenumber = block_means(np.pi * (np.arange(first, samples)[None] + 0.5) / samples, 1, band)[0]
     blurred = np.array([_blurred_power(wavenumber, width) for width in _WIDTHS])
     shares = np.array(_SHARES)[:, None]
-    return 1 - shares + shares * blurred[:, None]
+    models = 1 - shares + shares * blurred[:, None]
+    return 1 / models, np.log(models).mean(axis=-1)
 
 
 def _blurred_power(wavenumber: Array | float, width: float) -> Array:

@@ -1,10 +1,12 @@
 """What both solvers are given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .apertures import Aperture
 from .arrays import Array
 from .noise import Correlation
+from .settings import SLIT_SLOPE
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,27 @@ class Problem:
     """
 
     values: Array
-    variance: Array
+    get_variance: Callable[[], Array]
     doubt: Array | None
     staggered: bool
     correlation: Correlation
     aperture: Aperture | None
     aspect: float | None = None
     angles: Array | None = None
+
+    @property
+    def variance(self) -> Array:
+        """Worked out on demand, since the recurrence needs it only for error bars."""
+        return self.get_variance()
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the rows are heights that the aperture mixes, so that each wavenumber needs its own operator."""
+        return (
+            self.aspect is not None
+            and self.aperture is not None
+            and self.aperture.chords.axial_slope > SLIT_SLOPE
+        )
 
     @property
     def radius(self) -> int:

@@ -11,7 +11,7 @@ from .apertures import Aperture
 from .arrays import Array, scaled
 from .blur import around_rings, pixel_blur
 from .cache import operator
-from .folding import from_cosines, to_cosines
+from .folding import curvature, from_cosines, to_cosines
 from .problem import Problem
 from .result import Solution
 
@@ -75,4 +75,7 @@ def _abel_inverse(size: int) -> Array:
     constant, linear = np.diff(np.log(np.maximum(y + root, 1e-9))), np.diff(root)
     rising = (linear - edges[:-1] * constant) / np.diff(edges)
     by_slope = -(rising[:, :-1] + (constant - rising)[:, 1:]) / np.pi
-    return -np.diff(by_slope, axis=1, prepend=0, append=0)
+    inverse = -np.diff(by_slope, axis=1, prepend=0, append=0)
+    # Differences of pixel means blur the slope by an eighth of its curvature. That matters only beside the axis,
+    # and undoing it further out would just add noise.
+    return inverse - np.exp(-((r / 3) ** 2)) / 8 * (inverse @ curvature(np.eye(size), staggered=False).T)

@@ -23,7 +23,9 @@ class Spectrum:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.amplitudes = self.transform(problem.values)
+        self.amplitudes = to_cosines(problem.values, problem.staggered)
+        if problem.aspect is not None:
+            self.amplitudes = dct(self.amplitudes, axis=0, norm="ortho", overwrite_x=True)
         self.power = np.square(self.amplitudes)
         self.across = np.linspace(0, np.pi, problem.radius + 1)
         self.along = np.pi * np.arange(len(self.power)) / len(self.power)
@@ -32,14 +34,6 @@ class Spectrum:
             weights = self.power.sum(axis=1, dtype=float) + 1e-300
             self._weights = weights / weights.sum()
         self.level = float(self.pooled(problem.variance).mean(dtype=float))
-
-    def transform(self, samples: Array) -> Array:
-        amplitudes = to_cosines(samples, self.problem.staggered)
-        return (
-            amplitudes
-            if self.problem.aspect is None
-            else dct(amplitudes, axis=0, norm="ortho", overwrite_x=True)
-        )
 
     def pooled(self, by_row: Array) -> Array:
         return by_row if self._weights is None else self._weights[None] @ by_row

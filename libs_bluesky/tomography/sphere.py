@@ -54,9 +54,9 @@ class Sphere:
         along_ring = float(correlation.power(0.0, 0.0) / correlation.power(0.0))
         count = rings.total(1.0)
         typical = np.divide(
-            rings.total(folded.variance[used]),
+            rings.total(folded.variance()[used]),
             count,
-            out=np.full(r.size, float(folded.variance.max())),
+            out=np.full(r.size, float(folded.variance().max())),
             where=count > 0,
         )
         variance = typical / np.maximum(count, 0.3) * along_ring
@@ -65,7 +65,7 @@ class Sphere:
         if folded.doubt is not None:
             doubt = (rings.total(folded.doubt[used]) / np.maximum(count, 1e-4))[None].astype(np.float32)
         values, variance = (part[None].astype(np.float32) for part in (profile, variance))
-        return Problem(values, variance, doubt, False, correlation, self._aperture, angles=angles)
+        return Problem(values, lambda: variance, doubt, False, correlation, self._aperture, angles=angles)
 
     def judged(self, solution: Solution, scale: float) -> Solution:
         """Return ``solution`` with the misfit of the whole image, which rings alone would hide."""
@@ -79,7 +79,7 @@ class Sphere:
             for harmonic, line in zip(self._harmonics, lines, strict=True)
         )
         left = self._weight @ (folded.values[self._used] - model) ** 2
-        noise = self._weight @ folded.variance[self._used]
+        noise = self._weight @ folded.variance()[self._used]
         signal = self._weight @ np.square(model)
         out_of_round = {"poor_fit"} if left - 1.3 * noise > _OUT_OF_ROUND**2 * signal else set()
         chi2 = float(left / (noise + 1e-6 * signal) * folded.noise.excess)

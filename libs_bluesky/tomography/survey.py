@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from .arrays import Array, block_centers, block_means
+from .arrays import Array, block_centers, block_means, block_sizes
 from .folding import Fold, slope
 from .noise import Correlation
+from .settings import Settings
 
 # Thresholds, as fractions of the peak or of the plume's rms.
 _BACKGROUND = 0.005
@@ -31,8 +32,8 @@ class Survey:
         Whether the plume reaches the first and the last row.
     asymmetry
         The rms of half the difference between the halves, over the rms of their mean, with the noise taken out.
-    shift, tilt
-        The move of the centre (columns) and the turn (degrees) that would best explain that difference.
+    tilt
+        The turn, in degrees, that would best explain that difference.
     """
 
     peak: float
@@ -41,7 +42,6 @@ class Survey:
     radius: int
     open_ends: tuple[bool, bool]
     asymmetry: float
-    shift: float
     tilt: float
     flags: frozenset[str]
 
@@ -52,18 +52,18 @@ def band_height(rows: int) -> int:
 
 
 def survey(
-    fold: Fold, bands: Array, rows: int, variance: Array, correlation: Correlation, aspect: float | None
+    fold: Fold,
+    bands: Array,
+    even: Array,
+    rows: int,
+    variance: Array,
+    correlation: Correlation,
+    settings: Settings,
 ) -> Survey:
-    """Survey a frame from its ``bands`` of rows and the ``variance`` of a folded pixel in each band.
-
-    ``aspect`` is a row's height over a column's width, or None where rows are not places.
-    """
+    """Survey a frame from its ``bands`` of rows, their ``even`` fold, and the ``variance`` of a folded pixel in each."""
     height, width = band_height(rows), max(1, fold.samples // 32)
-    even = fold.even(bands)
     blocks = block_means(even, 1, width)
-    tall = np.diff(np.minimum(np.arange(len(bands) + 1) * height, rows))
-    wide = np.diff(np.minimum(np.arange(blocks.shape[1] + 1) * width, fold.samples))
-    pixels = np.outer(tall, wide)
+    pixels = np.outer(block_sizes(rows, height), block_sizes(fold.samples, width))
     independent = np.maximum(pixels / correlation.power(0.0, 0.0 if height > 1 else None), 1)
     sigma = np.sqrt(block_means(variance, 1, width) / independent)
     if not fold.staggered:
@@ -77,7 +77,7 @@ def survey(
     if not _has_signal(blocks, sigma):
         nothing = math.nan
         everywhere = range(rows), fold.radius, (False, False)
-        return Survey(peak, background, *everywhere, nothing, 0.0, nothing, frozenset(flags | {"no_signal"}))
+        return Survey(peak, background, *everywhere, nothing, nothing, frozenset(flags | {"no_signal"}))
 
     edge = (even[:, -1] - background > _RUNS_OFF * peak) & lit[:, -1]
     if edge.any():
@@ -91,10 +91,10 @@ def survey(
     lit_rows, lit_columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
     extent = range(lit_rows[0] * height, min(rows, (lit_rows[-1] + 1) * height))
 
-    asymmetry, shift, tilt, lopsided = _lopsidedness(fold, bands, even - background, sigma, rows, aspect)
+    asymmetry, tilt, lopsided = _lopsidedness(fold, bands, even - background, sigma, rows, settings)
     radius = int(lit_columns[-1] + 1) * width
     return Survey(
-        peak, background, extent, radius, (first, last), asymmetry, shift, tilt, frozenset(flags | lopsided)
+        peak, background, extent, radius, (first, last), asymmetry, tilt, frozenset(flags | lopsided)
     )
 
 
@@ -110,7 +110,7 @@ def _background(blocks: Array, sigma: Array) -> float:
 
 def _has_signal(blocks: Array, sigma: Array) -> bool:
     for size in (1, 2, 4, 8):
-        count = np.outer(*(np.bincount(np.arange(length) // size) for length in blocks.shape))
+        count = np.outer(*(block_sizes(length, size) for length in blocks.shape))
         noise = np.sqrt(block_means(sigma**2, size, size) / count)
         if (block_means(blocks, size, size) > (_SIGNIFICANT + 1) * noise).any():
             return True
@@ -118,28 +118,31 @@ def _has_signal(blocks: Array, sigma: Array) -> bool:
 
 
 def _lopsidedness(
-    fold: Fold, bands: Array, even: Array, sigma: Array, rows: int, aspect: float | None
-) -> tuple[float, float, float, set[str]]:
+    fold: Fold, bands: Array, even: Array, sigma: Array, rows: int, settings: Settings
+) -> tuple[float, float, set[str]]:
     width = max(1, fold.samples // 32)
     paired = min(fold.paired, fold.samples) // width * width
     if paired < max(3, 2 * width):
-        return math.nan, 0.0, math.nan, set()
+        return math.nan, math.nan, set()
     even, sigma = even[:, :paired], sigma[:, : paired // width]
     odd, mean = (block_means(part[:, :paired], 1, width).astype(float) for part in (fold.odd(bands), even))
     # Only where there is plume: the dark would add noise and nothing else.
     lit = np.abs(mean) > 3 * sigma
     energy = float(np.square(mean[lit]).sum())
     if energy == 0:
-        return math.nan, 0.0, math.nan, set()
+        return math.nan, math.nan, set()
     noise = np.square(sigma[lit], dtype=float)
     excess = float(np.square(odd[lit]).sum() - noise.sum())
     asymmetry = math.sqrt(max(excess, 0) / energy)
     significant = excess > 0.5 * noise.sum() + _SIGNIFICANT * math.sqrt(2 * np.square(noise).sum())
     flags = {"asymmetric"} if significant and asymmetry > _ASYMMETRY and fold.side == "both" else set()
     if len(bands) < 3:
-        return asymmetry, 0.0, math.nan, flags
+        return asymmetry, math.nan, flags
+    if settings.tilt == 0 and excess < 3 * math.sqrt(2 * np.square(noise).sum()):
+        return asymmetry, 0.0, flags
 
     # What moving the axis by a column, and turning it about the frame's middle, would do to the odd part.
+    aspect = settings.aspect
     heights = (block_centers(rows, band_height(rows)) - (rows - 1) / 2) * (aspect or 1)
     moved = -block_means(slope(even, fold.staggered), 1, width)
     turned = heights[:, None] * moved
@@ -148,16 +151,16 @@ def _lopsidedness(
     # Noise in the gradients would pass for shape, and shrink the tilt.
     design = np.column_stack([_softened(part)[lit] for part in (moved, turned)])
     observed = _softened(odd)[lit]
-    (shift, turn), *_ = np.linalg.lstsq(design, observed, rcond=1e-9)
+    (_, turn), *_ = np.linalg.lstsq(design, observed, rcond=1e-9)
     along = design[:, 0] @ design[:, 1] / max(design[:, 0] @ design[:, 0], 1e-300)
     effect = turn * (design[:, 1] - along * design[:, 0])
     power = float(effect @ effect)
     if power <= _SIGNIFICANT**2 * (effect**2 @ noise) / max(power, 1e-300) or power < 1e-7 * energy:
-        return asymmetry, 0.0, 0.0, flags
+        return asymmetry, 0.0, flags
     if power > _TILT_EFFECT**2 * energy and power > 0.3 * (excess + noise.sum() * 0.1):
         flags.add("tilted")
-    return asymmetry, float(shift), math.degrees(math.atan(turn)), flags
+    return asymmetry, math.degrees(math.atan(turn)), flags
 
 
 def _softened(blocks: Array) -> Array:
-    return gaussian_filter(blocks, 1.0, mode="nearest")
+    return gaussian_filter(blocks, 1.0, radius=2, mode="nearest")

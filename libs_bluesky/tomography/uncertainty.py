@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from .arrays import Array, block_centers, block_means, interpolation_matrix
+from .arrays import Array, block_centers, block_means, block_sizes, interpolation_matrix
 from .folding import cosine_matrix
 from .joint import JointFit
 from .modes import times
@@ -23,8 +23,8 @@ def joint_sigma(fit: JointFit, peak: Array) -> Array:
     """
     problem, basis = fit.problem, fit.basis
     rows = len(problem.values)
-    width = max(1, int(basis.spacing / 3))
-    height = 1 if problem.aspect is None else max(1, rows // (3 * fit.count))
+    width = max(1, int(basis.spacing / 2.5))
+    height = 1 if problem.aspect is None else max(1, rows // (2 * fit.count))
     radii = np.unique(np.append(np.arange(0, basis.radius, width), basis.radius))
     splines = at_pixels(basis)[:, radii]
 
@@ -61,6 +61,8 @@ def _noise_gain(fit: JointFit, splines: Array, width: int) -> Array:
             fit.row_response**-2 @ interpolation_matrix(np.arange(fit.count), nodes) / len(problem.values)
         )
     sampling = cosine_matrix(problem.radius, problem.staggered, cosines)
+    sizes = block_sizes(len(sampling), width)
+    sampling = sampling[block_centers(len(sampling), width).astype(int)]
     along = None if problem.aspect is None else fit.spectrum.along[nodes, None]
     power = problem.correlation.power(fit.spectrum.across[:cosines], along, problem.aspect or 1.0)
     colours = np.sqrt(np.atleast_2d(power), dtype=np.float32)
@@ -74,4 +76,4 @@ def _noise_gain(fit: JointFit, splines: Array, width: int) -> Array:
         )
         response = sampling @ ((colour[:, None] * patterns * np.atleast_2d(fit.passed)[node]) @ causes)
         gain += np.float32(weight) * np.square(response, out=response)
-    return np.add.reduceat(gain, np.arange(0, len(gain), width), axis=0)
+    return gain * sizes[:, None].astype(np.float32)

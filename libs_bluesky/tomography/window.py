@@ -38,19 +38,23 @@ def window(problem: Problem, survey: Survey, half_width: int) -> Window:
         rows = slice(start, start + height)
     part = rows, slice(0, radius + (not problem.staggered))
     doubt = None if problem.doubt is None else problem.doubt[part]
-    problem = replace(problem, values=problem.values[part], variance=problem.variance[part], doubt=doubt)
+    cropped = problem.variance[part]
+    problem = replace(problem, values=problem.values[part], get_variance=lambda: cropped, doubt=doubt)
     if problem.aspect is None or not any(survey.open_ends):
         return Window(problem, rows, 0)
 
-    length = max(2, len(problem.values) // 4)
+    length = max(2, len(problem.values) // (4 if problem.is_wide else 8))
+    colour = float(problem.correlation.power(0.0, 0.0))
     widths = [length * is_open for is_open in survey.open_ends], (0, 0)
     values, variance = np.pad(problem.values, widths), np.pad(problem.variance, widths, mode="edge")
     doubt = np.zeros_like(values) if doubt is None else np.pad(doubt, widths)
     for is_open, way in zip(survey.open_ends, (-1, 1), strict=True):
         if is_open:
-            continued = _continuation(problem.values[::way], problem.variance[::way], length)
+            continued = _continuation(problem.values[::way], problem.variance[::way], colour, length)
             values[::way][-length:], doubt[::way][-length:] = continued
-    return Window(replace(problem, values=values, variance=variance, doubt=doubt), rows, widths[0][0])
+    return Window(
+        replace(problem, values=values, get_variance=lambda: variance, doubt=doubt), rows, widths[0][0]
+    )
 
 
 def _halved(size: int, needed: float) -> int:
@@ -59,7 +63,7 @@ def _halved(size: int, needed: float) -> int:
     return size
 
 
-def _continuation(values: Array, variance: Array, length: int) -> tuple[Array, Array]:
+def _continuation(values: Array, variance: Array, colour: float, length: int) -> tuple[Array, Array]:
     """Return rows that carry on from the last with its level and slope and then level off, and their doubt.
 
     Cosines alone would mirror the plume at the edge, and the kink would pass for structure.
@@ -68,8 +72,8 @@ def _continuation(values: Array, variance: Array, length: int) -> tuple[Array, A
     fit = np.linalg.pinv(np.vander(np.arange(1.0 - fitted, 1), min(4, fitted - 1), increasing=True))[:2]
     # Noise in the level and slope would repeat down all the new rows, so only their clear part is kept.
     amplitudes = dct(fit @ values[-fitted:], norm="ortho")
-    noise = np.square(fit).sum(axis=1, keepdims=True) * variance[-fitted:].mean()
-    level, slope = idct(amplitudes * (amplitudes**2 > 9 * noise), norm="ortho")
+    noise = np.square(fit).sum(axis=1, keepdims=True) * variance[-fitted:].mean() * colour
+    level, slope = idct(amplitudes * (amplitudes**2 > 20 * noise), norm="ortho")
     scale = length / 3
     change = scale * np.tanh(np.arange(1, length + 1) / scale)[:, None] * slope
     return level + change, change / 2
