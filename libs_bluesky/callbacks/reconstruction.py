@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -16,8 +15,7 @@ from .calibration import Calibration
 from .frames import FrameProcessor
 from .raw import Camera, Document, reading
 from .settings import Settings
-
-Subscriber = Callable[[str, Any], object]
+from .subscribers import Subscribable, Subscriber
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +28,7 @@ _COPIED = {
 }
 
 
-class LiveReconstruction:
+class LiveReconstruction(Subscribable):
     """Reconstruct each frame of a run as it streams, and emit the results as a derived run.
 
     The call returns when the frame is done; `libs_bluesky.attach` runs it in the background instead.
@@ -59,22 +57,12 @@ class LiveReconstruction:
     """
 
     def __init__(self, *, md: Document | None = None, **settings: Any) -> None:
+        super().__init__()
         self._md = dict(md or {})
         self._settings = Settings.of(**settings)
         self._settings.check_solver()
-        self._subscribers: dict[int, Subscriber] = {}
-        self._tokens = itertools.count()
         self._failing: set[int] = set()
         self._runs: dict[str, _Run] = {}
-
-    def subscribe(self, callback: Subscriber) -> int:
-        """Send ``callback(name, doc)`` the derived documents. Return a token for `unsubscribe`."""
-        token = next(self._tokens)
-        self._subscribers[token] = callback
-        return token
-
-    def unsubscribe(self, token: int) -> None:
-        self._subscribers.pop(token, None)
 
     def abort(self, reason: str) -> None:
         """End the derived runs of raw runs whose stop document will not come."""

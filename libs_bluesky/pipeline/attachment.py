@@ -12,6 +12,7 @@ from ..callbacks.settings import Settings
 from ..errors import InputError, LibsError
 from ..store import Store, open_store
 from .recorder import Recorder
+from .sharing import prompt_switching
 
 if TYPE_CHECKING:
     from bluesky import Msg, RunEngine
@@ -76,8 +77,8 @@ class Attachment:
             self._replace_earlier()
             undo.callback(self._recorder.cancel)
             undo.callback(RE.unsubscribe, RE.subscribe(self._record))
-            RE.preprocessors.append(self._watch_staging)
-            undo.callback(RE.preprocessors.remove, self._watch_staging)
+            RE.preprocessors.append(self._accompany)
+            undo.callback(RE.preprocessors.remove, self._accompany)
             self._continue_scan_ids(undo)
             atexit.register(self._finish)
             undo.callback(atexit.unregister, self._finish)
@@ -148,10 +149,11 @@ class Attachment:
         pixels = [math.prod(shape) for shape in shapes if isinstance(shape, tuple)]
         return frames * sum(count * _BYTES_PER_PIXEL + min(5 * count, _BYTES_PER_PREVIEW) for count in pixels)
 
-    def _watch_staging(self, plan: Generator["Msg", Any, Any]) -> Generator["Msg", Any, Any]:
-        """Note a plan's cameras: its documents give a frame's size only after the first shot is spent."""
+    def _accompany(self, plan: Generator["Msg", Any, Any]) -> Generator["Msg", Any, Any]:
+        """Give a plan the right of way, and note its cameras."""
         from bluesky.preprocessors import msg_mutator
 
+        # Documents give a frame's size only after the first shot is spent.
         def watch(message: "Msg") -> "Msg":
             if message.command == "stage":
                 self._staged.append(message.obj)
@@ -160,7 +162,8 @@ class Attachment:
             return message
 
         self._staged.clear()
-        return msg_mutator(plan, watch)
+        with prompt_switching():
+            return (yield from msg_mutator(plan, watch))
 
     def _continue_scan_ids(self, undo: ExitStack) -> None:
         from bluesky.run_engine import default_scan_id_source

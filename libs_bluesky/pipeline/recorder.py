@@ -6,8 +6,8 @@ import threading
 from collections import deque
 from typing import Any
 
-from ..callbacks.reconstruction import Subscriber
 from ..callbacks.settings import Settings
+from ..callbacks.subscribers import Subscribable
 from ..errors import LibsError, StoreError
 from ..schema import RAW_UID
 from ..store import Store
@@ -18,34 +18,24 @@ logger = logging.getLogger(__name__)
 _LONGEST_FRAME = 10.0  # s
 
 
-class Recorder:
+class Recorder(Subscribable):
     """A callback that costs its caller one write to the store. The store itself is the backlog.
 
     A failure of that write is raised, so that a scan whose frames would be lost stops.
     """
 
     def __init__(self, store: Store, settings: Settings, *, reconstruct: bool = True) -> None:
+        super().__init__()
         settings.check_solver()
         self.store = store
         self._settings = settings
         self._reconstruct = reconstruct
-        self._subscribers: dict[int, Subscriber] = {}
-        self._tokens = itertools.count()
         self._open: set[str] = set()
         self._waiting: deque[str] = deque()
         self._changed = threading.Condition()
         self._failure: Exception | None = None
         self._stalled = False
         self._cancelled = False
-
-    def subscribe(self, callback: Subscriber) -> int:
-        """Send ``callback`` the derived documents of later runs, in the background thread."""
-        token = next(self._tokens)
-        self._subscribers[token] = callback
-        return token
-
-    def unsubscribe(self, token: int) -> None:
-        self._subscribers.pop(token, None)
 
     def __call__(self, name: str, doc: Any) -> None:
         if name == "stop":

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..callbacks import LiveReconstruction
-from ..callbacks.reconstruction import Subscriber
 from ..callbacks.settings import Settings
+from ..callbacks.subscribers import Subscriber
 from ..errors import InputError
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
+from .sharing import one_core_spared
 
 
 def reprocess(store: Store, run: Any, *, subscribers: Iterable[Subscriber] = (), **settings: Any) -> str:
@@ -84,9 +85,11 @@ def reconstruct_into(
             uid = doc["uid"] if name == "start" else uid
 
     try:
-        for name, doc in documents:
-            reconstruction(name, doc)
-            save()
+        # In a replay too: the number of threads can change the last digits of a result.
+        with one_core_spared():
+            for name, doc in documents:
+                reconstruction(name, doc)
+                save()
     finally:
         reconstruction.abort("The reconstruction stopped before the end of the raw run.")
         save()

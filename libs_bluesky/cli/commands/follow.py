@@ -4,6 +4,7 @@ import typer
 
 from ...errors import InputError
 from ..options import ApertureOptions, NoViewOption, OpticsOptions, ReconstructionOptions, StoreOption
+from ..options.diagnostics import DiagnosticsOptions
 from ..options.run_settings import RunOptions, run_settings
 from ..terminal import note, warn
 
@@ -13,6 +14,7 @@ def command(
     records: RunOptions,
     optics: OpticsOptions,
     aperture: ApertureOptions,
+    plasma: DiagnosticsOptions,
     address: Annotated[
         str, typer.Argument(metavar="[HOST:]PORT", help="Of 'scan --publish', or a 0MQ proxy's output.")
     ] = "5578",
@@ -29,7 +31,7 @@ def command(
     from ...store import open_store
     from ..watching import POLL_SECONDS, Watch
 
-    settings = Settings.of(**run_settings(solver, records, optics, aperture))
+    settings = Settings.of(**run_settings(solver, records, optics, aperture, plasma))
     with (
         Receiver(address, prefix=prefix) as feed,
         open_store(store) as opened,

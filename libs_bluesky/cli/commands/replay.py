@@ -6,6 +6,7 @@ import typer
 
 from ...errors import InputError, LibsError
 from ..options import ApertureOptions, NoViewOption, OpticsOptions, ReconstructionOptions, StoreOption
+from ..options.diagnostics import DiagnosticsOptions
 from ..options.run_settings import RunOptions, run_settings
 from ..terminal import note, progress_bar, result
 from .runs import Plan, Sample, Since, Until
@@ -19,6 +20,7 @@ def command(
     records: RunOptions,
     optics: OpticsOptions,
     aperture: ApertureOptions,
+    plasma: DiagnosticsOptions,
     run: Annotated[
         str | None, typer.Argument(metavar="RUN", help="A scan number, a uid or its beginning, or -1.")
     ] = None,
@@ -53,7 +55,7 @@ def command(
         raise InputError("--again and --cluster go with a search, not with one run.")
     if workers is not None and cluster != "local":
         raise InputError("--workers goes with --cluster local.")
-    changes = run_settings(solver, records, optics, aperture)
+    changes = run_settings(solver, records, optics, aperture, plasma)
 
     from ...callbacks.settings import Settings
     from ...store import open_store

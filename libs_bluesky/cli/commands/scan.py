@@ -13,6 +13,7 @@ from ..options import (
     StoreOption,
     parse_metadata,
 )
+from ..options.diagnostics import DiagnosticsOptions
 from ..options.run_settings import run_settings
 from ..options.sweep import SweepOptions
 from ..terminal import result, warn
@@ -31,6 +32,7 @@ def command(
     solver: ReconstructionOptions,
     optics: OpticsOptions,
     aperture: ApertureOptions,
+    plasma: DiagnosticsOptions,
     sample: Annotated[str | None, typer.Option(metavar="NAME", help="What is being ablated.")] = None,
     md: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Metadata; repeatable.")] = None,
     store: StoreOption = None,
@@ -46,7 +48,7 @@ def command(
     """
     sweep.keywords()
     metadata = parse_metadata([*(md or ()), *([] if sample is None else [f"sample={sample}"])])
-    settings = run_settings(solver, optics, aperture)
+    settings = run_settings(solver, optics, aperture, plasma)
 
     from ...pipeline import Publisher
     from ...store import open_store

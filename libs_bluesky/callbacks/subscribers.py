@@ -1,0 +1,22 @@
+"""Keeps the callbacks that want a derived run's documents."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+Subscriber = Callable[[str, Any], object]
+
+
+class Subscribable:
+    def __init__(self) -> None:
+        self._subscribers: dict[int, Subscriber] = {}
+        self._tokens = itertools.count()
+
+    def subscribe(self, callback: Subscriber) -> int:
+        """Send ``callback(name, doc)`` the derived documents. Return a token for `unsubscribe`."""
+        token = next(self._tokens)
+        self._subscribers[token] = callback
+        return token
+
+    def unsubscribe(self, token: int) -> None:
+        self._subscribers.pop(token, None)
