@@ -1,0 +1,281 @@
+"""The live view: documents in from any thread, drawing on the main one."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import event_model
+from matplotlib.widgets import Slider
+
+from ...errors import InputError
+from ...formats.figures.dashboard import Dashboard
+from ...formats.figures.style import BLUE, house_style
+from ...formats.results.evolution import Evolution
+from ...formats.results.run import Frame, Frames, RunInfo, require_reconstruction
+from ...schema import RAW_UID
+from .screens import POLL_SECONDS, Cell, NoDisplayError, Window, open_screen
+
+if TYPE_CHECKING:
+    import xarray
+    from bluesky import RunEngine
+
+logger = logging.getLogger(__name__)
+
+# Drawing shares the interpreter with the scan, so after each picture it rests this many times as long.
+_REST = 2.0
+_LONGEST_REST = 2.0
+_STEPS = {"left": -1, "right": 1, "pageup": -10, "pagedown": 10, "home": -sys.maxsize, "end": sys.maxsize}
+
+
+@dataclass(eq=False)
+class _Run:
+    """All that is kept of a run: the frame to show, and its course in a bounded number of points."""
+
+    info: RunInfo
+    descriptor: str = ""
+    frame: Frame | None = None
+    running: bool = False
+    stored: Frames | None = None
+    evolution: Evolution = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.evolution = Evolution(self.info)
+
+    def add(self, frame: Frame) -> None:
+        self.evolution.add(frame)
+        self.frame = frame
+
+
+class LiveView:
+    """Show each reconstructed frame, in a window or in a notebook.
+
+    It is a callback for the documents of `LiveReconstruction`, and may be called from any thread. It draws
+    only on the main thread, skips to the newest frame, and never raises on a document.
+    ``attach(RE, view=True)`` makes one and wires it up.
+
+    Examples
+    --------
+    >>> view = LiveView()
+    >>> view.browse(store.reconstruction(-1))  # doctest: +SKIP
+    >>> view.hold()  # doctest: +SKIP
+    """
+
+    def __init__(self) -> None:
+        self._start: Any = None
+        self._run: _Run | None = None
+        self._screen: Window | Cell | None = None
+        self._dashboard: Dashboard | None = None
+        self._slider: Slider | None = None
+        self._built_for: _Run | None = None
+        self._shown: Frame | None = None
+        self._next_draw = 0.0
+        self._unavailable = self._busy = self._complained = False
+
+    def __call__(self, name: str, doc: Any) -> None:
+        with self._harmless():
+            self._receive(name, doc)
+        self.refresh()
+
+    @property
+    def figure(self) -> Any:
+        """The matplotlib figure, or None if none is open."""
+        return self._screen.figure if self._screen is not None and self._screen.is_open else None
+
+    def open(self) -> bool:
+        """Open the window now, rather than with the first frame. Return whether there is one."""
+        if self.figure is None and not self._unavailable:
+            try:
+                self._screen = open_screen(self._draw_if_due)
+                self._screen.figure.canvas.mpl_connect("key_press_event", self._on_key)
+                self._screen.respond()
+            except Exception as error:
+                self._screen, self._unavailable = None, True
+                reason = error if isinstance(error, NoDisplayError) else f"no window opens ({error})"
+                logger.warning("Carrying on without the live view: %s.", reason)
+        return self.figure is not None
+
+    def refresh(self) -> None:
+        """On the main thread, draw the newest frame if it is time to, and let the window respond."""
+        self._draw_if_due()
+        if _on_main_thread() and self._screen is not None and self._screen.is_open:
+            with self._harmless():
+                self._screen.respond()
+
+    def browse(self, reconstruction: "xarray.Dataset", frame: int = -1) -> None:
+        """Show a stored reconstruction, with a slider over its frames, which are read as they are needed.
+
+        Parameters
+        ----------
+        reconstruction
+            From ``store.reconstruction(run)``.
+        frame
+            The index of the frame to begin with.
+        """
+        require_reconstruction(reconstruction)
+        run = _Run(RunInfo.from_dataset(reconstruction), stored=Frames(reconstruction))
+        assert run.stored is not None
+        if not -len(run.stored) <= frame < len(run.stored):
+            raise InputError(f"There is no frame with index {frame}: the run has {len(run.stored)} frames.")
+        seen = self._run
+        same_run = (
+            seen is not None and not seen.stored and seen.info.start.get("uid") == run.info.start.get("uid")
+        )
+        if seen is not None and same_run and seen.evolution.frames == len(run.stored):
+            run.evolution = seen.evolution
+        else:
+            for stored in run.stored:
+                run.evolution.add(stored)
+        run.frame = run.stored[frame]
+        self._run, self._first_index = run, frame % len(run.stored)
+        self.refresh()
+
+    def hold(self) -> None:
+        """Wait until the window is closed. In a script, call it last."""
+        while self.figure is not None and isinstance(self._screen, Window):
+            self.refresh()
+            time.sleep(POLL_SECONDS / 2)
+
+    def close(self) -> None:
+        """Close the window. The next run opens another."""
+        if self._screen is not None and self._screen.is_open:
+            self._screen.close()
+
+    def draw_during(self, RE: "RunEngine") -> Callable[[], None]:
+        """Keep the view alive while ``RE`` runs a plan and holds the main thread. Return what undoes this."""
+        task = _DuringPlan(self, RE._during_task)
+        RE._during_task = task
+
+        def undo() -> None:
+            if RE._during_task is task:
+                RE._during_task = task.earlier
+
+        return undo
+
+    def _receive(self, name: str, doc: Any) -> None:
+        run = self._run
+        if self._unavailable:
+            return
+        if name == "start" and RAW_UID in doc:
+            self._start, self._complained = doc, False
+        elif name == "descriptor" and self._start and doc["run_start"] == self._start["uid"]:
+            self._run = _Run(RunInfo.from_documents(self._start, doc), doc["uid"], running=True)
+        elif name in ("event", "event_page") and run and doc["descriptor"] == run.descriptor:
+            for event in [doc] if name == "event" else event_model.unpack_event_page(doc):
+                run.add(event["data"])
+        elif name == "stop" and run and doc["run_start"] == run.info.start.get("uid"):
+            run.running = False
+
+    def _draw_if_due(self) -> None:
+        run = self._run
+        frame = run and run.frame
+        if run is None or frame is None or frame is self._shown or self._busy or not _on_main_thread():
+            return
+        began = time.monotonic()
+        if run.running and began < self._next_draw:
+            return
+        self._shown, self._busy = frame, True
+        try:
+            with self._harmless(), _yielding_often():
+                self._draw(run, frame)
+        finally:
+            self._busy = False
+        ended = time.monotonic()
+        self._next_draw = ended + min(_REST * (ended - began), _LONGEST_REST)
+
+    def _draw(self, run: _Run, frame: Frame) -> None:
+        if run is not self._built_for:
+            # A window that is closed during a run stays closed until the next.
+            self._built_for, self._dashboard = run, None
+            self.open()
+        if self._screen is None or not self._screen.is_open:
+            return
+        with house_style():
+            if self._dashboard is None:
+                self._dashboard = self._build(self._screen, run, frame)
+            self._dashboard.show(frame, run.evolution.course())
+            self._screen.present()
+
+    def _build(self, screen: Window | Cell, run: _Run, frame: Frame) -> Dashboard:
+        if self._slider is not None:
+            self._slider.disconnect_events()
+            self._slider = None
+        screen.figure.clear()
+        dashboard = Dashboard(screen.figure, run.info, frame)
+        frames = run.stored
+        if frames is not None and len(frames) > 1 and screen.interactive:
+            slider = Slider(
+                dashboard.slider_axes(),
+                "Frame",
+                1,
+                len(frames),
+                valinit=self._first_index + 1,
+                valstep=1,
+                valfmt="%d",
+                color=BLUE,
+                initcolor="none",
+            )
+            # Only note the choice: a drag passes many frames, and the next refresh draws the last of them.
+            slider.drawon = False
+            slider.on_changed(lambda number: setattr(run, "frame", frames[int(number) - 1]))
+            self._slider = slider
+        return dashboard
+
+    def _on_key(self, event: Any) -> None:
+        if self._slider is not None and event.key in _STEPS:
+            self._slider.set_val(min(max(int(self._slider.val) + _STEPS[event.key], 1), self._slider.valmax))
+
+    @contextmanager
+    def _harmless(self) -> Iterator[None]:
+        """A fault of the view must cost no shot. It is told once a run."""
+        try:
+            yield
+        except Exception as error:
+            closed_meanwhile = self._screen is not None and not self._screen.is_open
+            if not self._complained and not closed_meanwhile:
+                self._complained = True
+                logger.warning("The live view could not show a frame; the run goes on: %r", error)
+            logger.debug("The live view failed here", exc_info=error)
+
+
+class _DuringPlan:
+    """What a RunEngine does on the main thread during a plan. Bluesky's own serves Qt and ipympl alone."""
+
+    def __init__(self, view: LiveView, earlier: Any) -> None:
+        self._view = view
+        self.earlier = earlier
+
+    def block(self, finished: threading.Event) -> None:
+        view = self._view
+        view.open()
+        if isinstance(view._screen, Cell):
+            view._screen.claim_output()
+        if view.figure is None or view.figure.canvas.required_interactive_framework == "qt":
+            self.earlier.block(finished)
+            return
+        at_once = threading.Event()
+        at_once.set()
+        while not finished.wait(POLL_SECONDS):
+            view.refresh()
+            with suppress(Exception):
+                self.earlier.block(at_once)
+        view.refresh()
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def _yielding_often() -> Iterator[None]:
+    """While Python draws, the scan's threads wait for it after each of their many reads and writes."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, 1e-4))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)

@@ -1,0 +1,1 @@
+"""A reconstruction as the live view, the report and the exports see it."""
