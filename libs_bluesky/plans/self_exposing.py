@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
 import numpy as np
 from bluesky.protocols import Triggerable
 from bluesky.utils import plan, short_uid
 
-from ..devices import Instrument
+from ..devices import Instrument, MotorizedAperture
 from ..errors import InputError
 from ..schema import Stream
 from ..tomography.arguments import finite, positive
@@ -84,7 +85,7 @@ def self_exposing_sweep(
         Metadata for the start document.
     """
     rig, devices = resolve(detectors)
-    iccd = rig.iccd
+    iccd, aperture = rig.iccd, rig.motorized_aperture
     times = sorted(checked_delays(rig, delays))
     outer_steps = window_steps(rig, windows) if windows is not None or rig.windows else [{}]
     shots, darks = whole(shots, "shots", 1), whole(darks, "darks", 0)
@@ -106,7 +107,7 @@ def self_exposing_sweep(
     extremes = {iccd.gate.width: min_width, iccd.accumulations: max_accumulations}
     check_steps([camera, extremes, *outer_steps, *({iccd.gate.delay: delay} for delay in times)])
     allowed = ExposureRange(
-        _stops(rig, openings),
+        _stops(aperture, openings),
         float(min_width),
         iccd.limits.max_gate_width,
         positive(max_width_fraction, "max_width_fraction"),
@@ -116,7 +117,7 @@ def self_exposing_sweep(
     def body() -> Plan:
         shooter = _Shooter(rig, devices, allowed, darks)
         # Left as they end, the settings would overexpose the early delays of the next scan.
-        signals = [iccd.gate.width, *([rig.aperture.opening] if rig.aperture else [])]
+        signals = [iccd.gate.width, *([aperture.opening] if aperture else [])]
         found = {signal: signal.get() for signal in signals}
         accumulations = iccd.accumulations.get()
         try:
@@ -137,7 +138,7 @@ def self_exposing_sweep(
         "max_width_fraction": max_width_fraction,
         "min_width": min_width,
         "max_accumulations": max_accumulations,
-        "openings": [allowed.stops[0][0], allowed.stops[-1][0]] if rig.aperture else None,
+        "openings": [allowed.stops[0][0], allowed.stops[-1][0]] if aperture else None,
         "windows": [center for step in outer_steps for center in step.values()] or None,
         "shots": shots,
         "gain": gain,
@@ -157,28 +158,30 @@ def self_exposing_sweep(
     )
 
 
-def _stops(rig: Instrument, openings: Sequence[float] | None) -> list[tuple[float | None, float]]:
-    if rig.aperture is None:
+def _stops(
+    aperture: MotorizedAperture | None, openings: Sequence[float] | None
+) -> list[tuple[float | None, float]]:
+    if aperture is None:
         if openings is not None:
             raise InputError("Openings were given, but this instrument has no motorised aperture.")
         return [(None, 1.0)]
     if openings is None:
-        low, high = rig.aperture.opening.limits
+        low, high = aperture.opening.limits
         if not np.isfinite(high):
             raise InputError(
-                f"The travel of {rig.aperture.name} is unknown; give its narrowest and widest openings."
+                f"The travel of {aperture.name} is unknown; give its narrowest and widest openings."
             )
         openings = low if low > 0 else high / 20, high
     ends = [finite(opening, "An opening in mm") for opening in listed(openings, "aperture openings")]
-    check_steps({rig.aperture: end} for end in ends)
-    return aperture_stops(rig.aperture, min(ends), max(ends))
+    check_steps({aperture: end} for end in ends)
+    return aperture_stops(aperture, min(ends), max(ends))
 
 
 class _Shooter:
     """Takes frames until one is worth keeping, and the darks that they need."""
 
     def __init__(self, rig: Instrument, devices: list[Any], allowed: ExposureRange, darks: int) -> None:
-        self.iccd, self.aperture = rig.iccd, rig.aperture
+        self.iccd, self.aperture = rig.iccd, rig.motorized_aperture
         self.devices, self.allowed, self.darks = devices, allowed, darks
         self.positions: Step = defaultdict(lambda: None)
         self.dark_frames: dict[int, Any] = {}
@@ -189,12 +192,14 @@ class _Shooter:
         while True:
             tried.add(exposure)
             yield from self._fire(exposure, fixed | {self.iccd.gate.delay: delay})
-            level = self._level(exposure)
-            needed = meter.correct(exposure.amount, level)
-            better = self.allowed.nearest(needed, delay)
-            no_better = better in tried or len(tried) > _MOST_TRIALS
-            keep = meter.accepts(level) or (no_better and level < 1)
-            yield from self._record(Stream.PRIMARY if keep else Stream.TRIAL)
+            recorded = False
+            while not recorded:
+                level = self._level(exposure)
+                needed = meter.correct(exposure.amount, level)
+                better = self.allowed.nearest(needed, delay)
+                no_better = better in tried or len(tried) > _MOST_TRIALS
+                keep = meter.accepts(level) or (no_better and level < 1)
+                recorded = yield from self._record(Stream.PRIMARY if keep else Stream.TRIAL)
             if keep or no_better:
                 break
             exposure = better
@@ -222,11 +227,21 @@ class _Shooter:
         yield from bps.wait(group)
 
     def _record(self, stream: Stream) -> Plan:
+        """Save the frame that was just judged. Return False if a pause has had it taken again meanwhile."""
+        judged = self.iccd.image.get()
+
+        def save_if_judged() -> Plan:
+            same = self.iccd.image.get() is judged
+            yield from bps.save() if same else bps.drop()
+            return same
+
         yield from bps.create(stream.value)
         for device in self.devices:
             yield from bps.read(device)
-        yield from bps.save()
-        yield from bps.checkpoint()
+        saved = yield from bpp.rewindable_wrapper(save_if_judged(), False)
+        if saved:
+            yield from bps.checkpoint()
+        return saved
 
     def _level(self, exposure: Exposure) -> float:
         """Return the latest frame's peak as a part of the range above the dark level; 1 if it saturated."""

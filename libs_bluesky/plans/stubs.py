@@ -8,7 +8,7 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Readable
 from bluesky.utils import FailedStatus, Msg, separate_devices
 
-from ..devices import ICCD, Instrument, MotorizedAperture, Spectrometer
+from ..devices import ICCD, FixedAperture, Instrument, MotorizedAperture, Spectrometer
 from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
 from ..tomography.arguments import finite
@@ -31,13 +31,17 @@ def resolve(detectors: Detectors) -> tuple[Instrument, list[Any]]:
             raise InputError(f"{device!r} is not a device. The detectors come first, then the delays.")
     devices = separate_devices(devices)
 
-    def only(kind: type) -> Any:
-        found = [device for device in devices if isinstance(device, kind)]
+    def only(kind: type, *alike: type) -> Any:
+        found = [device for device in devices if isinstance(device, (kind, *alike))]
         if len(found) > 1 or (not found and kind is ICCD):
             raise InputError(f"A sweep takes one {kind.__name__} among its detectors, not {len(found)}.")
         return found[0] if found else None
 
-    parts = {"iccd": only(ICCD), "aperture": only(MotorizedAperture), "spectrometer": only(Spectrometer)}
+    parts = {
+        "iccd": only(ICCD),
+        "aperture": only(MotorizedAperture, FixedAperture),
+        "spectrometer": only(Spectrometer),
+    }
     defaults = next((vars(item) for item in given if isinstance(item, Instrument)), {})
     return Instrument(**{**defaults, **parts}), devices
 

@@ -183,10 +183,10 @@ def _outer_steps(rig: Instrument, args: dict[str, Any]) -> tuple[Any, list[Step]
         args["windows"] = [step[signal] for step in steps]
         return signal, steps
     if "openings" in args:
-        if rig.aperture is None:
+        if (aperture := rig.motorized_aperture) is None:
             raise InputError("A grid of openings needs a motorised aperture, and this instrument has none.")
         args["openings"] = listed(args["openings"], "aperture openings")
-        return rig.aperture.opening, [{rig.aperture: opening} for opening in args["openings"]]
+        return aperture.opening, [{aperture: opening} for opening in args["openings"]]
     return None, [{}]
 
 

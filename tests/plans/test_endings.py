@@ -137,3 +137,33 @@ def test_repeated_saturation_stops_the_scan_and_keeps_its_frames(RE, rig, name):
 def test_saturation_that_does_not_last_stops_nothing(RE, rig):
     documents = run(RE, gate_sweep(rig, [500] * 6, width=[500, 500, 5] * 2))
     assert (documents.column("iccd_peak") == 65535).sum() == 4
+
+
+@pytest.mark.parametrize("command", ["wait", "create", "read", "rewindable", "save"])
+def test_a_frame_retaken_after_a_pause_is_judged_again(RE, rig, command):
+    expose, commands = rig.iccd._expose, []
+    rig.iccd.scene.jitter = rig.iccd.scene.noise = False
+
+    def flaring(accumulations, *, dark):
+        rig.iccd._expose = expose
+        return expose(accumulations, dark=dark) * 0 + 65535
+
+    def sweep():
+        return self_exposing_sweep(rig, [500], darks=0, openings=[40, 100])
+
+    def pause_while_keeping_the_frame(message):
+        if len(commands) == place:
+            RE.loop.create_task(RE._request_pause_coro())
+        commands.append(message.command)
+
+    RE.msg_hook = lambda message: commands.append(message.command)
+    RE(sweep())
+    last_trigger = len(commands) - commands[::-1].index("trigger")
+    place, commands = commands.index(command, last_trigger), []
+    RE.msg_hook = pause_while_keeping_the_frame
+    documents = paused(RE, sweep())
+    rig.iccd._expose = flaring
+    RE.resume()
+    (peak,) = documents.column("iccd_peak")
+    assert 10_000 < peak < 65535
+    assert (65535 in documents.column("iccd_peak", "trial")) == (rig.iccd._expose is expose)
