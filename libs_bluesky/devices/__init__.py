@@ -1,15 +1,21 @@
-"""The interface that simulated and real devices share."""
+"""The interface that simulated and real devices share, and the instrument file."""
 
-from .apertures import FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
-from .gate import Gate
-from .iccd import ICCD
-from .instrument import Instrument
-from .limits import IntensifierLimits
-from .readout import Readout
-from .spectrometer import Grating, Spectrometer
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .apertures import FixedAperture, FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
+    from .epics.assembly import load_instrument
+    from .gate import Gate
+    from .iccd import ICCD
+    from .instrument import Instrument
+    from .limits import IntensifierLimits
+    from .readout import Readout
+    from .spectrometer import Grating, Spectrometer
 
 __all__ = [
     "ICCD",
+    "FixedAperture",
     "FourBladeSlit",
     "Gate",
     "Grating",
@@ -20,4 +26,28 @@ __all__ = [
     "MotorizedAperture",
     "Readout",
     "Spectrometer",
+    "load_instrument",
 ]
+
+# Each name is imported when first used, so that an instrument file can be read without loading ophyd.
+_HOMES = {
+    "ICCD": "iccd",
+    "FixedAperture": "apertures",
+    "FourBladeSlit": "apertures",
+    "Gate": "gate",
+    "Grating": "spectrometer",
+    "HyperbolicMask": "apertures",
+    "Instrument": "instrument",
+    "IntensifierLimits": "limits",
+    "Iris": "apertures",
+    "MotorizedAperture": "apertures",
+    "Readout": "readout",
+    "Spectrometer": "spectrometer",
+    "load_instrument": "epics.assembly",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Motorised apertures in the lens's focal plane. Each reports the geometry that it reached."""
+"""Apertures in the lens's focal plane. Each reports the geometry that it reached."""
 
 import json
 import math
@@ -14,6 +14,19 @@ from ..tomography import Aperture, aperture_from_dict
 from .part import Part, Report, Setting
 
 Opening = float | Mapping[str, float]
+
+
+class FixedAperture(Part):
+    """An aperture that cannot move. It puts its geometry into every event."""
+
+    geometry = Component(Report)
+
+    def __init__(self, shape: Aperture, *, name: str = "aperture", **kwargs: Any) -> None:
+        self.shape = shape
+        super().__init__(name=name, **kwargs)
+
+    def _read(self, setting: str) -> str:
+        return json.dumps(self.shape.to_dict())
 
 
 class MotorizedAperture(Part):

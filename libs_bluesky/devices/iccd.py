@@ -171,6 +171,10 @@ class ICCD(Part):
             # Raising would hide the failure that ended the scan, or break the RunEngine's pause.
             logger.critical("%s", error)
 
+    def destroy(self) -> None:
+        atexit.unregister(self.stop)
+        super().destroy()
+
     def trigger(self) -> Status:
         if self._jobs:
             raise DeviceError(f"{self.name} is still busy with an exposure or a setting.")

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 from ophyd import Device
 
-from .apertures import MotorizedAperture
+from .apertures import FixedAperture, MotorizedAperture
 from .iccd import ICCD
 from .spectrometer import Spectrometer
 
@@ -25,7 +26,7 @@ class Instrument:
     """
 
     iccd: ICCD
-    aperture: MotorizedAperture | None = None
+    aperture: MotorizedAperture | FixedAperture | None = None
     spectrometer: Spectrometer | None = None
     name: str = "instrument"
     delays: tuple[float, ...] = ()
@@ -35,6 +36,24 @@ class Instrument:
 
     def __iter__(self) -> Iterator[Device]:
         return (device for device in (self.iccd, self.aperture, self.spectrometer) if device is not None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def motorized_aperture(self) -> MotorizedAperture | None:
+        """The aperture, if it can move."""
+        return self.aperture if isinstance(self.aperture, MotorizedAperture) else None
+
+    def close(self) -> None:
+        """Switch off an intensifier that is on, and disconnect."""
+        if self.iccd.armed:
+            self.iccd.stop()
+        for device in self:
+            device.destroy()
 
     def make_safe(self) -> None:
         """Switch the intensifier off."""

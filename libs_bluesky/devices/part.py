@@ -54,11 +54,31 @@ def uninterrupted() -> Iterator[None]:
     if not isinstance(job, _Job):
         yield
         return
-    job.shielded = True
+    before, job.shielded = job.shielded, True
     try:
         yield
     finally:
-        job.shielded = False
+        job.shielded = before
+
+
+def sleep(seconds: float) -> None:
+    """Wait, and leave the job at once if it has been interrupted."""
+    job = threading.current_thread()
+    if not isinstance(job, _Job) or job.shielded:
+        time.sleep(seconds)
+    elif job.interrupted.wait(seconds):
+        raise Interrupted
+
+
+def waited(condition: Callable[[], Any], seconds: float, pause: Callable[[float], None] = sleep) -> bool:
+    """Poll ``condition``, ever more slowly, and return whether it came true in time."""
+    start = time.monotonic()
+    while not condition():
+        elapsed = time.monotonic() - start
+        if elapsed > seconds:
+            return False
+        pause(min(0.0003 + elapsed / 4, 0.03))
+    return True
 
 
 class Part(Device):
@@ -94,22 +114,13 @@ class Part(Device):
         for job in jobs:
             job.join(self.timeout)
 
-    def _sleep(self, seconds: float) -> None:
-        """Wait, and leave the job at once if it has been interrupted."""
-        job = threading.current_thread()
-        if not isinstance(job, _Job) or job.shielded:
-            time.sleep(seconds)
-        elif job.interrupted.wait(seconds):
-            raise Interrupted
+    _sleep = staticmethod(sleep)
 
     def _wait_until(self, condition: Callable[[], Any], problem: str, timeout: float | None = None) -> None:
         """Poll ``condition``. After the timeout, fail with ``problem``, such as "no frame came"."""
         timeout = self.timeout if timeout is None else timeout
-        deadline = time.monotonic() + timeout
-        while not condition():
-            if time.monotonic() > deadline:
-                raise DeviceError(f"{self.name}: {problem} (waited {timeout:g} s).")
-            self._sleep(0.003)
+        if not waited(condition, timeout):
+            raise DeviceError(f"{self.name}: {problem} (waited {timeout:g} s).")
 
     def stop(self, *, success: bool = False) -> None:
         self._join(self._interrupt(excused=success))

@@ -1,0 +1,77 @@
+import signal
+import time
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...errors import DeviceError, InputError
+from ..terminal import note, result
+
+
+class Driver(StrEnum):
+    LIGHTFIELD = "lightfield"
+    ISTAR = "istar"
+    DG645 = "dg645"
+
+
+class ApertureKind(StrEnum):
+    IRIS = "iris"
+    SLIT = "slit"
+    TWO_SLIT = "2slit"
+    MASK = "mask"
+    FIXED = "fixed"
+
+
+def command(
+    driver: Annotated[Driver, typer.Option(case_sensitive=False, help="Whose records and quirks to copy.")],
+    write_instrument: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to write the instrument file that reaches this IOC.")
+    ],
+    spectrometer: Annotated[
+        bool, typer.Option("--spectrometer", help="Add one: LightField's, or else a Shamrock.")
+    ] = False,
+    aperture: Annotated[
+        ApertureKind | None,
+        typer.Option(case_sensitive=False, help="Default: an iris, or a slit for a spectrometer."),
+    ] = None,
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="On 127.0.0.1. Default: any that is free.")
+    ] = 0,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Of the noise and the jitter.")] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace a file that this command did not write.")
+    ] = False,
+) -> None:
+    """Serve the simulated plume over Channel Access, on this computer only, until Ctrl-C."""
+    from ...sim.ioc import SimulatedIOC
+    from ...sim.ioc.description import HEADING
+
+    path = write_instrument
+    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+        raise InputError(f"{path} cannot be written: it must be a file in a folder that exists.")
+    if path.exists() and not force:
+        with path.open("rb") as file:
+            first_line = file.readline(200)
+        if first_line and first_line.strip() != HEADING.strip().encode():
+            raise InputError(
+                f"{path} exists, and may describe a real rig. Choose another name, or give --force."
+            )
+
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with SimulatedIOC(driver, aperture=aperture, spectrometer=spectrometer, port=port, seed=seed) as ioc:
+            # The file appears whole, and only once the IOC answers, so a script can wait for it.
+            partial = path.with_name(f".{path.name}.{ioc.server.port}")
+            partial.write_text(ioc.instrument_file(), encoding="utf-8")
+            partial.replace(path)
+            result(f"Serving a simulated {driver} rig at {ioc.address}.")
+            note(f"In another terminal: libs-bluesky scan --instrument {path}\nCtrl-C stops the IOC.")
+            while ioc.server.running:
+                time.sleep(0.2)
+        raise DeviceError("The IOC stopped by itself.")
+    except KeyboardInterrupt:
+        note("The IOC has stopped.")
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,179 @@
+"""Builds the devices that an instrument file describes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from ...errors import DeviceError, InputError
+from ...formats import open_recording
+from ...formats.sources import PathLike, blaming
+from ..apertures import FixedAperture
+from ..instrument import Instrument
+from ..instrument_file.optics import Optics, optics_of
+from ..instrument_file.reading import read_instrument_file
+from ..instrument_file.tables import InstrumentFile
+from ..limits import IntensifierLimits
+from .apertures import EpicsIris, EpicsMask, EpicsSlit
+from .area_detector import AreaDetectorICCD
+from .cameras import ExternallyGatedICCD, IStarICCD, LightFieldICCD
+from .records import Connection, Record
+from .spectrometers import LightFieldSpectrometer, ShamrockSpectrometer
+
+_CAMERAS = {"lightfield": LightFieldICCD, "istar": IStarICCD, "areadetector": ExternallyGatedICCD}
+_APERTURES = {"iris": EpicsIris, "slit": EpicsSlit, "mask": EpicsMask}
+_LARGEST_RESPONSE = 2.0  # a flat field with a greater median is in counts
+
+
+def load_instrument(path: PathLike) -> Instrument:
+    """Connect to the rig that an instrument file describes. Nothing is written or moved.
+
+    Raises
+    ------
+    InputError
+        If the file has a mistake.
+    DeviceError
+        If a record does not answer.
+
+    Examples
+    --------
+    >>> rig = load_instrument("rig.toml")  # doctest: +SKIP
+    >>> RE(gate_sweep(rig, [200, 500, 1000], width=20))  # doctest: +SKIP
+    """
+    with assembling(path) as (instrument, connection):
+        if missing := connection.missing():
+            raise DeviceError(
+                f"{_list_missing(missing)} Are the IOCs running at {searched(connection)}, and are the "
+                f"prefixes right? For the whole list: libs-bluesky check --instrument {path}"
+            )
+        return instrument
+
+
+@contextmanager
+def assembling(path: PathLike) -> Iterator[tuple[Instrument, Connection]]:
+    """Yield the instrument, not yet connected. If anything fails, its connection is closed."""
+    file = read_instrument_file(path)
+    connection = Connection(file.channel_access.addresses, file.channel_access.timeout)
+    try:
+        with blaming(path):
+            optics = optics_of(file, Path(path).parent)
+            iccd = _camera(connection, file, optics)
+            instrument = Instrument(
+                iccd=iccd,
+                aperture=_aperture(connection, file, optics),
+                spectrometer=_spectrometer(connection, file, iccd),
+                name=file.name or Path(path).stem,
+                **file.sweep.given(),
+            )
+        yield instrument, connection
+    except BaseException:
+        connection.close()
+        raise
+
+
+def searched(connection: Connection) -> str:
+    return ", ".join(connection.addresses or ["the addresses in the EPICS_CA variables"])
+
+
+def _list_missing(records: list[Record]) -> str:
+    names = defaultdict(list)
+    for record in records:
+        names[record.owner].append(record.name)
+    return " ".join(
+        f"{owner}: no answer from {first}" + (f" and {len(more)} more records." if more else ".")
+        for owner, (first, *more) in names.items()
+    )
+
+
+def _camera(connection: Connection, file: InstrumentFile, optics: Optics) -> AreaDetectorICCD:
+    table = file.camera
+    driver = table.need("camera", "driver", '"lightfield", "istar" or "areadetector"')
+    table.need("camera", "prefix", '"LAB:cam1:"')
+    table.need("camera", "image_prefix", '"LAB:image1:"')
+    table.need("camera", "full_scale", "65535")
+    gain = table.need("camera", "gain", "1")
+    if driver == "areadetector":
+        if file.gate.driver != "dg645":
+            raise InputError('camera.driver = "areadetector" has no gate; under [gate] add driver = "dg645".')
+        file.gate.need("gate", "prefix", '"LAB:dg1:"')
+    elif file.gate.driver == "dg645":
+        raise InputError(
+            f'gate.driver: the "{driver}" driver always gates with the camera\'s own timing, so a DG645 '
+            "cannot set the width. Remove it, or for a camera with a gate input use "
+            'camera.driver = "areadetector".'
+        )
+    settings = {"setup": optics.setup, "limits": _limits(file), "gain": gain, "flat": _flat(optics)}
+    return _CAMERAS[driver](connection, table, file.gate, **settings)
+
+
+def _limits(file: InstrumentFile) -> IntensifierLimits:
+    if file.limits is None:
+        raise InputError(
+            "the table [limits] is missing; add it, with the intensifier's max_gain and max_gate_width."
+        )
+    limits = file.limits.given()
+    # A driver that ignores NumExposures still echoes it, and the emissivity would be that many times too low.
+    single = file.camera.driver == "areadetector" and not file.camera.sums_exposures
+    if single and limits.setdefault("max_accumulations", 1) > 1:
+        raise InputError(
+            "limits.max_accumulations needs camera.sums_exposures = true; set that, or remove it."
+        )
+    try:
+        return IntensifierLimits(**limits)
+    except ValidationError as error:
+        raise InputError(f"limits: {error.errors()[0]['ctx']['error']}.") from None
+
+
+def _flat(optics: Optics) -> NDArray[Any] | None:
+    if optics.flat is None:
+        return None
+    try:
+        with open_recording(optics.flat) as recording:
+            frames = recording.region(None).frames
+            mean = sum((frame.astype(np.float64) for frame in frames), np.zeros(frames.shape)) / frames.count
+    except InputError as error:
+        raise InputError(f"camera.flat: {error}") from None
+    if not np.nanmedian(mean) > _LARGEST_RESPONSE:
+        return mean
+    if optics.setup.bias is None:
+        raise InputError(
+            "camera.flat is in counts, so camera.bias is needed; give 0 if it is subtracted already."
+        )
+    return mean - optics.setup.bias
+
+
+def _aperture(connection: Connection, file: InstrumentFile, optics: Optics) -> Any:
+    table = file.aperture
+    if table is None:
+        raise InputError('the table [aperture] is missing; add it. For parallel rays give it kind = "none".')
+    if not optics.motorized:
+        return None if optics.aperture is None else FixedAperture(optics.aperture)
+    shape = {"focal_length": optics.focal_length, "acceptance_f_number": optics.acceptance_f_number}
+    if table.kind == "mask":
+        shape["half_width"] = table.need("aperture", "half_width", '"125 mm"')
+    kind = _APERTURES[table.kind]
+    for axis in table.travel.given().keys() - set(kind.axes):
+        raise InputError(
+            f"aperture.travel.{axis}: a {table.kind} has only {', '.join(kind.axes)}; remove it."
+        )
+    return kind(connection, table, **shape)
+
+
+def _spectrometer(connection: Connection, file: InstrumentFile, iccd: AreaDetectorICCD) -> Any:
+    table = file.spectrometer
+    if table is None:
+        return None
+    if table.need("spectrometer", "driver", '"lightfield" or "shamrock"') == "shamrock":
+        prefix = table.need("spectrometer", "prefix", '"LAB:sham1:"')
+        return ShamrockSpectrometer(connection, table, prefix, camera=iccd)
+    if not any(grating.dispersion or grating.grooves_per_mm for grating in table.gratings.values()):
+        raise InputError(
+            "spectrometer.gratings: LightField gives no wavelengths; under [spectrometer.gratings.1] add "
+            'grooves_per_mm = 1200 or dispersion = "2.7 nm/mm".'
+        )
+    return LightFieldSpectrometer(connection, table, table.prefix or iccd.prefix, camera=iccd)

@@ -1,0 +1,64 @@
+"""Frames from areaDetector's standard arrays plugin."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .records import Connection, Records
+
+# With blocking callbacks and no rate limit the plugin can neither lag a frame nor skip one.
+_MODES: dict[str, Any] = {"EnableCallbacks": 1, "BlockingCallbacks": 1, "MinCallbackTime": 0}
+
+
+class ImagePlugin:
+    def __init__(self, connection: Connection, owner: str, prefix: str) -> None:
+        sizes = ("ArraySize0_RBV", "ArraySize1_RBV")
+        readings = ("ArrayData", "ArrayCounter_RBV", "DataType_RBV", "NDArrayPort_RBV", *sizes)
+        self.records = Records(connection, owner, prefix, settings=_MODES, readings=readings)
+
+    def configure(self, *, force: bool) -> None:
+        for suffix, value in _MODES.items():
+            self.records.set(suffix, value, force=force)
+
+    def count(self) -> int:
+        return self.records["ArrayCounter_RBV"].get()
+
+    def stamp(self) -> tuple[float, int]:
+        return self.records["ArrayData"].stamp()
+
+    def check_source(self, port: str) -> None:
+        record = self.records["NDArrayPort_RBV"]
+        if (source := record.get()) != port:
+            raise record.error(f"takes its frames from {source!r}; set it to the camera's own port, {port!r}")
+
+    def check_capacity(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+        """Raise unless the waveform, whose type and length the IOC fixes, holds such a frame."""
+        record = self.records["ArrayData"]
+        length, wire = record.capacity()
+        if length < shape[0] * shape[1]:
+            raise record.error(
+                f"holds {length} pixels, too few for {shape[0]} x {shape[1]}; raise NELEMENTS in the IOC"
+            )
+        if not (_same_bits(wire, dtype) or np.can_cast(dtype, wire)):
+            cure = "Float64 and FTVL=DOUBLE" if dtype.kind == "f" else "Int32 and FTVL=LONG"
+            raise record.error(
+                f"is {wire}, too narrow for {dtype} frames; load it with TYPE={cure} in the IOC"
+            )
+
+    def frame(self) -> NDArray[Any]:
+        shape = self.records["ArraySize1_RBV"].get(), self.records["ArraySize0_RBV"].get()
+        shape = max(shape[0], 1), shape[1]
+        dtype = np.dtype(self.records["DataType_RBV"].choice().lower())
+        self.check_capacity(shape, dtype)
+        pixels = np.atleast_1d(self.records["ArrayData"].get())[: shape[0] * shape[1]]
+        if pixels.size < shape[0] * shape[1]:
+            raise self.records["ArrayData"].error(f"gave {pixels.size} pixels of {shape[0]} x {shape[1]}")
+        # Channel Access has no unsigned types, so counts above 32767 arrive negative.
+        return (pixels.view(dtype) if _same_bits(pixels.dtype, dtype) else pixels.astype(dtype)).reshape(
+            shape
+        )
+
+
+def _same_bits(wire: np.dtype[Any], dtype: np.dtype[Any]) -> bool:
+    return wire.kind in "iu" and dtype.kind in "iu" and wire.itemsize == dtype.itemsize

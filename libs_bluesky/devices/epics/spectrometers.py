@@ -1,0 +1,174 @@
+"""LightField's spectrometer, and the Shamrock."""
+
+import math
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import DeviceError, InputError
+from ..instrument_file.tables import GratingTable, SpectrometerTable
+from ..spectrometer import Grating, Spectrometer
+from .dispersion import grating_wavelengths
+from .records import Connection, Record, Records, Refused, settles
+
+_READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
+
+
+class EpicsSpectrometer(Spectrometer):
+    """The completion of a write is the only sign that a move has ended."""
+
+    def __init__(self, connection: Connection, table: SpectrometerTable, prefix: str, **kwargs: Any) -> None:
+        self.table, self.timeout = table, table.timeout
+        self._moving = threading.Lock()
+        gratings = {
+            number: Grating(each.dispersion, each.instrument_width, each.wavelength_range or (0.0, math.inf))
+            for number, each in table.gratings.items()
+        }
+        super().__init__(prefix, gratings=gratings, **kwargs)
+        self._suffixes, settings, readings = self._own_records()
+        if table.slit == "manual":
+            del self._suffixes["slit_width"]
+        settings = [*self._suffixes.values(), *settings]
+        self.records = Records(connection, self.name, prefix, settings=settings, readings=readings)
+
+    def _own_records(self) -> tuple[dict[str, str], list[str], list[str]]:
+        """Return the record of each setting, the driver's other settings, and its readings."""
+        raise NotImplementedError
+
+    def _move(self, record: Record, value: float) -> None:
+        raise NotImplementedError
+
+    def _read_setting(self, setting: str) -> float:
+        if setting not in self._suffixes:
+            return self.table.slit_width or math.nan
+        value = self.records[f"{self._suffixes[setting]}_RBV"].get()
+        return {"grating": value + 1, "center_wavelength": value, "slit_width": value / 1000}[setting]
+
+    def _write(self, setting: str, value: float) -> None:
+        raw = {"grating": value - 1, "center_wavelength": value, "slit_width": round(value * 1000)}[setting]
+        with self._moving:
+            self._move(self.records[self._suffixes[setting]], raw)
+        settles(lambda: abs(self._read_setting(setting) - value) <= self._tolerance(setting))
+
+    def _range(self, setting: str) -> tuple[float, float]:
+        if setting not in self._suffixes:
+            raise InputError(f'{self.name} cannot move its slit: the instrument file has slit = "manual".')
+        if setting == "grating":
+            return 1, len(self.records[self._suffixes["grating"]].choices())
+        return super()._range(setting)
+
+    def _grating_table(self) -> GratingTable:
+        return self.table.gratings.get(self.grating.get(), GratingTable())
+
+    def _instrument_width(self) -> float:
+        grating = self._grating_table()
+        # It holds only for the slit with which it was measured.
+        if grating.slit_width and abs(self.slit_width.get() - grating.slit_width) > self._tolerance(
+            "slit_width"
+        ):
+            return math.nan
+        return grating.instrument_width or math.nan
+
+    @property
+    def _pixels(self) -> int:
+        return self.camera.readout.sensor[self._dispersion_axis]
+
+
+class LightFieldSpectrometer(EpicsSpectrometer):
+    """No record carries LightField's calibration, so the axis comes from the instrument file."""
+
+    def _own_records(self) -> tuple[dict[str, str], list[str], list[str]]:
+        slit = self.table.slit_record or f"LFEntrance{self.table.slit.capitalize()}Width"
+        suffixes = {"grating": "LFGrating", "center_wavelength": "LFGratingWL", "slit_width": slit}
+        return suffixes, ["LFSAGEnable"], ["Acquire_RBV", "LFReadyToRun"]
+
+    def stage(self) -> list[object]:
+        self.camera.make_safe()
+        self.records.set("LFSAGEnable", 0)
+        # A readback may be the echo of a write that LightField never saw. Writing it again makes it true.
+        for suffix in self._suffixes.values():
+            self.records[suffix].put(self.records[f"{suffix}_RBV"].get(), self.timeout)
+        return super().stage()
+
+    def _move(self, record: Record, value: float) -> None:
+        if self.records["Acquire_RBV"].get():
+            raise DeviceError(
+                f"{self.name} cannot move while the camera acquires: LightField would ignore it."
+            )
+        before = self.records[record.name.removeprefix(self.prefix) + "_RBV"].get()
+        try:
+            record.put(value, self.timeout)
+        except Refused:
+            with suppress(Refused):
+                record.put(before, self.timeout)
+            raise
+        if value != before:
+            self._sleep(_READY_PERIOD)
+            self._wait_until(self.records["LFReadyToRun"].get, "LightField is not ready after the move")
+
+    def _calibration(self) -> NDArray[np.float64]:
+        table, grating, center = self.table, self._grating_table(), self.center_wavelength.get()
+        middle = (self._pixels - 1) / 2 if table.center_pixel is None else table.center_pixel
+        x = (np.arange(self._pixels) - middle) * self.camera.camera_setup.pixel_pitch
+        x = -x if table.reversed else x
+        if grating.dispersion:
+            return center + grating.dispersion * x
+        if grating.grooves_per_mm is None:
+            raise InputError(
+                f"{self.name} has no wavelength axis: give grooves_per_mm or dispersion under "
+                f"[spectrometer.gratings.{self.grating.get()}] in the instrument file."
+            )
+        mount = table.model_dump(include={"focal_length", "inclusion_angle", "detector_angle"})
+        return grating_wavelengths(center, x, grooves_per_mm=grating.grooves_per_mm, **mount)
+
+
+class ShamrockSpectrometer(EpicsSpectrometer):
+    def _own_records(self) -> tuple[dict[str, str], list[str], list[str]]:
+        slit = 1 if self.table.slit == "side" else 2
+        suffixes = {"grating": "Grating", "center_wavelength": "Wavelength", "slit_width": f"SlitSize{slit}"}
+        each = ("GratingExists", "MinWavelength", "MaxWavelength")
+        readings = ["Calibration", f"SlitExists{slit}", *(f"{name}{n}" for name in each for n in (1, 2, 3))]
+        return suffixes, [], readings
+
+    def _read_setting(self, setting: str) -> float:
+        if setting == "slit_width" and setting in self._suffixes:
+            # An absent slit takes writes and reads 0.
+            exists = self.records[self._suffixes[setting].replace("Size", "Exists")]
+            if not exists.get():
+                raise exists.error(
+                    "says that no such slit is fitted; change spectrometer.slit in the instrument file"
+                )
+        return super()._read_setting(setting)
+
+    def _range(self, setting: str) -> tuple[float, float]:
+        low, high = super()._range(setting)
+        if setting == "grating":
+            return 1, max(n for n in (1, 2, 3) if n == 1 or self.records[f"GratingExists{n}"].get())
+        if setting == "center_wavelength":
+            ends = [self.records[f"{end}Wavelength{self.grating.get()}"].get() for end in ("Min", "Max")]
+            return max(low, ends[0]), min(high, ends[1])
+        return low, high
+
+    def _move(self, record: Record, value: float) -> None:
+        calibration = self.records["Calibration"]
+        before = calibration.stamp()
+        record.put(value, self.timeout)
+        self._wait_until(lambda: calibration.stamp() != before, "no new calibration followed the move")
+
+    def _calibration(self) -> NDArray[np.float64]:
+        record = self.records["Calibration"]
+        # The waveform may be longer than the sensor, and padded with zeros.
+        values = np.trim_zeros(np.atleast_1d(record.get()).astype(np.float64), "b")
+        if len(values) != self._pixels:
+            raise record.error(
+                f"has {len(values)} wavelengths for {self._pixels} pixels along the dispersion. Check "
+                "orientation.transpose in the instrument file, and the detector in the Shamrock's IOC"
+            )
+        if not values.min() <= self.center_wavelength.get() <= values.max():
+            raise record.error(
+                "does not include the centre wavelength, so it is out of date; set the wavelength"
+            )
+        return values[::-1] if self.table.reversed else values

@@ -1,0 +1,276 @@
+"""The tables of an instrument file. What only a live rig needs is optional, and asked for on connecting."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ...errors import InputError
+from . import values as v
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def need(self, table: str, key: str, example: str) -> Any:
+        """Return the value of a key that is optional elsewhere."""
+        if getattr(self, key) is None:
+            raise InputError(f"{table}.{key} is missing; under [{table}] add a line like {key} = {example}")
+        return getattr(self, key)
+
+    def given(self) -> dict[str, Any]:
+        """Return the keys that the file gave."""
+        return {key: getattr(self, key) for key in self.model_fields_set}
+
+    def _refuse(self, keys: Iterable[str], choice: str) -> None:
+        if stray := sorted(self.model_fields_set.intersection(keys)):
+            raise InputError(f"{' and '.join(stray)} cannot be used with {choice}; remove it.")
+
+
+class ChannelAccessTable(Table):
+    addresses: Annotated[list[v.Address], Field(min_length=1)] | None = None
+    timeout: Annotated[v.Seconds, Field(ge=0.1, le=600)] = 5.0
+
+
+class CameraTable(Table):
+    driver: Literal["lightfield", "istar", "areadetector"] | None = None
+    prefix: v.RecordName | None = None
+    image_prefix: v.RecordName | None = None
+    pixel_pitch: Annotated[v.Length, Field(ge=0.0005, le=0.5)]
+    full_scale: v.Factor | None = None
+    bias: v.Amount | None = None
+    flat: v.FileName | None = None
+    gain: v.Amount | None = None
+    frame_timeout: v.Seconds = 10.0
+    laser_period: v.Seconds | None = None
+    exposure: v.Seconds | None = None
+    exposure_unit: Literal["s", "ms"] = "s"
+    image_mode: str = "Single"
+    trigger_mode: str = "External"
+    dark_trigger_mode: str = "Internal"
+    gain_record: v.RecordName | None = None
+    enable_record: v.RecordName | None = None
+    sums_exposures: v.Switch = False
+
+    _GENERIC: ClassVar = (
+        *("exposure_unit", "image_mode", "trigger_mode", "dark_trigger_mode"),
+        *("gain_record", "enable_record", "sums_exposures"),
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.driver in ("lightfield", "istar"):
+            self._refuse(self._GENERIC, f'driver = "{self.driver}"')
+        if self.driver == "lightfield":
+            self._refuse(["exposure"], "a PI-MAX, whose gate is its exposure")
+        if self.bias is not None and self.full_scale is not None and self.bias >= self.full_scale:
+            raise InputError("bias must be below full_scale.")
+        return self
+
+
+class OpticsTable(Table):
+    magnification: v.Factor
+    focal_length: v.Length | None = None
+    acceptance_f_number: v.FNumber | None = None
+    symmetry: Literal["axial", "spherical"] = "axial"
+
+
+class OrientationTable(Table):
+    transpose: v.Switch = False
+    flip_rows: v.Switch = False
+    flip_columns: v.Switch = False
+
+
+class NoiseTable(Table):
+    variance_per_count: v.Amount
+    read_noise: v.Factor
+    gain: v.Amount | None = None
+    gain_doubling: v.Factor | None = None
+
+
+class LimitsTable(Table):
+    max_gain: v.Amount
+    max_gate_width: v.Duration
+    min_gate_width: v.Duration | None = None
+    min_gate_delay: v.Time | None = None
+    max_gate_delay: v.Time | None = None
+    max_accumulations: v.Count | None = None
+    saturated_pixels: v.Count | None = None
+    saturated_frames: v.Count | None = None
+
+
+class GateTable(Table):
+    driver: Literal["camera", "dg645"] = "camera"
+    time_zero: v.Time = 0.0
+    prefix: v.RecordName | None = None
+    output: Literal["AB", "CD", "EF", "GH"] = "AB"
+    reference: Literal["T0", "A", "B", "C", "D", "E", "F", "G", "H"] = "T0"
+    trigger: Literal["Ext rising edge", "Ext falling edge", "Internal", "Line"] = "Ext rising edge"
+    block: Literal["trigger", "inhibit"] = "trigger"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.driver == "camera":
+            self._refuse(
+                ["prefix", "output", "reference", "trigger", "block"], 'driver = "camera", the default'
+            )
+        if self.reference in self.output:
+            raise InputError(f"reference cannot be a channel of the gate's own output, {self.output}.")
+        if self.block == "inhibit" and self.output != "AB":
+            raise InputError('block = "inhibit" needs output = "AB": no other can be inhibited alone.')
+        return self
+
+
+class BladesTable(Table):
+    motors: tuple[v.RecordName, v.RecordName]
+    slit: v.RecordName | None = None
+    outward: v.Switch = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.slit is not None:
+            self._refuse(["outward"], "slit, whose CoordSys record says the same")
+        if self.motors[0] == self.motors[1]:
+            raise InputError("motors names one motor twice; each blade needs its own.")
+        return self
+
+
+class TravelTable(Table):
+    diameter: v.Travel | None = None
+    width: v.Travel | None = None
+    height: v.Travel | None = None
+    center_u: v.Travel | None = None
+    center_v: v.Travel | None = None
+
+
+_MOVING = ("travel", "tolerance", "timeout", "unit")
+FIXED_KINDS = {
+    "circular": ("radius",),
+    "rectangular": ("half_width", "half_height"),
+    "hyperbolic": ("half_width", "half_height"),
+    "polygon": ("vertices",),
+}
+MOTORIZED_KINDS = {
+    "iris": ("motor", "calibration", *_MOVING),
+    "slit": ("across", "along", *_MOVING),
+    "mask": ("half_width", "along", *_MOVING),
+}
+
+
+class ApertureTable(Table):
+    kind: Literal["none", "circular", "rectangular", "hyperbolic", "polygon", "iris", "slit", "mask"]
+    offset: tuple[v.Position, v.Position] = (0.0, 0.0)
+    radius: v.Length | None = None
+    half_width: v.Length | None = None
+    half_height: v.Length | None = None
+    vertices: list[tuple[v.Position, v.Position]] | None = None
+    motor: v.RecordName | None = None
+    calibration: Annotated[list[tuple[v.Number, v.Position]], Field(min_length=2)] | None = None
+    across: BladesTable | None = None
+    along: BladesTable | None = None
+    unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
+    travel: TravelTable = TravelTable()
+    tolerance: v.Length = 0.02
+    timeout: v.Seconds = 60.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        used = {"kind", *(FIXED_KINDS | MOTORIZED_KINDS).get(self.kind, ())}
+        if self.kind != "none":
+            used.add("offset")
+        self._refuse(type(self).model_fields.keys() - used, f'kind = "{self.kind}"')
+        if self.calibration is not None:
+            self._refuse(["unit"], "calibration")
+            steps = np.diff(sorted(self.calibration), axis=0)
+            if not steps[:, 0].all() or not ((steps[:, 1] > 0).all() or (steps[:, 1] < 0).all()):
+                raise InputError(
+                    "in calibration, the diameter must only rise or only fall with the position."
+                )
+        motors = [motor for blades in (self.across, self.along) if blades for motor in blades.motors]
+        if len(set(motors)) < len(motors):
+            raise InputError("across and along share a motor; each blade needs its own.")
+        return self
+
+
+class GratingTable(Table):
+    dispersion: v.Dispersion | None = None
+    grooves_per_mm: v.Factor | None = None
+    instrument_width: Annotated[v.Wavelength, Field(gt=0)] | None = None
+    slit_width: v.Length | None = None
+    wavelength_range: v.WavelengthRange | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.dispersion is not None:
+            self._refuse(["grooves_per_mm"], "dispersion")
+        return self
+
+
+class SpectrometerTable(Table):
+    driver: Literal["lightfield", "shamrock"] | None = None
+    prefix: v.RecordName | None = None
+    slit: Literal["side", "front", "manual"] = "manual"
+    slit_record: v.RecordName | None = None
+    slit_width: v.Length | None = None
+    reversed: v.Switch = False
+    focal_length: v.Length | None = None
+    inclusion_angle: v.Angle | None = None
+    detector_angle: v.Angle = 0.0
+    center_pixel: v.Amount | None = None
+    timeout: v.Seconds = 60.0
+    gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingTable] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.slit == "manual":
+            self._refuse(["slit_record"], 'slit = "manual", the default')
+        else:
+            self._refuse(["slit_width"], "a motorised slit, which is read back")
+        if self.driver == "shamrock":
+            reason = "a Shamrock, which has its own calibration"
+            self._refuse(["focal_length", "inclusion_angle", "detector_angle", "center_pixel"], reason)
+            self._refuse(["slit_record"], "a Shamrock")
+            for grating in self.gratings.values():
+                grating._refuse(["dispersion", "grooves_per_mm"], reason)
+        if any(grating.grooves_per_mm for grating in self.gratings.values()):
+            self.need("spectrometer", "focal_length", '"300 mm"')
+            self.need("spectrometer", "inclusion_angle", '"30.4 deg"')
+        return self
+
+
+class SweepTable(Table):
+    delays: tuple[v.Time, ...] = ()
+    width: v.Duration | None = None
+    width_fraction: v.Factor | None = None
+    windows: tuple[v.Wavelength, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.width is not None:
+            self._refuse(["width_fraction"], "width")
+        return self
+
+
+class InstrumentFile(Table):
+    name: str | None = None
+    channel_access: ChannelAccessTable = ChannelAccessTable()
+    camera: CameraTable
+    optics: OpticsTable
+    orientation: OrientationTable = OrientationTable()
+    noise: NoiseTable | None = None
+    limits: LimitsTable | None = None
+    gate: GateTable = GateTable()
+    aperture: ApertureTable | None = None
+    spectrometer: SpectrometerTable | None = None
+    sweep: SweepTable = SweepTable()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.aperture is not None and self.aperture.kind != "none":
+            self.optics.need("optics", "focal_length", '"100 mm"')
+        if self.sweep.windows and self.spectrometer is None:
+            raise InputError("sweep.windows needs a [spectrometer] table; add one, or remove the windows.")
+        if self.limits is not None and (self.camera.gain or 0) > self.limits.max_gain:
+            raise InputError(f"camera.gain is above limits.max_gain, {self.limits.max_gain:g}; lower it.")
+        return self

@@ -1,0 +1,8 @@
+"""The simulated plume behind real Channel Access, with each driver's records and quirks.
+
+It shares no code with the EPICS devices, so that it can catch their mistakes.
+"""
+
+from .rig import SimulatedIOC
+
+__all__ = ["SimulatedIOC"]

@@ -1,0 +1,152 @@
+"""Records that behave as a driver's do: a rejected write succeeds, and leaves an alarm."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any
+
+import caproto
+import numpy as np
+
+Handler = Callable[[Any], Awaitable[None]]
+OFF_ON, NO_YES, DISABLE_ENABLE = ("Off", "On"), ("No", "Yes"), ("Disable", "Enable")
+
+
+class Rejected(Exception):
+    """The driver returns an error."""
+
+
+class _Served(caproto.ChannelData):
+    name: str
+    database: "Database"
+    handler: Handler | None
+    writable: bool
+
+    def check_access(self, hostname: str, username: str) -> caproto.AccessRights:
+        rights = caproto.AccessRights
+        return rights.READ | rights.WRITE if self.writable else rights.READ
+
+    async def auth_write(self, *args: Any, **kwargs: Any) -> None:
+        await super().auth_write(*args, **kwargs)
+        await self.process()
+
+    async def process(self) -> None:
+        value = self.database[self.name]
+        self.database.writes.append((self.name, value))
+        try:
+            if self.name in self.database.refusing:
+                raise Rejected
+            if self.handler is not None:
+                await self.handler(value)
+        except Rejected:
+            await self.alarm.write(
+                status=caproto.AlarmStatus.WRITE, severity=caproto.AlarmSeverity.INVALID_ALARM
+            )
+        else:
+            await self.alarm.write(status=0, severity=0)
+
+
+_KINDS = {
+    name: type(name, (_Served, getattr(caproto, f"Channel{name}")), {})
+    for name in ("Enum", "String", "Short", "Integer", "Float", "Double")
+}
+_ARRAYS = {"int16": "Short", "int32": "Integer", "float32": "Float", "float64": "Double"}
+
+
+class Database:
+    """All records, by name.
+
+    Attributes
+    ----------
+    writes
+        The latest (name, value) that clients wrote.
+    refusing
+        Names of records whose driver rejects every write.
+    """
+
+    def __init__(self) -> None:
+        self.channels: dict[str, Any] = {}
+        self.writes: deque[tuple[str, Any]] = deque(maxlen=100_000)
+        self.refusing: set[str] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a record's value; a choice by its name."""
+        value = self.channels[name].value
+        return value.item() if isinstance(value, np.generic) else value
+
+    def add(
+        self, name: str, value: Any, choices: Sequence[str], handler: Handler | None, **options: Any
+    ) -> None:
+        if choices:
+            kind, options["enum_strings"] = "Enum", choices
+        elif isinstance(value, np.ndarray):
+            kind = _ARRAYS[value.dtype.name]
+        else:
+            kind = {str: "String", int: "Integer", float: "Double"}[type(value)]
+        writable = options.pop("writable")
+        # As in an IOC, an output record is in alarm until it is first processed.
+        undefined = {"status": caproto.AlarmStatus.UDF, "severity": caproto.AlarmSeverity.INVALID_ALARM}
+        alarm = caproto.ChannelAlarm(**undefined if writable else {})
+        channel = self.channels[name] = _KINDS[kind](value=value, alarm=alarm, **options)
+        channel.name, channel.database, channel.handler, channel.writable = name, self, handler, writable
+
+    async def post(self, name: str, value: Any) -> None:
+        """Change a record from inside the IOC."""
+        await self.channels[name].write(value, verify_value=False)
+
+    async def put(self, name: str, value: Any) -> None:
+        """Write to a record as a client would."""
+        await self.post(name, value)
+        await self.channels[name].process()
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+class Block:
+    """The records of one driver, by their suffix."""
+
+    def __init__(self, database: Database, prefix: str) -> None:
+        self.database, self.prefix = database, prefix
+
+    def __getitem__(self, suffix: str) -> Any:
+        return self.database[self.prefix + suffix]
+
+    async def post(self, **values: Any) -> None:
+        for suffix, value in values.items():
+            await self.database.post(self.prefix + suffix, value)
+
+    def reading(self, suffix: str, value: Any, choices: Sequence[str] = (), **options: Any) -> None:
+        self.database.add(self.prefix + suffix, value, choices, None, writable=False, **options)
+
+    def command(
+        self,
+        suffix: str,
+        value: Any,
+        choices: Sequence[str] = (),
+        handler: Handler | None = None,
+        **options: Any,
+    ) -> None:
+        self.database.add(self.prefix + suffix, value, choices, handler, writable=True, **options)
+
+    def setting(self, suffix: str, value: Any, choices: Sequence[str] = (), **options: Any) -> None:
+        """Add a record and its ``_RBV``. Writes go to ``apply``."""
+
+        async def handler(written: Any) -> None:
+            await self.apply(suffix, written)
+
+        self.command(suffix, value, choices, handler, **options)
+        self.reading(f"{suffix}_RBV", value, choices, **options)
+
+    async def apply(self, suffix: str, value: Any) -> None:
+        await self.echo(suffix, value)
+
+    async def echo(self, suffix: str, value: Any) -> None:
+        await self.post(**{f"{suffix}_RBV": value})
+
+    async def run(self) -> None:
+        """Do the driver's background work."""

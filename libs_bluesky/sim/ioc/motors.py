@@ -1,0 +1,163 @@
+"""Motor records, the 2slit database, and the apertures built from them."""
+
+import asyncio
+import math
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .database import Block, Database
+
+FOCAL_LENGTH = 100.0
+MASK_HALF_WIDTH = 124.8
+FIXED_RADIUS = 50.0
+IRIS_CALIBRATION = ((0, 10), (30, 40), (60, 85), (90, 140))  # degrees, and mm of diameter
+
+
+class Motor(Block):
+    """A write to VAL completes when the motor rests, wherever that is.
+
+    Attributes
+    ----------
+    switches
+        Where the low and the high limit switch are.
+    """
+
+    def __init__(
+        self, database: Database, name: str, position: float, limits: tuple[float, float], unit: str
+    ) -> None:
+        super().__init__(database, f"{name}.")
+        self.switches = (-math.inf, math.inf)
+        self._target = float(position)
+        self.command("VAL", float(position), (), self._go)
+        self.command("STOP", 0, (), self._stop)
+        self.command("VELO", 5.0 * (limits[1] - limits[0]))
+        self.command("LLM", float(limits[0]))
+        self.command("HLM", float(limits[1]))
+        self.reading("RBV", float(position))
+        self.reading("EGU", unit)
+        for field in ("DMOV", "MOVN", "HLS", "LLS", "LVIO"):
+            self.reading(field, int(field == "DMOV"))
+
+    async def _stop(self, _: int) -> None:
+        self._target = self["RBV"]
+        await self.post(STOP=0, VAL=self._target)
+
+    async def _go(self, target: float) -> None:
+        if self["LLM"] != self["HLM"] and not self["LLM"] <= target <= self["HLM"]:
+            await self.post(LVIO=1, VAL=self._target)
+            return
+        self._target = target
+        await self.post(LVIO=0)
+        if self["DMOV"]:
+            await self.post(DMOV=0, MOVN=1)
+            await self._travel()
+            await self.post(VAL=self["RBV"], MOVN=0, DMOV=1)
+        while not self["DMOV"]:
+            await asyncio.sleep(0.01)
+
+    async def _travel(self) -> None:
+        low, high = self.switches
+        while self["RBV"] != self._target:
+            before = time.monotonic()
+            await asyncio.sleep(0.01)
+            step = self["VELO"] * (time.monotonic() - before)
+            free = float(np.clip(self._target, self["RBV"] - step, self["RBV"] + step))
+            position = min(max(free, low), high)
+            if position != free:
+                self._target = position
+            await self.post(RBV=position, LLS=int(position == low), HLS=int(position == high))
+
+
+class TwoSlit(Block):
+    """Setpoints beyond the motors' soft limits are clamped, and outlive a stopped move until a sync."""
+
+    def __init__(
+        self, database: Database, prefix: str, negative: Motor, positive: Motor, outward: bool
+    ) -> None:
+        super().__init__(database, prefix)
+        self._negative, self._positive, self._sign = negative, positive, -1 if outward else 1
+        self.reading("CoordSys", "RelToCenter" if outward else "Lab", ("Lab", "RelToCenter"))
+        self.reading("DMOV", 1.0)
+        self.command("sync", 0, (), self._sync)
+        for name, field, value in zip(("size", "center"), "CD", self._combined("RBV"), strict=True):
+            self.command(name, value, (), partial(self._drive, name), precision=3)
+            self.reading(f"t2.{field}", value)
+
+    def _combined(self, field: str) -> tuple[float, float]:
+        low, high = self._sign * self._negative[field], self._positive[field]
+        return high - low, (high + low) / 2
+
+    async def _sync(self, _: int) -> None:
+        size, center = self._combined("VAL")
+        await self.post(size=size, center=center)
+
+    async def _drive(self, name: str, value: float) -> None:
+        least, most = sorted(self._sign * self._negative[limit] for limit in ("LLM", "HLM"))
+        low, high = self._positive["LLM"], self._positive["HLM"]
+        ends = (low - most, high - least) if name == "size" else ((low + least) / 2, (high + most) / 2)
+        await self.post(**{name: float(np.clip(value, *ends))}, DMOV=0.0)
+        size, center = self["size"], self["center"]
+        await asyncio.gather(
+            self.database.put(self._negative.prefix + "VAL", self._sign * (center - size / 2)),
+            self.database.put(self._positive.prefix + "VAL", center + size / 2),
+        )
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(0.02)
+            size, center = self._combined("RBV")
+            news = {
+                "t2.C": size,
+                "t2.D": center,
+                "DMOV": float(self._negative["DMOV"] and self._positive["DMOV"]),
+            }
+            await self.post(**{suffix: value for suffix, value in news.items() if self[suffix] != value})
+
+
+class Aperture:
+    """The motors of one kind of aperture, and the opening that they really make.
+
+    Between them the kinds have each unit and each sense of travel that a rig may have.
+    """
+
+    def __init__(self, database: Database, prefix: str, kind: str) -> None:
+        self.kind = kind
+        blades = [
+            (-100, (-105, 20), "mm"),
+            (100, (-20, 105), "mm"),
+            (10, (-20, 50), "mm"),
+            (10, (-20, 50), "mm"),
+        ]
+        layout: dict[str, Any] = {
+            "fixed": [],
+            "iris": [(68.182, (0, 90), "degrees")],
+            "mask": [(5000, (-20_000, 30_000), "microns")] * 2,
+        }
+        self.motors = [
+            Motor(database, f"{prefix}m{number}", *motor)
+            for number, motor in enumerate(layout.get(kind, blades), 1)
+        ]
+        self.blocks: list[Block] = list(self.motors)
+        if kind == "2slit":
+            self.blocks.append(
+                TwoSlit(database, f"{prefix}Slit1H", self.motors[0], self.motors[1], outward=False)
+            )
+            self.blocks.append(
+                TwoSlit(database, f"{prefix}Slit1V", self.motors[2], self.motors[3], outward=True)
+            )
+
+    def geometry(self) -> dict[str, Any]:
+        at = [motor["RBV"] for motor in self.motors]
+        if self.kind in ("fixed", "iris"):
+            radius = np.interp(at[0], *np.transpose(IRIS_CALIBRATION)) / 2 if at else FIXED_RADIUS
+            return {"shape": "Circular", "focal_length": FOCAL_LENGTH, "radius": float(radius)}
+        if self.kind == "mask":
+            v = np.linspace(-at[0], at[1], 41) / 1000
+            u = MASK_HALF_WIDTH * np.sqrt(1 + (v / FOCAL_LENGTH) ** 2)
+            vertices = [*zip(u, v, strict=True), *zip(-u[::-1], v[::-1], strict=True)]
+        else:
+            vertices = [(at[0], -at[2]), (at[1], -at[2]), (at[1], at[3]), (at[0], at[3])]
+        return {"shape": "Polygon", "focal_length": FOCAL_LENGTH, "vertices": np.array(vertices).tolist()}
