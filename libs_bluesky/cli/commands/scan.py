@@ -55,13 +55,13 @@ def command(
     from ..acquisition import acquire
     from ..watching import Watch
 
-    rig = _open_instrument(instrument, sweep.seed)
-    if "aperture" in settings and rig.aperture is not None and rig.aperture.axes:
-        raise InputError(
-            "This instrument's aperture is motorised, and the aperture options would not move it. "
-            "Move it with --openings, or use them on a replay."
-        )
     with ExitStack() as stack:
+        rig = stack.enter_context(_open_instrument(instrument, sweep.seed))
+        if "aperture" in settings and rig.motorized_aperture is not None:
+            raise InputError(
+                "This instrument's aperture is motorised, and the aperture options would not move it. "
+                "Move it with --openings, or use them on a replay."
+            )
         opened = stack.enter_context(open_store(store))
         publisher = None if publish is None else stack.enter_context(Publisher(publish))
         if publisher is not None and not publisher.wait_for_follower(_FOLLOWER_SECONDS):
