@@ -60,7 +60,8 @@ def with_noise():
         )
         deviation = (np.abs(found - expected) / sigma)[:, expected > 0.05 * expected.max()]
         print(
-            f"{name} | {peak} | {correlation} | {rms(found, expected):.2%} | {np.mean(deviation > 2):.1%} | {np.mean(deviation < 1):.0%}"
+            f"{name} | {peak} | {correlation} | {rms(found, expected):.2%} | "
+            f"{np.mean(deviation > 2):.1%} | {np.mean(deviation < 1):.0%}"
         )
         if (name, correlation) == ("paper_n256", 0):
             paper = Reconstructor(aperture, method="recurrence", **arguments)

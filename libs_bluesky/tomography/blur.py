@@ -34,7 +34,8 @@ def blur_matrix(aperture: Aperture | None, pixels: int, cell_edges: Array, angle
     ``angle`` to the row; the two lines at ±``angle`` are averaged, as folding the frame does.
     """
     if aperture is not None and angle:
-        return sum(blur_matrix(aperture._turned(sign * angle), pixels, cell_edges) for sign in (1, -1)) / 2
+        up, down = (blur_matrix(aperture._turned(turn), pixels, cell_edges) for turn in (angle, -angle))
+        return (up + down) / 2
     chunks = np.array_split(np.arange(pixels) + 0.5, 1 + pixels * cell_edges.size // _CHUNK)
     return pixel_means(np.vstack([np.diff(_light_within(aperture, y[:, None], cell_edges)) for y in chunks]))
 

@@ -3,7 +3,16 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates, median_filter, spline_filter1d
 
-from .arrays import Array
+from .arrays import Array, block_means
+
+
+def find_axis(bands: Array) -> float:
+    """Return the column of symmetry of [band, column], leaving out the bands that hold only noise."""
+    columns = bands.shape[1]
+    low, high = np.minimum(bands[:, :-2], bands[:, 2:]), np.maximum(bands[:, :-2], bands[:, 2:])
+    contrast = np.ptp(block_means(np.clip(bands[:, 1:-1], low, high), 1, max(1, columns // 128)), axis=1)
+    lit = contrast >= min(contrast.max() / 2, 2.5 * contrast.min())
+    return float(np.clip(find_center(bands[lit].sum(axis=0)), 0, columns - 1))
 
 
 def find_center(profile: Array) -> float:
@@ -28,7 +37,12 @@ def _best_half_pixel(profile: Array) -> float:
     sums, squares = (np.append(0, np.cumsum(profile**power)) for power in (1, 2))
     mirrored = np.convolve(profile, profile)
     covariance = mirrored - (sums[end] - sums[first]) ** 2 / (end - first)
-    mismatch = squares[end] - squares[first] - mirrored
+    # Noise alone makes a mismatch that grows with the overlap, and would favour the frame's edges.
+    lag = min(3, profile.size // 3)
+    noise = np.median(np.square(profile[2 * lag :] - 2 * profile[lag:-lag] + profile[: -2 * lag])) / (
+        6 * 0.455
+    )
+    mismatch = np.maximum(squares[end] - squares[first] - mirrored - 1.3 * noise * (end - first), 0)
     score = np.where(end - first >= 5, covariance - mismatch, -np.inf)
     return float(np.argmax(score)) / 2
 

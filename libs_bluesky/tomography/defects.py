@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solveh_banded
 from scipy.ndimage import distance_transform_edt
 
@@ -26,7 +27,7 @@ class Filled(NamedTuple):
 def bridge(values: Array, bad: Mask) -> Array:
     """Return ``values`` with straight lines across the gaps of each row, and across empty rows."""
     bridged = values.astype(np.float32)
-    empty = bad.all(axis=1)
+    empty = np.asarray(bad.all(axis=1))
     for row in np.flatnonzero(bad.any(axis=1) & ~empty):
         _bridge_line(bridged[row], bad[row])
     if empty.any():
@@ -110,6 +111,22 @@ def find_spikes(
         found &= (columns >= 0) & (columns < fold.columns)
         spikes[rows[found], columns[found]] = True
     return spikes if spikes.any() else None
+
+
+def find_dead_rows(folded: Array) -> Mask:
+    """Return the rows that are dark between bright and steady neighbours."""
+    light = folded.sum(axis=1)
+    dead = np.zeros(len(light), bool)
+    if len(light) >= 9:
+        around = sliding_window_view(light, 7)[:, [0, 1, 2, 4, 5, 6]]
+        dimmest = around.min(axis=1)
+        steady = (dimmest > 0.1 * np.abs(light).max()) & (around.max(axis=1) < 2 * dimmest)
+        dead[3:-3] = (
+            steady
+            & (np.abs(light[3:-3]) < 0.1 * dimmest)
+            & (dimmest > 20 * np.median(np.abs(np.diff(light, 2))))
+        )
+    return dead
 
 
 def _prominence(values: Array, rows: Array, columns: Array) -> tuple[Array, Array]:

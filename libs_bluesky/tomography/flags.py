@@ -12,7 +12,7 @@ FLAGS = {
     "asymmetric": "The plume's two halves differ; check the centre, or reconstruct each half alone.",
     "tilted": "The plume's axis is tilted in the frame; have the tilt corrected.",
     "poor_fit": "The fit does not explain the frame within its noise.",
-    "negative_emissivity": "The emissivity is clearly negative in places: self-absorption, or the wrong aperture.",
+    "negative_emissivity": "The emissivity is clearly negative in places: self-absorption, a shadow, a wrong aperture.",
     "rows_mixed": "The aperture is tall, so each row mixes heights of the plume, and this was not undone.",
     "resolution_limited": "The frame holds finer detail than can be solved through this aperture; bin or crop it.",
 }

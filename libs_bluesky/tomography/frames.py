@@ -52,7 +52,7 @@ def checked_frame(
     if clipped.any():
         missing.append(clipped)
         flags.add("saturated")
-    bad = np.logical_or.reduce(missing) if missing else None
+    bad = np.any(np.array(missing), axis=0) if missing else None
     if bad is not None:
         if (~bad).sum(axis=-1).max() < MIN_COLUMNS:
             amount = "Every pixel" if bad.all() else "Nearly every pixel"
@@ -124,7 +124,7 @@ def _untrusted(variance: Array) -> Mask:
     columns = np.clip(high[-1][:, None] + np.arange(-4, 5), 0, known.shape[-1] - 1)
     around = np.median(known[(*(index[:, None] for index in high[:-1]), columns)], axis=1)
     disowned = np.zeros(known.shape, bool)
-    disowned[high] = known[high] > 1e4 * around
+    disowned[high] = known[high] > 1e4 * np.where(around > 0, around, known.max())
     return unusable | disowned
 
 

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from .arrays import Array, Mask, block_means
-from .center import find_center
-from .defects import bridge, fill, find_spikes
+from .center import find_axis
+from .defects import bridge, fill, find_dead_rows, find_spikes
 from .folding import Fold, curvature
 from .frames import Frame
 from .noise import Noise, measure_noise
@@ -42,6 +42,12 @@ class Folded:
 def inspect(frame: Frame, settings: Settings) -> Folded:
     """Find the axis, the noise and the defects of ``frame``, and fold it."""
     folded, spikes = _fold(frame, settings)
+    if (
+        settings.method == "joint"
+        and settings.aspect is not None
+        and (dead := find_dead_rows(folded.values)).any()
+    ):
+        spikes = np.broadcast_to(dead[:, None], frame.values.shape) | (False if spikes is None else spikes)
     if spikes is not None:
         bad = spikes if frame.bad is None else spikes | frame.bad
         frame = replace(frame, bad=bad, flags=frame.flags | {"bad_pixels"})
@@ -70,7 +76,7 @@ def _fold(frame: Frame, settings: Settings, look_for_spikes: bool = True) -> tup
     flags = set(frame.flags)
     center = settings.center
     if center is None:
-        center = float(np.clip(find_center(bands.sum(axis=0)), 0, columns - 1))
+        center = find_axis(bands)
     stated, doubt = frame.variance, None
     if frame.bad is not None:
         bridged = values
@@ -139,6 +145,6 @@ def _recentered(bridged: Array, bad: Mask, center: float) -> float:
     """Return the centre with the gaps filled smoothly, since a straight bridge on one side pulls it."""
     smooth = fill(bridged, bad, center, use_mirror=False).values
     for _ in range(3):
-        center = float(np.clip(find_center(smooth.sum(axis=0)), 0, bad.shape[1] - 1))
+        center = find_axis(block_means(smooth, band_height(len(smooth)), 1))
         smooth = fill(bridged, bad, center, use_mirror=True).values
     return center

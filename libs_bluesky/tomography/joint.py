@@ -121,7 +121,8 @@ class JointFit:
                 np.outer(along[: self.count], across[: self.basis.cosines])
                 for along, across in spectrum.noise
             )
-            noise *= times((colour / spectrum.level).astype(np.float32), np.square(modes.patterns)) + 1e-4
+            relative = np.asarray(colour / spectrum.level, np.float32)
+            noise = noise * (times(relative, np.square(modes.patterns)) + 1e-4)
         # The likelihood counts the noise of the dark around the plume too, and would smooth a small one too much.
         share = spectrum.noise_share if self.problem.angles is None else 1.0
         if orders(self.basis) == (2,):

@@ -28,7 +28,7 @@ class Correlation:
     def power(self, across: Array | float, along: Array | float | None = None, aspect: float = 1.0) -> Array:
         """Return the noise power over that of white noise, within a row or, with ``along``, over the frame."""
         if not self.share:
-            return np.ones(np.broadcast_shapes(np.shape(across), np.shape(along)))
+            return np.ones(np.broadcast_shapes(np.shape(across), np.shape(0 if along is None else along)))
         blurred = _blurred_power(across, self.width)
         if along is not None:
             blurred = blurred * _blurred_power(along, self.width / aspect)
@@ -65,6 +65,7 @@ def measure_noise(
     rows = _sample_rows(brightness, max(12, _SAMPLES // fold.samples))
     even = fold.even(values[rows])
     floor = max(_FLOOR * float(np.abs(even).max()), 1e-9) ** 2
+    probe: Array
     paired = min(fold.paired, fold.samples)
     two_sided = fold.side == "both" and paired >= fold.samples / 3
     usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0

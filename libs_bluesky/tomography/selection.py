@@ -10,7 +10,9 @@ _FAITHFUL = 0.6
 _BINS_PER_DECADE = 8
 
 
-def needed_resolution(power: Array, noise: tuple[Array, ...], independence: float) -> tuple[int, int]:
+def needed_resolution(
+    power: Array, noise: tuple[tuple[Array, Array], ...], independence: float
+) -> tuple[int, int]:
     """Return how many wavenumbers and how many knots cover all that stands above the noise.
 
     ``power`` is [wavenumber, cosine]. The noise's is the sum of the outer products of the pairs in ``noise``.
@@ -44,8 +46,8 @@ def likeliest_weight(
     bins = ((contrast - contrast.min()) * _BINS_PER_DECADE).astype(int)
     count = np.bincount(bins)
     used = count > 0
-    middle, observed = (np.bincount(bins, part)[used] for part in (contrast, (power / noise).ravel()))
-    middle /= count[used]
+    middle = np.bincount(bins, contrast)[used] / count[used]
+    observed = np.bincount(bins, (power / noise).ravel())[used]
 
     def cost(trials: Array) -> Array:
         signal = 10 ** (middle - trials[:, None])

@@ -60,7 +60,7 @@ def survey(
     correlation: Correlation,
     settings: Settings,
 ) -> Survey:
-    """Survey a frame from its ``bands`` of rows, their ``even`` fold, and the ``variance`` of a folded pixel in each."""
+    """Survey a frame from its ``bands`` of rows, their ``even`` fold, and a folded pixel's ``variance``."""
     height, width = band_height(rows), max(1, fold.samples // 32)
     blocks = block_means(even, 1, width)
     pixels = np.outer(block_sizes(rows, height), block_sizes(fold.samples, width))

@@ -56,9 +56,16 @@ def test_a_missing_row_is_nan_and_its_neighbours_are_not():
 @pytest.mark.parametrize("stated", [True, False])
 @pytest.mark.parametrize(
     ("place", "value"),
-    [((80, 50), 65000), ((80, 62), 65000), ((85, 70), 0), ((20, 110), 3000), ((90, 125), 9000), ((slice(None), 55), 0),
-     ((slice(60, 62), slice(80, 82)), 40000)],
-)  # fmt: skip
+    [
+        ((80, 50), 65000),
+        ((80, 62), 65000),
+        ((85, 70), 0),
+        ((20, 110), 3000),
+        ((90, 125), 9000),
+        ((slice(None), 55), 0),
+        ((slice(60, 62), slice(80, 82)), 40000),
+    ],
+)
 def test_hot_and_dead_pixels_are_found(place, value, stated):
     frame = COUNTS.copy()
     frame[place] = value
@@ -76,6 +83,30 @@ def test_a_hot_pixel_in_a_profile(method):
     result = solve(profile, method=method)
     assert result.flags == ("bad_pixels",)
     assert worst(result.emissivity, expected) <= 2e-3
+
+
+def test_a_dead_row_is_found():
+    frame = COUNTS.copy()
+    frame[75] = 0
+    result = solve(frame)
+    assert result.flags == ("bad_pixels",)
+    assert worst(np.delete(result.emissivity, 75, axis=0), np.delete(TRUTH, 75, axis=0)) <= 0.03
+
+
+@pytest.mark.parametrize("peak", [1, 5])
+def test_sparse_photon_counts_are_not_taken_for_defects(peak):
+    counts = np.random.default_rng(0).poisson(CLEAN / CLEAN.max() * peak)
+    assert not solve(counts).flags
+    assert not solve(counts, variance=counts).flags
+
+
+@pytest.mark.parametrize("rows", ["height", "wavelength"])
+def test_the_axis_of_a_small_dim_plume_in_a_large_frame(rows):
+    frame = np.zeros((1024, 600))
+    frame[400:440, 280:321] = HOLLOW.scaled(0.15).frame(SLIT, 40, 41, 20.3)
+    result = solve(noisy(frame, 100, np.random.default_rng(0))[0], rows=rows)
+    assert result.center == pytest.approx(300.3, abs=0.3)
+    assert not result.flags
 
 
 def test_a_pixel_with_a_vast_variance_is_left_out():

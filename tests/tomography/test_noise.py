@@ -12,14 +12,15 @@ SLIT = Hyperbolic(focal_length=100, half_width=70, half_height=2)
 LINES = np.exp(-(((np.arange(60)[:, None] - 20) / 3) ** 2)) + 0.3 * np.exp(
     -(((np.arange(60)[:, None] - 40) / 6) ** 2)
 )
+RADIAL = SPHERE.emissivity(np.arange(65))
 CASES = {
-    "profile": (DISC, {"symmetry": "spherical"}, SPHERE.profile(DISC, 129, 63.7), SPHERE.emissivity(np.arange(65)), 60),
-    "sphere": (DISC, {"symmetry": "spherical"}, SPHERE.frame(DISC, 120, 129, 63.7), SPHERE.emissivity(np.arange(65)), 20),
+    "profile": (DISC, {"symmetry": "spherical"}, SPHERE.profile(DISC, 129, 63.7), RADIAL, 60),
+    "sphere": (DISC, {"symmetry": "spherical"}, SPHERE.frame(DISC, 120, 129, 63.7), RADIAL, 20),
     "slit": (SLIT, {}, HOLLOW.frame(SLIT, 160, 129, 62.5), HOLLOW.on_grid(160, 129), 5),
     "disc": (DISC, {}, HOLLOW.frame(DISC, 160, 129, 65.2), HOLLOW.on_grid(160, 129), 5),
     "cut": (DISC, {}, HOLLOW.frame(DISC, 160, 129, 65.2)[:90], HOLLOW.on_grid(160, 129)[:90], 6),
-    "spectrum": (SLIT, {"rows": "wavelength"}, LINES * SPHERE.profile(SLIT, 129, 64), LINES * SPHERE.emissivity(np.arange(65)), 8),
-}  # fmt: skip
+    "spectrum": (SLIT, {"rows": "wavelength"}, LINES * SPHERE.profile(SLIT, 129, 64), LINES * RADIAL, 8),
+}
 
 
 def shots(case, peak, *, stated=True, correlation=0.0, **settings):
