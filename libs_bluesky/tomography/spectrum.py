@@ -11,6 +11,7 @@ from .folding import to_cosines
 from .problem import Problem
 from .selection import needed_resolution
 
+_BROAD_COSINES = 24
 _UNDER_THE_PLUME = 0.05
 
 
@@ -18,7 +19,7 @@ class Spectrum:
     """Amplitudes run over wavenumbers if the rows are heights, else over the rows; then over cosines.
 
     Rows that stand alone still share one filter, which keeps line shapes and ratios. They are pooled to choose
-    it, each weighted by its power.
+    it, each weighted by its signal's power.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -31,7 +32,10 @@ class Spectrum:
         self.along = np.pi * np.arange(len(self.power)) / len(self.power)
         self._weights = None
         if problem.aspect is None:
-            weights = self.power.sum(axis=1, dtype=float) + 1e-300
+            broad = self.power[:, :_BROAD_COSINES]
+            noise = broad.shape[1] * problem.variance.mean(axis=1) * problem.correlation.power(0.0)
+            # Thousands of empty rows must not outweigh one faint line.
+            weights = np.maximum(broad.sum(axis=1, dtype=float) - 2.5 * noise, 1e-6 * noise)
             self._weights = weights / weights.sum()
         self.level = float(self.pooled(problem.variance).mean(dtype=float))
 

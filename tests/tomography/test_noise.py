@@ -84,6 +84,15 @@ def test_the_recorded_strength_reproduces_the_result(case):
     assert again.emissivity == pytest.approx(first.emissivity, abs=1e-4 * float(first.emissivity.max()))
 
 
+def test_empty_rows_do_not_oversmooth_a_faint_line():
+    line = np.exp(-(((np.arange(2048)[:, None] - 700) / 2) ** 2))
+    counts, variance, gain = noisy(line * SPHERE.profile(SLIT, 129, 64), 100, np.random.default_rng(0))
+    reconstruct = Reconstructor(SLIT, 1, rows="wavelength")
+    among, alone = reconstruct(counts, variance), reconstruct(counts[695:706], variance[695:706])
+    assert among.strength == pytest.approx(alone.strength, rel=0.2)
+    assert_honest([among], line * RADIAL * gain)
+
+
 def test_a_spheres_image_beats_its_middle_row():
     assert error(*shots("sphere", 2000)) < 0.5 * error(*shots("profile", 2000))
 
