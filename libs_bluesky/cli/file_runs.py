@@ -3,16 +3,23 @@
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..callbacks.settings import Settings
+from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
 from ..formats.names import files_in
 from ..formats.series import Series, load_series
+from ..tomography import Aperture
 from .options import ApertureOptions, OpticsOptions, ReconstructionOptions
+from .options.aperture import Shape
 from .options.files import ReadingOptions, SeriesOptions
 from .terminal import warn
+
+if TYPE_CHECKING:
+    from ..devices.instrument_file.optics import Optics
 
 GIVE_PIXEL_SIZE = "--pixel-size 20um, or --pixel-pitch with --magnification"
 
@@ -32,7 +39,8 @@ class FileRuns:
         self._selection = reading.selection()
         self._given = series.given()
         self._pattern = series.name_pattern()
-        self._aperture = aperture.build()
+        self._rig = None if series.instrument is None else _load_optics(series.instrument)
+        self._aperture = _aperture(aperture, self._rig)
         chosen = solver.settings()
         # What describes the frames goes into the raw run, so that a replay needs no options.
         described = {name: chosen.pop(name) for name in ("rows", "symmetry") if name in chosen}
@@ -55,8 +63,11 @@ class FileRuns:
         series = load_series(files, self._selection, self._pattern, self._given)
         for note in series.notes:
             warn(note)
-        setup = self._optics.camera(recorded_setup(series, rows=self._optics.rows))
-        run = FileRun(series, setup, self._aperture, self._dark, self._flat)
+        rig = self._rig
+        setup = self._optics.camera(recorded_setup(series, rig.setup if rig else None, self._optics.rows))
+        run = FileRun(
+            series, setup, self._aperture, self._dark, self._flat, rig.instrument_width if rig else None
+        )
         blank = np.flatnonzero(series.blank)
         if 0 < len(blank) < series.count:
             aborted = blank[0] == series.count - len(blank)
@@ -73,7 +84,7 @@ class FileRuns:
 
     @cached_property
     def _flat(self) -> Series | None:
-        return self._calibration(self._options.flat)
+        return self._calibration(self._options.flat or (self._rig.flat if self._rig else None))
 
     def _calibration(self, path: Path | None) -> Series | None:
         if path is None:
@@ -85,6 +96,31 @@ class FileRuns:
             with selection.open(files[0]) as recording:
                 selection = self._selection if len(recording.regions) > 1 else selection
         return load_series(files, selection)
+
+
+def _load_optics(path: Path) -> "Optics":
+    from ..devices.instrument_file import load_optics
+
+    return load_optics(path)
+
+
+def _aperture(options: ApertureOptions, rig: "Optics | None") -> Aperture | None:
+    """Return the aperture that was typed, behind the instrument's lens, or else the instrument's own."""
+    if rig is None:
+        return options.build()
+    if not options.typed():
+        if rig.motorized:
+            raise InputError(
+                "The instrument's aperture moves, and a file does not say where it stood. Give its size, "
+                "such as --f-number 4 or --radius 10mm, or --aperture none."
+            )
+        return rig.aperture
+    if options.shape is not Shape.NONE:
+        if options.focal_length is None and rig.focal_length:
+            options = replace(options, focal_length=f"{rig.focal_length}mm")
+        if options.acceptance is None and rig.acceptance_f_number:
+            options = replace(options, acceptance=str(rig.acceptance_f_number))
+    return options.build()
 
 
 def warn_of_unknown_gates(series: Series, *names: str) -> None:

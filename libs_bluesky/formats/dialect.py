@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..errors import InputError
 
 MISSING = frozenset(
@@ -38,7 +40,9 @@ _GROUPED = {
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
-HOW_TO_SETTLE = "Say which with --decimal comma or --decimal point, or save it with ungrouped decimal points."
+_HOW_TO_SETTLE = (
+    "Say which with --decimal comma or --decimal point, or save it with ungrouped decimal points."
+)
 
 
 @dataclass(frozen=True)
@@ -127,9 +131,9 @@ def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | Non
     for line, cells in rows:
         for column, cell in enumerate(cells):
             text = cell if cell.isdigit() else _plain(cell)
-            if not _DIGITS.fullmatch(text):
+            if not (cell.isdigit() or _DIGITS.fullmatch(text)):
                 continue
-            mark = max(".,", key=text.rfind)
+            mark = "," if text.rfind(",") > text.rfind(".") else "."
             if mark not in text:
                 whole_columns.add(column)
                 ungrouped = ungrouped or len(text.lstrip("+-")) > 3
@@ -140,7 +144,7 @@ def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | Non
                 votes[mark] += 1
             elif _GROUPED[_OTHER[mark]].fullmatch(text):
                 votes[_OTHER[mark]] += 1
-        if sum(votes.values()) > 200:
+        if sum(votes.values()) > 20:
             break
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
@@ -156,5 +160,43 @@ def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | Non
     line, cell = doubtful[mark]
     raise InputError(
         f"line {line} has {cell!r}, whose {mark!r} could be a decimal mark or could group thousands. "
-        + HOW_TO_SETTLE
+        + _HOW_TO_SETTLE
+    )
+
+
+def settle_commas(
+    sample: list[str], above: list[str], line: int, decimal: str | None
+) -> tuple[str | None, str | None]:
+    """Return the delimiter and decimal mark of rows in which commas are the only separator."""
+    rows = [[cell.strip() for cell in row.rstrip(", \t").split(",")] for row in sample]
+    width = max(map(len, rows))
+    if decimal == "." or any("." in row or ", " in row for row in sample):
+        return ",", decimal
+    # "1,5e+03" is one number, and so is each line of a column in which only some have a comma.
+    exponents = all(re.fullmatch(r"(-?\d,\d+[eE][-+]?\d+,?)+", row.strip()) for row in sample)
+    if width <= 2 and (decimal == "," or exponents or min(map(len, rows[1:-1]), default=width) < width):
+        return None, ","
+    whole = [row for row in rows if len(row) > 1 and row[0].lstrip("-").isdigit() and row[1].isdigit()]
+    joined = np.diff([float(f"{row[0]}.{row[1]}") for row in whole])
+    steps = np.diff([int(row[0]) for row in whole])
+    padded = len({len(cell) for row in rows for cell in row}) == 1
+    zero_led = not padded and any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
+    if width > 2:
+        split_axis = len(whole) > 8 and (joined > 0).all() and 0 < np.count_nonzero(steps) < len(steps)
+        if decimal == "," or exponents or zero_led or (split_axis and int(whole[0][0]) >= 100):
+            raise InputError(
+                f"line {line} ({sample[0][:30]!r}) seems to use commas both between numbers and as the "
+                "decimal mark. Save it with tabs or semicolons, or give --decimal point if they are whole."
+            )
+        return ",", None
+    labels = [text.strip(", \t") for text in above if text.strip(", \t")][-1:]
+    # One column of counts can rise throughout, but not in equal steps.
+    axis = len(steps) > 1 and np.count_nonzero(steps == steps[0]) > 0.8 * len(steps) and steps[0] != 0
+    if width == 1 or not whole or axis or any(text.count(",") == 1 for text in labels):
+        return ",", None
+    if zero_led:
+        return None, ","
+    raise InputError(
+        f"line {line} ({sample[0][:30]!r}) could be two whole numbers or one with a decimal comma. "
+        + _HOW_TO_SETTLE
     )

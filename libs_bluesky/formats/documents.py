@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import event_model
@@ -33,9 +34,7 @@ def recorded_setup(series: Series, base: CameraSetup | None = None, rows: str | 
     """
     region = series.region
     setup = base or CameraSetup()
-    changes: dict[str, Any] = {}
-    if base is None or series.parts[0].recording.accumulations is not None:
-        changes["binning"] = region.binning
+    changes: dict[str, Any] = {"binning": region.binning}
     if region.dispersion is not None and rows != "height":
         flips = setup.orientation.model_dump(exclude={"transpose"})
         changes |= {
@@ -72,6 +71,8 @@ class FileRun:
                         role, other.name, *other.region.frames.shape, self.series.name, *region.frames.shape
                     )
                 )
+            if other is not None and other.parts[0].sha256 in {part.sha256 for part in self.series.parts}:
+                raise InputError(f"The {role} file {other.name} is also among the frames to be corrected.")
         if self.setup.rows == "wavelength" and region.dispersion not in (
             None,
             self.setup.orientation.transpose,
@@ -140,7 +141,7 @@ class FileRun:
                 run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: self._response(self.flat)}])
             )
         if self.dark is not None:
-            yield from self._stream(run, Stream.DARK, self._readings(self.dark))
+            yield from self._stream(run, Stream.DARK, compress(self._readings(self.dark), _taken(self.dark)))
         yield from self._stream(run, Stream.PRIMARY, self._primary_readings())
         yield "stop", run.compose_stop(validate=False)
 
@@ -149,7 +150,7 @@ class FileRun:
         usual = np.nan_to_num(self.series.exposures["accumulations"][0], nan=1) if series is self.dark else 1
         accumulations = np.nan_to_num(series.exposures["accumulations"], nan=usual)
         dtype = series.dtype
-        for index, frame in enumerate(frame for part in series.parts for frame in part.frames()):
+        for index, frame in enumerate(series.frames()):
             yield {
                 _CAMERA + Suffix.IMAGE: frame.astype(dtype, copy=False),
                 **{
@@ -228,10 +229,15 @@ def _data_key(key: str, value: Any) -> dict[str, Any]:
 
 def _mean(series: Series) -> NDArray[np.float64]:
     total = np.zeros(series.region.frames.shape)
-    for part in series.parts:
-        for frame in part.frames():
-            total += frame
-    return total / series.count
+    for frame in compress(series.frames(), _taken(series)):
+        total += frame
+    return total / sum(_taken(series))
+
+
+def _taken(series: Series) -> list[bool]:
+    """Which frames of a dark or flat file count: not the blank ones that end an aborted series."""
+    uniform = all(series.blank)
+    return [uniform or not blank for blank in series.blank]
 
 
 def _digest(value: Any) -> str:

@@ -143,6 +143,9 @@ class Series:
     def blank(self) -> list[bool]:
         return [blank for part in self.parts for blank in part.survey.blank]
 
+    def frames(self) -> Iterator[NDArray[Any]]:
+        return (frame for part in self.parts for frame in part.frames())
+
     @property
     def name(self) -> str:
         first = self.parts[0].path

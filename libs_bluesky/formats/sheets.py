@@ -2,21 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from . import limits
-from .dialect import HOW_TO_SETTLE, Dialect, find_decimal, find_delimiter
+from .dialect import Dialect, find_decimal, find_delimiter, settle_commas
+from .sources import length
+from .text import text_blocks
 
 _WORDS = re.compile(r"(?i)nan(\(ind\))?|inf(inity)?|#?n/?a|null|none|#(value|div/0|num|ref)!")
 _NOT_NUMERIC = re.compile(r"""[^-+−–＋－．\d.,;|\s"'’=eE]""")
 _DIGIT = re.compile(r"\d")
+_QUOTED_COMMA = re.compile(r'"-?\d+,\d')
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _SAMPLE_LINES = 400
 
@@ -44,11 +46,20 @@ class Sheet:
         return [line for block in self.blocks for line in block.above] + self.footer
 
 
-def scan(pieces: Iterable[str], decimal: str | None = None) -> Sheet:
-    """Return the sheet in ``pieces`` of whole lines. ``decimal`` None: found from the numbers."""
+def scan(file: IO[bytes], decimal: str | None = None) -> Sheet:
+    """Return the sheet in ``file``. ``decimal`` None: found from the numbers."""
     scanner = _Scanner(decimal)
-    for piece in pieces:
+    size = length(file)
+    for piece in text_blocks(file, limits.TEXT_BYTES):
         scanner.feed(piece)
+        # A file that is on course to pass a limit by far is refused without reading the rest.
+        ahead = max(1, size / file.tell() / 1.5)
+        for count, limit, what in (
+            (scanner.values, limits.TEXT_VALUES, "numbers"),
+            (scanner.lines, limits.TEXT_LINES, "lines"),
+        ):
+            if count * ahead > limit:
+                raise InputError(f"it is too large for a text file: the limit is {limit:,} {what}.")
     return scanner.finish()
 
 
@@ -118,8 +129,6 @@ class _Scanner:
         self.terminated = piece.endswith("\n")
         first = self.lines + 1
         self.lines += piece.count("\n")
-        if self.lines > limits.TEXT_LINES:
-            raise InputError(f"it has more than the limit of {limits.TEXT_LINES:,} lines.")
         if piece.isspace():
             return
         lines = piece.split("\n")
@@ -135,8 +144,6 @@ class _Scanner:
             ends = [line.rstrip().endswith(self.dialect.delimiter) for line in lines[-4:] if line.strip()]
             if len(ends) > 2 and all(ends[:-1]) and not ends[-1]:
                 raise InputError(f"it is cut off: line {self.lines + 1} lacks the ending of the others.")
-        if self.values > limits.TEXT_VALUES:
-            raise InputError(f"it has more than the limit of {limits.TEXT_VALUES:,} numbers for a text file.")
 
     def finish(self) -> Sheet:
         self._close()
@@ -149,7 +156,9 @@ class _Scanner:
         return Sheet(self.blocks, self.prose, self.dialect, self.terminated)
 
     def _has_marks(self, piece: str) -> bool:
-        return "." in piece or ("," in piece and (self.dialect.delimiter != "," or '"' in piece))
+        if "." in piece or "," not in piece:
+            return "." in piece
+        return self.dialect.delimiter != "," or bool(_QUOTED_COMMA.search(piece))
 
     def _sniff(self, first: int, lines: list[str]) -> None:
         decimal = self.dialect.decimal
@@ -164,7 +173,7 @@ class _Scanner:
                 delimiter = None if not re.search(r"\d \d{3}(?!\d)", sample[0]) else delimiter
             if delimiter == "," and not any('"' in line for line in sample):
                 above = lines[: lines.index(sample[0])]
-                delimiter, decimal = _settle_commas(sample, above, first + len(above), decimal)
+                delimiter, decimal = settle_commas(sample, above, first + len(above), decimal)
             self.dialect, self.sniffed = Dialect(delimiter, decimal), True
         if decimal is None:
             marked = ((n, line) for n, line in enumerate(lines, first) if _looks_numeric(line))
@@ -180,10 +189,15 @@ class _Scanner:
             if delimiter == "," or any("." in row for row in rows):
                 return False
             rows = [row.replace(",", ".") for row in rows]
-        if not any(map(str.strip, rows)) or not all(map(str.isascii, rows)):
+        # An open quote would swallow the lines after it.
+        if (
+            not any(map(str.strip, rows))
+            or not all(map(str.isascii, rows))
+            or any(row.count('"') % 2 for row in rows)
+        ):
             return False
         try:
-            values = np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
+            values = np.loadtxt(rows, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
         except ValueError:
             return False
         width = values.shape[1]
@@ -267,39 +281,3 @@ class _Scanner:
                 f"it is not a table of numbers: its other text passes the limit of {limits.PROSE_LINES:,} "
                 f"lines or {limits.size(limits.HEADER_BYTES)}."
             )
-
-
-def _settle_commas(
-    sample: list[str], above: list[str], line: int, decimal: str | None
-) -> tuple[str | None, str | None]:
-    """Return the delimiter and decimal mark of rows in which commas are the only separator."""
-    rows = [[cell.strip() for cell in row.rstrip(", \t").split(",")] for row in sample]
-    width = max(map(len, rows))
-    if decimal == "." or any("." in row or ", " in row for row in sample):
-        return ",", decimal
-    if decimal == "," and width <= 2:
-        return None, ","
-    whole = [row for row in rows if len(row) > 1 and row[0].lstrip("-").isdigit() and row[1].isdigit()]
-    joined = np.diff([float(f"{row[0]}.{row[1]}") for row in whole])
-    steps = np.diff([int(row[0]) for row in whole])
-    padded = len({len(cell) for row in rows for cell in row}) == 1
-    zero_led = not padded and any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
-    if width > 2:
-        split_axis = len(whole) > 8 and (joined > 0).all() and 0 < np.count_nonzero(steps) < len(steps)
-        if decimal == "," or zero_led or (split_axis and int(whole[0][0]) >= 100):
-            raise InputError(
-                f"line {line} ({sample[0][:30]!r}) seems to use commas both between numbers and as the "
-                "decimal mark. Save it with tabs or semicolons, or give --decimal point if they are whole."
-            )
-        return ",", None
-    labels = [text.strip(", \t") for text in above if text.strip(", \t")][-1:]
-    # One column of counts can rise throughout, but not in equal steps.
-    axis = len(steps) > 1 and np.count_nonzero(steps == steps[0]) > 0.8 * len(steps) and steps[0] != 0
-    if width == 1 or not whole or axis or any(text.count(",") == 1 for text in labels):
-        return ",", None
-    if zero_led:
-        return None, ","
-    raise InputError(
-        f"line {line} ({sample[0][:30]!r}) could be two whole numbers or one with a decimal comma. "
-        + HOW_TO_SETTLE
-    )

@@ -24,6 +24,7 @@ _PACKERS: dict[str, tuple[str, bytes, Callable[..., Any]]] = {
     ".xz": ("xz", rb"\xfd7zXZ", lzma.open),
 }
 _BLOCK = 2**20
+_WRITTEN_ON_TRUST = 2**26
 
 
 class FileError(InputError):
@@ -98,14 +99,23 @@ def open_bytes(path: PathLike, *, limit: int | None = None) -> Iterator[IO[bytes
 
 
 def _unpack(packed: IO[bytes], unpacked: IO[bytes], kind: str, limit: int) -> None:
-    while True:
-        try:
-            block = packed.read(_BLOCK)
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"this {kind} file is cut off or damaged ({error}).") from None
-        if not block:
-            break
-        if unpacked.tell() + len(block) > limit:
+    # Past a modest size we only count, so that a file over the limit does not fill the disk first.
+    size = 0
+    for block in _blocks(packed, kind):
+        size += len(block)
+        if size > limit:
             raise InputError(f"it unpacks to more than the limit of {limits.size(limit)}.")
-        unpacked.write(block)
+        if size <= _WRITTEN_ON_TRUST:
+            unpacked.write(block)
+    if size > _WRITTEN_ON_TRUST:
+        packed.seek(unpacked.tell())
+        unpacked.writelines(_blocks(packed, kind))
     unpacked.seek(0)
+
+
+def _blocks(packed: IO[bytes], kind: str) -> Iterator[bytes]:
+    try:
+        while block := packed.read(_BLOCK):
+            yield block
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"this {kind} file is cut off or damaged ({error}).") from None

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from . import limits
 from .dialect import Dialect, find_decimal, find_delimiter
 from .sheets import Block, Sheet, scan
 from .sources import PathLike, blaming, open_bytes
-from .text import read_text, text_blocks
+from .text import read_text
 
 _UNIT = re.compile(r"(?i)[(\[]?(nm|å|[uµμm]m|px|counts?|cts|a\.? ?u\.?|ns|-*)[)\]]?")
 
@@ -56,7 +55,7 @@ def read_table(path: PathLike, *, decimal: str | None = None) -> Table:
         ``"."`` or ``","``. None: found from the numbers, and an ``InputError`` if they leave it open.
     """
     with blaming(path), open_bytes(path) as file:
-        table = table_of(scan(text_blocks(file, limits.TEXT_BYTES), decimal))
+        table = table_of(scan(file, decimal))
     return Table(table.values.astype(np.float64), table.labels, table.prose, table.notes)
 
 

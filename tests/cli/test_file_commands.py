@@ -68,6 +68,7 @@ def test_reconstruct_recovers_a_known_plume(tmp_path, name):
     (tmp_path / "a.CSV.gz").write_bytes(gzip.compress(table(plume(), ";", ",").encode("utf-16")))
     succeed("reconstruct", name, *SIZE, "-o", "out.npz")
     with np.load("out.npz") as saved:
+        assert saved["emissivity"].shape == (6, 21)
         assert_true_emissivity(saved["emissivity"])
         assert_allclose(saved["r"], np.arange(21))
 
@@ -82,6 +83,15 @@ def test_reconstruct_orients_crops_and_takes_dark_flat_and_gate(tmp_path):
     )
     assert "no_dark" not in done.err
     with np.load("o.npz") as saved:
+        assert_true_emissivity(saved["emissivity"])
+
+
+def test_the_blank_end_of_a_dark_series_is_not_averaged_in():
+    dark = counts(6, 41)
+    np.save("a.npy", plume() + dark)
+    np.save("dark.npy", [dark, dark, 0 * dark])
+    succeed("reconstruct", "a.npy", *SIZE, "--dark", "dark.npy", "-o", "out.npz")
+    with np.load("out.npz") as saved:
         assert_true_emissivity(saved["emissivity"])
 
 
@@ -101,13 +111,14 @@ def test_reconstruct_overwrites_only_when_forced_and_never_its_input(tmp_path):
         (np.full((9, 9), np.nan), SIZE, "every pixel is NaN"),
         (np.zeros((9, 9)), SIZE, "blank"),
         (np.ones((2, 2, 9, 9)), SIZE, "shape (2, 2, 9, 9)"),
-        (counts(9, 2), SIZE, "2"),
+        (counts(9, 2), SIZE, "columns must cross"),
         (plume(), (), "--pixel-size"),
         (plume(), ("--pixel-size", "20"), "no unit"),
         (plume(), (*SIZE, "--delays", "1us,2us"), "2 gate delays were given for 1 frame"),
         (plume(), (*SIZE, "--width", "0ns"), "above zero"),
         (plume(), (*SIZE, "--region", 2), "1 region"),
         (plume(), (*SIZE, "--crop", "0:7,:"), "6 x 41"),
+        (plume(), (*SIZE, "--dark", "a.npy"), "also among the frames"),
         (plume(), (*SIZE, "--dark", "small.npy"), "small.npy has frames of 5 x 5"),
     ],
 )
@@ -164,6 +175,30 @@ def test_the_aperture_is_kept_in_the_run():
     succeed("import", "a.npy", *SIZE, "--f-number", 8)
     succeed("replay", "-1", "--defaults", "--no-view")
     assert json.loads(stored().aperture.item())["shape"] == "Circular"
+
+
+INSTRUMENT = """
+camera = {pixel_pitch = "20 um", bias = 50}
+optics = {magnification = 0.04, focal_length = "200 mm"}
+orientation = {transpose = true}
+"""
+
+
+def test_the_optics_come_from_an_instrument_file_and_the_binning_from_the_frames(tmp_path):
+    (tmp_path / "rig.toml").write_text(INSTRUMENT, encoding="utf-8")
+    path = write_sif(tmp_path / "a.sif", plume().T[None] + 50, areas=[(1, 82, 6, 1, 2, 1)])
+    succeed("import", path, "--instrument", "rig.toml")
+    assert_allclose(stored().r, np.arange(21))
+    assert_true_emissivity(stored().emissivity.values)
+
+
+def test_a_moving_apertures_size_must_be_given(tmp_path):
+    iris = 'aperture = {kind = "iris", motor = "a:m1"}'
+    (tmp_path / "rig.toml").write_text(INSTRUMENT + iris, encoding="utf-8")
+    np.save("a.npy", plume().T + 50)
+    assert "aperture moves" in run_cli("import", "a.npy", "--instrument", "rig.toml").err
+    succeed("import", "a.npy", "--instrument", "rig.toml", "--radius", "5mm")
+    assert json.loads(stored().aperture.item())["focal_length"] == 200
 
 
 def test_a_folder_with_gates_in_its_names(tmp_path):

@@ -15,7 +15,7 @@ from PIL import Image
 from support.files import counts, read, spe_header, table, write_sif, write_solis, write_spe2, write_spe3
 
 from libs_bluesky.errors import InputError
-from libs_bluesky.formats import limits
+from libs_bluesky.formats import limits, sources
 
 STACK = counts(5, 6, 9).astype(np.uint16)
 
@@ -126,6 +126,14 @@ def test_each_limit_on_text(tmp_path, monkeypatch, limit, content):
     (tmp_path / "a.txt").write_bytes(content)
     with pytest.raises(InputError, match="limit"):
         read(tmp_path / "a.txt")
+
+
+def test_a_large_packed_file_is_counted_first_and_then_unpacked_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "_BLOCK", 16)
+    monkeypatch.setattr(sources, "_WRITTEN_ON_TRUST", 40)
+    for name in ("a.txt.gz", "a.txt.bz2"):
+        WRITERS[name](tmp_path / name)
+        assert_array_equal(read(tmp_path / name)[2], STACK[:1])
 
 
 UNDER_A_CAP = """

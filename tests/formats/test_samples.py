@@ -8,6 +8,7 @@ from support.files import read
 NAN = np.nan
 
 # Frames, rows and columns; the first and last wavelength; the first and last delay, and the width.
+# Where no export confirms a span of wavelengths, it is the file's own calibration as first read here.
 ANSWERS = {
     "sif_parser/boron_0.05_1us_750ns_5.sif": ((1, 1, 23430), (199.51, 856.50), (1000, 1000, 750)),
     "sif_parser/measurement.sif": ((20, 1, 1024), (530.00, 592.84), (0, 0, 10)),

@@ -167,8 +167,9 @@ def test_solis_frames_without_their_settings_are_still_told_apart(plain):
     assert np.isnan(recording.gate_delays).all()
 
 
-def test_solis_calibrations_for_each_frame(tmp_path):
-    lines = {f"Calibration data for frame {n} ": f"{400 * n}, 0.5, 0, 0" for n in (1, 2)}
+@pytest.mark.parametrize("terms", [", 0.5, 0, 0", ",0.5,0,0", ",0, 0,5, 0, 0", ";0,5;0;0"])
+def test_solis_calibrations_for_each_frame(tmp_path, terms):
+    lines = {f"Calibration data for frame {n} ": f"{400 * n}{terms}" for n in (1, 2)}
     _, region, _ = read(write_solis(tmp_path / "a.asc", counts(2, 3, 12), lines))
     assert_array_equal(region.wavelengths[:, [0, -1]], [[400.5, 406], [800.5, 806]])
 

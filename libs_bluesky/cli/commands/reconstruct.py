@@ -1,11 +1,12 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ...errors import InputError
 from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions
 from ..options.files import ReadingOptions, SeriesOptions
+from ..options.output import ForceOption
 from ..terminal import note, progress_bar, result_table, warn
 
 if TYPE_CHECKING:
@@ -21,9 +22,11 @@ def command(
     reading: ReadingOptions,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="OUT", help="Where to save the results: a .npz file."),
+        typer.Option(
+            "--output", "-o", metavar="OUT", help=".npz, .h5, .csv, .tif, .png, .pdf, .html and more."
+        ),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Overwrite OUT.")] = False,
+    force: ForceOption = False,
 ) -> None:
     """Reconstruct the frames of one file, with no store.
 
@@ -33,6 +36,7 @@ def command(
     from tempfile import TemporaryDirectory
 
     from ...flags import describe_flag
+    from ...formats.export import check_output, export
     from ...pipeline.stored import reconstruct_into
     from ...pipeline.tally import Tally
     from ...store import open_store
@@ -41,7 +45,8 @@ def command(
     runs = FileRuns(reading, series, optics, aperture, solver)
     files = runs.files(file)
     if output is not None:
-        _check_output(output, [*files, *filter(None, (series.dark, series.flat))], force)
+        _refuse_input(output, [*files, *filter(None, (series.dark, series.flat))])
+        check_output(output, force=force)
     run = runs.load(files)
     if run.obstacle:
         raise InputError(f"{file}: {run.obstacle}")
@@ -57,7 +62,7 @@ def command(
     ):
         with progress_bar() as bar:
             task = bar.add_task("Reconstructing", total=run.series.count)
-            subscribers = [tally, lambda name, _: bar.advance(task, name == "event")]
+            subscribers: list[Any] = [tally, lambda name, _: bar.advance(task, name == "event")]
             uid = reconstruct_into(
                 store, run.documents(), runs.settings, subscribers, md={"source": run.source}
             )
@@ -71,26 +76,13 @@ def command(
         if output is None:
             note("Nothing was saved; give -o OUT for that.")
         else:
-            _write(dataset, output)
+            export(dataset.isel(frame=0) if tally.frames == 1 else dataset, output, force=force)
             note(f"Wrote {output}")
 
 
-def _check_output(output: Path, inputs: list[Path], force: bool) -> None:
+def _refuse_input(output: Path, inputs: list[Path]) -> None:
     if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is being read; save the results under another name.")
-    if output.suffix.lower() != ".npz":
-        raise InputError(f"{output}: the name must end in .npz.")
-    if output.exists() and not force:
-        raise InputError(f"{output} exists; give --force to overwrite it.")
-
-
-def _write(dataset: "xarray.Dataset", output: Path) -> None:
-    import numpy as np
-
-    shown = dataset.isel(frame=0) if dataset.sizes["frame"] == 1 else dataset
-    names = ("r", "emissivity", "sigma", "projection", "center", "flags")
-    with output.open("wb") as file:
-        np.savez(file, **{name: shown[name].values for name in names})
 
 
 def _print(dataset: "xarray.Dataset") -> None:

@@ -107,6 +107,9 @@ class SeriesOptions(OptionGroup):
         None
     )
     flat: Annotated[Path | None, typer.Option(metavar="FILE", help="A flat field.")] = None
+    instrument: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take the optics from it; other options go before it.")
+    ] = None
 
     def given(self) -> dict[str, list[float]]:
         """Return the exposure's values that were typed."""

@@ -60,7 +60,7 @@ def read(table: Table, settings: dict[str, str], hints: Hints, *, ends_in_data: 
         and _is_shift(axis, settings)
         and not hints.first_column
     ):
-        notes.append("its axis does not span the spectrograph's wavelength, so it was not read as nm.")
+        notes.append("its axis seems to be a Raman shift, so it was not read as nm.")
         region = replace(region, wavelengths=None)
 
     delays, widths = (_series(settings, name, len(stack)) for name in ("gate delay", "gate width"))
@@ -127,7 +127,7 @@ def _wavelengths(
     if axis.kind != "index" or None in lines:
         return axis.wavelengths
     try:
-        polynomials = [[float(term) for term in re.split(r"[,;\t]\s*", str(line))] for line in lines]
+        polynomials = [_terms(str(line)) for line in lines]
     except ValueError:
         raise InputError("the wavelength calibration at its end is cut off or damaged.") from None
     if len(set(map(len, polynomials))) > 1:
@@ -135,11 +135,19 @@ def _wavelengths(
     return np.array([polyval(axis.values[0], polynomial) for polynomial in polynomials])
 
 
+def _terms(line: str) -> list[float]:
+    """A comma separates terms only if a space follows it, or if nothing else does."""
+    terms = re.split(r"[,;\t]\s+|[;\t]", line)
+    return [float(term.replace(",", ".")) for term in (terms if len(terms) > 1 else line.split(","))]
+
+
 def _is_shift(axis: Axis, settings: dict[str, str]) -> bool:
     """Solis exports the axis as displayed, which may be a Raman shift in cm-1."""
     laser = any(name.startswith(("raman", "rayleigh")) for name in settings)
     return (
-        laser and axis.kind == "wavelength" and np.ptp(axis.values) > 2 * _number(settings, "wavelength (nm)")
+        laser
+        and axis.kind == "wavelength"
+        and float(np.ptp(axis.values)) > 2 * _number(settings, "wavelength (nm)")
     )
 
 

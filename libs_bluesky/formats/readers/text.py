@@ -3,16 +3,14 @@
 from contextlib import ExitStack
 from typing import IO
 
-from .. import limits
 from ..recording import Hints, Recording
 from ..sheets import scan
 from ..tables import table_of
-from ..text import text_blocks
 from . import lightfield, plain, solis
 
 
 def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
-    sheet = scan(text_blocks(file, limits.TEXT_BYTES), hints.decimal)
+    sheet = scan(file, hints.decimal)
     if lightfield.is_matrix(sheet):
         return lightfield.read_matrix(sheet)
     table = table_of(sheet)
