@@ -120,7 +120,7 @@ class Tally:
             "run_start": self.start["uid"],
             "time": self._latest,
             "exit_status": "abort",
-            "reason": "The run was interrupted: its writer ended without closing it.",
+            "reason": "the program ended before the run did",
             "interrupted": True,
             "num_events": events,
         }

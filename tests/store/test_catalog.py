@@ -30,7 +30,7 @@ from tiled.catalog.core import ALL_REVISIONS
 from tiled.queries import Key
 
 from libs_bluesky import open_store
-from libs_bluesky.store.catalog.database import catalog_uri
+from libs_bluesky.store.catalog.database import catalog_uri, prepare
 
 pytestmark = pytest.mark.filterwarnings(*TILED_WARNINGS)
 
@@ -251,6 +251,9 @@ def test_a_newer_schema_is_left_alone(copy):
 
 def test_a_broken_catalog_is_kept_and_made_again(copy, caplog):
     (copy / "catalog" / "catalog.sqlite").write_bytes(b"not a database" * 99)
-    check_readable(copy, note=None)
+    prepare(copy / "catalog", copy)
+    assert query(copy / "catalog" / "catalog.sqlite", "SELECT * FROM alembic_version") == [
+        (ALL_REVISIONS[0],)
+    ]
     assert len(list(copy.glob("catalog-unusable-*/catalog.sqlite"))) == 1
     assert "a new one is made" in caplog.text

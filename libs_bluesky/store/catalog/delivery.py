@@ -52,8 +52,10 @@ class Delivery:
             for run in (*self._spool.runs(), *self._spool.derived_runs()):
                 try:
                     self._deliver(run)
-                except (StoreError, OSError) as error:
-                    failure = error
+                # Whatever a server or a proxy answers, the thread must live to try again.
+                except Exception as error:
+                    known = isinstance(error, StoreError)
+                    failure = str(error) if known else f"Cannot send run {run.uid}: {error!r}."
                     if isinstance(error, Unreachable):
                         break
         if failure is not None:
