@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from ..errors import LibsError
 from ..flags import describe_flag, split_flags
 from ..pipeline.tally import Tally
 from ..units import format_time
-from .terminal import progress_bar, result, warn
+from .terminal import note, progress_bar, result, warn
+
+if TYPE_CHECKING:
+    from ..callbacks.view import LiveView
 
 POLL_SECONDS = 0.05
 
@@ -27,6 +31,10 @@ def _highest_emissivity(data: Any) -> str:
 def _gate(data: Any) -> str:
     width = format_time(data["gate_width"])
     return f"{data['accumulations']} x {width}" if data["accumulations"] > 1 else width
+
+
+def _at_brightest(name: str, form: str) -> Callable[[Any], str]:
+    return lambda data: _number(data[name][data["boltzmann_index"]], form)
 
 
 class _Column(NamedTuple):
@@ -46,6 +54,8 @@ _COLUMNS = (
     _Column("peak_fraction", "peak", 4, lambda data: _number(data["peak_fraction"], ".0%")),
     _Column("center", "center", 7, lambda data: _number(data["center"], ".2f")),
     _Column("emissivity", "emissivity", 10, _highest_emissivity),
+    _Column("temperature", "T/K", 6, _at_brightest("temperature", ".0f")),
+    _Column("electron_density", "ne/cm^-3", 8, _at_brightest("electron_density", ".2e")),
 )
 
 
@@ -55,12 +65,20 @@ class Watch:
     def __init__(self, *, view: bool) -> None:
         self.tally = Tally()
         self.derived_uid: str | None = None
-        self._name = ""
+        self._name = self._note = ""
         self._progress = progress_bar()
         self._bars: dict[str, Any] = {}
         self._primary: set[str] = set()
+        self._view: LiveView | None = None
+        if view:
+            from ..callbacks import view as live
+
+            self._view = live.LiveView()
 
     def __enter__(self) -> Self:
+        # Before the first shot, so that whatever goes wrong with a window costs none.
+        if self._view is not None and not self._view.open():
+            self._view = None
         self._progress.start()
         return self
 
@@ -70,7 +88,11 @@ class Watch:
     @property
     def subscribers(self) -> list[Callable[[str, Any], object]]:
         """Callbacks for the derived documents, apart so that one's failure spares the others."""
-        return [self._count, self._print]
+        return [self._count, self._print, *filter(None, [self._view])]
+
+    @property
+    def has_window(self) -> bool:
+        return self._view is not None and self._view.figure is not None
 
     def taken(self, name: str, doc: Any) -> None:
         """A callback for the raw documents."""
@@ -83,6 +105,29 @@ class Watch:
 
     def idle(self) -> None:
         """Let the window draw and respond."""
+        if self._view is not None:
+            self._view.refresh()
+
+    def meanwhile(self, work: Callable[[], object]) -> None:
+        """Do ``work``, which may draw figures of its own, without freezing the window."""
+        if not self.has_window:
+            work()
+            return
+        from ..formats.figures.style import house_style
+
+        # Matplotlib's settings are global: held here, neither thread can take them from the other.
+        with house_style(), ThreadPoolExecutor(1) as pool:
+            future = pool.submit(work)
+            self.wait_for(lambda timeout: bool(wait([future], timeout).done))
+            future.result()
+
+    def linger(self, reconstruction: Any) -> None:
+        """If the window is still open, give it a slider over the frames and wait for it to be closed."""
+        if self._view is not None and self.has_window:
+            self._view.browse(reconstruction)
+            note("The slider and the arrow keys go through the frames. Close the window to end.")
+            with suppress(KeyboardInterrupt):
+                self._view.hold()
 
     def wait_for(self, finished: Callable[[float], bool]) -> None:
         """Keep the window alive until ``finished(timeout)`` is true."""
@@ -103,6 +148,7 @@ class Watch:
         if name == "start":
             self.tally, self.derived_uid = Tally(), doc["uid"]
             self._name = f"Scan {doc.get('raw_scan_id', '?')} ({doc['raw_uid'][:8]})"
+            self._note = ""
             self._restart("Reconstructed", doc)
         elif name == "event":
             self.tally(name, doc)
@@ -118,10 +164,15 @@ class Watch:
             units = doc["data_keys"]["emissivity"]["units"].replace(" ", "")
             columns = [column for column in _COLUMNS if column.field in doc["data_keys"]]
             result(f"{self._name}; emissivity is each frame's highest, in {units}")
+            if "temperature" in doc["data_keys"]:
+                result("T and ne are those where the lines are brightest, from the delay's windows so far")
             result("  ".join([*(column.head.rjust(column.width) for column in columns), "flags"]))
         elif name == "event":
             result(_line(doc["data"]))
+            self._note = doc["data"].get("diagnostics_note") or self._note
         elif name == "stop":
+            if self._note:
+                result(self._note)
             for flag, count in self.tally.flags.items():
                 warn(f"{flag}, on {count} of {self.tally.frames} frames. {describe_flag(flag)}")
             result(f"{self._name}: {self.tally}. Reconstruction {doc['run_start'][:8]}.")
