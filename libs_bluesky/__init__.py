@@ -7,6 +7,8 @@ from .errors import LibsError
 
 if TYPE_CHECKING:
     from .callbacks import LiveReconstruction
+    from .callbacks.view import LiveView
+    from .formats.export import export
     from .pipeline import attach
     from .store import open_store
     from .tomography import Circular, Hyperbolic, Polygon, Reconstructor, Rectangular
@@ -16,10 +18,12 @@ __all__ = [
     "Hyperbolic",
     "LibsError",
     "LiveReconstruction",
+    "LiveView",
     "Polygon",
     "Reconstructor",
     "Rectangular",
     "attach",
+    "export",
     "open_store",
 ]
 
@@ -28,10 +32,12 @@ _HOMES = {
     "Circular": "tomography",
     "Hyperbolic": "tomography",
     "LiveReconstruction": "callbacks",
+    "LiveView": "callbacks.view",
     "Polygon": "tomography",
     "Reconstructor": "tomography",
     "Rectangular": "tomography",
     "attach": "pipeline",
+    "export": "formats.export",
     "open_store": "store",
 }
 
