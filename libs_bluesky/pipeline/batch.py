@@ -59,7 +59,7 @@ def cluster_client(address: str, workers: int | None = None) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster
     except ImportError:
-        raise InputError("A cluster needs Dask: pip install 'libs-bluesky[cluster]'") from None
+        raise InputError("A cluster needs Dask: pip install distributed") from None
     with ExitStack() as stack:
         target: Any = address
         if address == LOCAL:
