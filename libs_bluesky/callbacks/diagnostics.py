@@ -19,7 +19,7 @@ from ..diagnostics import (
     stark_density,
 )
 from ..diagnostics.boltzmann import BOLTZMANN
-from ..diagnostics.radial import noise_correlation, pool_radii
+from ..diagnostics.radial import expecting_core, noise_correlation, pool_radii
 from ..diagnostics.survey import MAX_LINES
 from ..schema import Suffix
 from .diagnostics_windows import Window, WindowSets
@@ -100,7 +100,7 @@ class Diagnostics:
             "stark_width": density.width,
             "stark_width_sigma": density.width_sigma,
             "boltzmann_intercept": plot.intercept + _pivot(plot) * (1 / temperature.value - 1 / plot.value),
-            "boltzmann_index": np.argmax(light * np.isfinite(temperature.value)),
+            "boltzmann_index": np.argmax(light * (1e-9 + np.isfinite(temperature.value))),
             "boltzmann_crooked": temperature.crooked,
             "mcwhirter_failed": thin,
             "response_applied": self._settings.response is not None,
@@ -118,6 +118,10 @@ class Diagnostics:
         variance = np.square(derived["sigma"], dtype=float)
         smooth = convolve1d(variance, [0.3, 0.4, 0.3], axis=0)
         sigma = np.sqrt(np.where(np.isfinite(smooth), smooth, variance))
+        if "preview_saturated" in derived:
+            # What the solve fills in for clipped pixels is too low, and would widen the line.
+            blocks = np.flatnonzero(derived["preview_saturated"].any(axis=1))
+            sigma[np.isin(np.arange(len(sigma)) // derived["preview_row_block"], blocks)] = np.nan
         fits = fit_lines(
             derived["wavelength"],
             derived["emissivity"],
@@ -127,6 +131,8 @@ class Diagnostics:
             response=settings.response,
             tolerance=settings.wavelength_tolerance,
         )
+        if settings.pool_radii:
+            fits = expecting_core(fits)
         # Only radii with a line need it, and they start at the axis.
         reach = np.flatnonzero(fits.seen.any(axis=0)).max(initial=0) + 1
         correlation = noise_correlation(derived["emissivity"][:, :reach], sigma[:, :reach])

@@ -100,6 +100,10 @@ class Settings(BaseModel):
             if problem["type"] == "extra_forbidden" and len(problem["loc"]) == 1:
                 known = ", ".join(cls.model_fields)
                 raise InputError(f"There is no setting {problem['loc'][0]!r}. There are: {known}.") from None
+            if problem["loc"][0] in ("lines", "response") and isinstance(
+                cause := problem.get("ctx", {}).get("error"), InputError
+            ):
+                raise cause from None
             reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
             name = problem["loc"][0]
             given = reprlib.Repr()
@@ -125,9 +129,10 @@ class Settings(BaseModel):
         return {name: getattr(self, name) for name in _SOLVER}
 
     def check_solver(self) -> None:
-        """Refuse now what ``Reconstructor`` would refuse on every frame."""
+        """Refuse now what would be refused on every frame."""
         from ..tomography import Reconstructor
 
+        self.spectral_lines()
         Reconstructor(None, pixel_size=1.0, **self.solver())
 
     def camera(self, recorded: CameraSetup) -> CameraSetup:

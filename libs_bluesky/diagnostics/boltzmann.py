@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from ..errors import InputError
 from ..tomography.arrays import Array, Mask
@@ -85,16 +85,14 @@ def boltzmann_temperature(*windows: LineFits, shot_spread: float = 0.05) -> Temp
     sigma = np.sqrt(np.abs(np.einsum("sii->si", covariance)))
     seen = np.concatenate([w.seen[_usable(w)] for w in windows]).reshape(len(lines), len(area)).T
 
-    span = np.where(seen, energy, -np.inf).max(axis=1, initial=-np.inf)
-    span -= np.where(seen, energy, np.inf).min(axis=1, initial=np.inf)
     reason = np.full(len(area), Reason.WEAK_SIGNAL, np.uint8)
-    measured = energy[np.isfinite(area).any(axis=0)]
-    if len(measured) < 2 or np.ptp(measured) < _LEAST_SPAN:
-        reason[:] = Reason.NO_LINES if len(measured) < 2 else Reason.ONE_ENERGY
+    reason[_span(energy, np.isfinite(area)) < _LEAST_SPAN] = Reason.NO_FIT
+    if len(lines) < 2 or np.ptp(energy) < _LEAST_SPAN:
+        reason[:] = Reason.NO_LINES if len(lines) < 2 else Reason.ONE_ENERGY
     value, noise, atomic, intercept = np.full((4, len(area)), np.nan)
     crooked = np.zeros(len(area), bool)
 
-    if (good := np.flatnonzero(span >= _LEAST_SPAN)).size:
+    if (good := np.flatnonzero(_span(energy, seen) >= _LEAST_SPAN)).size:
         accuracy = np.array([line.accuracy for line in lines])
         same_line = np.array([[one == other for other in lines] for one in lines])
         plot = _Plot(
@@ -140,6 +138,11 @@ def common_shape(windows: Sequence[LineFits]) -> tuple[int, ...]:
 def shaped(shape: tuple[int, ...], *arrays: Array) -> list[Any]:
     """Return the arrays, or for a single spectrum their plain numbers."""
     return [array if shape else array.item() for array in arrays]
+
+
+def _span(energy: Array, among: Mask) -> Array:
+    highest = np.where(among, energy, -np.inf).max(axis=1, initial=-np.inf)
+    return highest - np.where(among, energy, np.inf).min(axis=1, initial=np.inf)
 
 
 def _usable(window: LineFits) -> Mask:
@@ -194,17 +197,20 @@ class _Plot:
             for spread in (measurement, self.atomic)
         )
         inverse = _inverse(measurement + _TYPICAL_ERROR**2 * self.atomic, pairs)
+        return line[:, 0], line[:, 1], by_noise, by_atoms, self._is_crooked(design, inverse, residual, known)
+
+    def _is_crooked(self, design: Array, inverse: Array, residual: Array, known: Mask) -> Mask:
         weighted = design.T @ inverse
-        residual -= (design @ np.linalg.solve(weighted @ design, weighted @ residual[..., None]))[..., 0]
-        chi2 = ((residual[:, None] @ inverse)[:, 0] * residual).sum(axis=1)
+        beyond_line = inverse - weighted.swapaxes(1, 2) @ np.linalg.solve(weighted @ design, weighted)
+        pulls = (beyond_line @ residual[..., None])[..., 0]
         spare = known.sum(axis=1) - 2
-        return (
-            line[:, 0],
-            line[:, 1],
-            by_noise,
-            by_atoms,
-            (spare > 0) & (chi2 > chdtri(np.maximum(spare, 1), _CHANCE)),
-        )
+        scattered = (pulls * residual).sum(axis=1) > chdtri(np.maximum(spare, 1), _CHANCE)
+        # Self-absorption dims the lines from the lowest levels, and a test for just that is keener.
+        lowest = np.where(known, self.energy, np.inf).min(axis=1, keepdims=True)
+        low = (known & (self.energy < lowest + _LEAST_SPAN)).astype(float)
+        variance = ((low[:, None] @ beyond_line)[:, 0] * low).sum(axis=1)
+        sagging = (pulls * low).sum(axis=1) < ndtri(_CHANCE) * np.sqrt(np.maximum(variance, 1e-6))
+        return (spare > 0) & (scattered | sagging)
 
 
 def _inverse(covariance: Array, pairs: Mask) -> Array:

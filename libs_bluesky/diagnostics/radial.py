@@ -1,14 +1,27 @@
 """Steadies a radial profile near the axis, where an inversion's noise is greatest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..tomography.arrays import Array
+from .spectra import DETECTED, LineFits
 
 # The widths of the pools to try, as the radius on the axis over that of the plume.
 _POOLS = (0.12, 0.2, 0.28, 0.36)
 # A wider pool is refused if it moves a value by more than this many of a narrower one's sigmas.
 _CONSISTENT = 3.0
 _MOST_RADII = 96
+
+
+def expecting_core(fits: LineFits) -> LineFits:
+    """Return fits over [line, r] that ask half the usual evidence of a line that is plain further out.
+
+    That holds only at radii where some line passes the usual test.
+    """
+    plain = fits.area > 2 * DETECTED * fits.area_sigma
+    enclosed = np.logical_or.accumulate(plain[:, ::-1], axis=1)[:, ::-1] & fits.seen.any(axis=0)
+    return replace(fits, threshold=np.where(enclosed, DETECTED / 2, DETECTED))
 
 
 def pool_radii(value: Array, sigma: Array, correlation: Array, precision: float) -> tuple[Array, Array]:

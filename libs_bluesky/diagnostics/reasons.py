@@ -26,7 +26,7 @@ _SENTENCES = {
     Reason.ONE_ENERGY: "The lines in the spectrum have upper levels less than 0.5 eV apart.",
     Reason.RISING_PLOT: "The Boltzmann plot does not fall with energy.",
     Reason.UNRESOLVED: "The line is too narrow for its Stark width to be measured.",
-    Reason.NO_FIT: "The line could not be fitted.",
+    Reason.NO_FIT: "The lines could not be fitted: check the wavelengths, and that the lines are whole.",
 }
 
 FLAGS = {

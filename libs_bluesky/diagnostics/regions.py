@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from ..tomography.arrays import Array, Mask
+from ..tomography.arrays import Array
 from .lines import Line
-from .residuals import PixelNoise
+from .residuals import RegionFit
 from .survey import chains, is_broad
-from .voigt import FWHM_PER_SIGMA, Fit, Model, Prior, fit_profiles, full_width, lorentzian_width
+from .voigt import FWHM_PER_SIGMA, Model, Prior, fit_profiles, full_width, lorentzian_width
 
 # Half the stretch that is fitted around a line, in full widths.
 REACH = 5.0
@@ -21,8 +21,9 @@ _BINS_PER_WIDTH = 12
 _BLENDED = 1.5
 # How well a stated instrument width is taken to be known.
 _INSTRUMENT_DOUBT = 0.05
-# A misfit counts if its rms is this share of the line's height.
-_POOR = 0.07
+# A line this far above the noise, and this much broader than foreseen, gets a longer stretch.
+_PLAIN = 30.0
+_CRAMPED = 2.2
 
 
 @dataclass(frozen=True)
@@ -44,22 +45,35 @@ class Spectra:
 
 
 class Region:
-    """Lines whose wings overlap, given their rough full ``widths`` and the calibration's ``offset``."""
+    """Lines whose wings overlap, given their rough full ``widths`` and the calibration's ``offset``.
+
+    ``stretch`` takes in more of the spectrum than those widths need.
+    """
 
     def __init__(
-        self, pilot: Spectra, lines: Sequence[Line], widths: Array, offset: float, instrument: float | None
+        self,
+        pilot: Spectra,
+        lines: Sequence[Line],
+        widths: Array,
+        offset: float,
+        instrument: float | None,
+        stretch: float = 1.0,
     ) -> None:
         self.lines = lines
+        self._stretched = partial(Region, pilot, lines, widths, offset, instrument)
+        self._stretch = stretch
         centers = np.array([line.wavelength for line in lines])
-        reach = reaches(lines, widths)
+        reach = reaches(lines, widths) * stretch
         ends = ((centers - reach).min() + offset, (centers + reach).max() + offset)
         first, last = np.searchsorted(pilot.wavelengths, ends)
         self._pixels = slice(
             max(min(first, last - 12), 0), min(max(last, first + 12), len(pilot.wavelengths))
         )
-        step = float(np.median(np.diff(pilot.wavelengths[self._pixels])))
+        steps = np.diff(pilot.wavelengths[self._pixels])
+        step = float(np.median(steps))
         span = self._pixels.stop - self._pixels.start
-        self.binning = max(min(int(widths.min() / step / _BINS_PER_WIDTH), span // 12), 1)
+        size = min(int(widths.min() / step / _BINS_PER_WIDTH), span // 12)
+        self.binning = max(size, 1) if steps.max() < 1.5 * step else 1
         pilot = pilot.binned(self._pixels, self.binning)
 
         blur = FWHM_PER_SIGMA * step * np.sqrt((self.binning**2 - 1) / 12)
@@ -103,7 +117,7 @@ class Region:
         low[model.shifts], high[model.shifts] = offset - 0.7 * widths, offset + 0.7 * widths
         return Prior(np.clip(mean, low, high), sigma, low, high)
 
-    def fit(self, spectra: Spectra) -> "RegionFit":
+    def fit(self, spectra: Spectra) -> RegionFit:
         model = self.model
         mean, sigma = self._pilot.parameters[0].copy(), np.full(model.size, np.inf)
         widths = self._full_widths(mean)
@@ -117,56 +131,16 @@ class Region:
         part = spectra.binned(self._pixels, self.binning)
         weights = part.variance**-0.5
         fit = fit_profiles(model, part.values, weights, Prior(mean, sigma, *self._bounds))
-        return RegionFit(self, fit, weights, self._full_widths(fit.parameters)[:, model.blends])
-
-
-@dataclass(frozen=True)
-class RegionFit:
-    region: Region
-    fit: Fit
-    weights: Array
-    full_widths: Array
-
-    @property
-    def parameters(self) -> int:
-        """How many are free in effect: the Gaussian width is held."""
-        return self.region.model.size - 1
-
-    def bright_residuals(self) -> tuple[Array, Mask]:
-        """Return the residuals of spectra that hold light, whose noise differs from the dark's."""
-        model, fit = self.region.model, self.fit
-        lines = np.square(fit.parameters[:, None, model.areas] @ fit.jacobian[:, model.areas]).sum(
-            axis=(1, 2)
-        )
-        bright = lines >= min(50.0, np.median(lines))
-        return fit.residual[bright], self.weights[bright] > 0
-
-    def covariance(self, noise: PixelNoise, stated: bool) -> Array:
-        """Return the parameters' covariance. Residuals can raise stated noise, but never cut it."""
-        fit, pixels = self.fit, np.maximum(np.count_nonzero(self.weights, axis=1), 1)
-        freedom = noise.freedom(pixels, self.parameters)[:, None]
-        power = np.square(fit.residual) / freedom
-        mean = power.sum(axis=1, keepdims=True) / pixels[:, None]
-        if stated:
-            chance = 1 + 2 * np.sqrt(2 * noise.kernel.sum() / pixels[:, None])
-            variance = np.where(mean > chance, mean, np.clip(noise.variance, 1, chance))
-        else:
-            # Shot noise is greatest at the peaks.
-            variance = np.maximum(uniform_filter1d(power, 11), mean)
-        scaled = np.sqrt(variance)[:, None]
-        return fit.covariance(noise.correlate(fit.jacobian * scaled) * scaled)
-
-    def poor(self) -> Mask:
-        """Return [spectrum, line]: whether the misfit across the line is both real and large."""
-        model, fit = self.region.model, self.fit
-        centers = model.centers + fit.parameters[:, model.shifts][:, model.blends]
-        across = np.abs(model.wavelengths - centers[..., None]) < 1.5 * self.full_widths[..., None]
-        across = (across & (self.weights > 0)[:, None]).astype(float)
-        pixels = across.sum(axis=2)
-        left = (across @ np.square(fit.residual)[..., None])[..., 0] - pixels - 8 * np.sqrt(2 * pixels)
-        heights = 0.8 * fit.parameters[:, model.areas] / self.full_widths
-        allowed = np.square(_POOR * heights) * (across @ np.square(self.weights)[..., None])[..., 0]
-        return left > allowed
+        shifts, (low, high) = fit.parameters[:, model.shifts], self._bounds
+        astray = ((shifts <= low[model.shifts]) | (shifts >= high[model.shifts]))[:, model.blends]
+        widths = self._full_widths(fit.parameters)[:, model.blends]
+        if self._stark.any() and self._stretch == 1:
+            # Some spectra may be far broader than the bright mean, and they need their wings too.
+            light = np.square(fit.parameters[:, model.areas, None] * fit.jacobian[:, model.areas]).sum(axis=2)
+            excess = (widths / self.widths)[(light > _PLAIN**2) & self._stark[model.blends]].max(initial=1)
+            if excess > _CRAMPED and 4 * len(model.wavelengths) * self.binning < 3 * len(spectra.wavelengths):
+                return self._stretched(excess).fit(spectra)
+        return RegionFit(model, self.binning, fit, weights, widths, astray)
 
 
 def reaches(lines: Sequence[Line], widths: Array) -> Array:

@@ -1,65 +1,120 @@
-"""What a fit's residuals say about the noise: its size, and how far it is shared between pixels."""
+"""Judges fits by their residuals: the errors of the parameters, and whether the profiles fit at all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from ..tomography.arrays import Array, Mask
+from .pixel_noise import PixelNoise, pixel_noise
+from .voigt import Fit, Model
 
-_LAGS = np.arange(1, 7)
-_BLURS = np.array([0.45, 0.6, 0.8, 1.0, 1.3, 1.7])
+# A misfit counts if its rms is this share of the line's height.
+_POOR = 0.07
 
 
 @dataclass(frozen=True)
-class PixelNoise:
-    """White noise of which ``share`` has passed through a Gaussian ``blur`` (pixels): an intensifier's."""
+class RegionFit:
+    """One stretch of many spectra. ``astray`` marks lines, [spectrum, line], shifted as far as they may be."""
 
-    variance: float = 1.0
-    share: float = 0.0
-    blur: float = 1.0
+    model: Model
+    binning: int
+    fit: Fit
+    weights: Array
+    full_widths: Array
+    astray: Mask
 
     @property
-    def kernel(self) -> Array:
-        lags = np.arange(-int(4 * self.blur) - 1, int(4 * self.blur) + 2)
-        return (1 - self.share) * (lags == 0) + self.share * np.exp(-(lags**2) / (4 * self.blur**2))
+    def parameters(self) -> int:
+        """How many are free in effect: the Gaussian width is held."""
+        return self.model.size - 1
 
-    def correlate(self, values: Array) -> Array:
-        """Return ``values`` times the correlation matrix, along the last axis."""
-        return convolve1d(values, self.kernel, mode="constant") if self.share else values
+    @cached_property
+    def centers(self) -> Array:
+        return self.model.centers + self.fit.parameters[:, self.model.shifts][:, self.model.blends]
 
-    def freedom(self, pixels: Array | int, parameters: float) -> Array:
-        """Return the share of the noise's power that a fit leaves in its residuals."""
-        return np.maximum(1 - parameters * self.kernel.sum() ** 0.75 / np.maximum(pixels, 1), 0.3)
+    @cached_property
+    def signal(self) -> Array:
+        """The lines without the continuum, [spectrum, pixel], in units of sigma."""
+        return (self.fit.parameters[:, None, self.model.areas] @ self.fit.jacobian[:, self.model.areas])[:, 0]
+
+    @property
+    def sound(self) -> Mask:
+        """Whether the fit settled with the line in its place, and whole."""
+        ends = self.model.wavelengths[[0, -1]]
+        whole = np.minimum(self.centers - ends[0], ends[1] - self.centers) > self.full_widths
+        return whole & ~self.astray & self.fit.settled[:, None]
+
+    def bright_residuals(self) -> tuple[Array, Mask]:
+        """Return the residuals of spectra that hold light, whose noise differs from the dark's."""
+        light = np.square(self.signal).sum(axis=1)
+        bright = light >= min(50.0, np.median(light))
+        return self.fit.residual[bright], self.weights[bright] > 0
+
+    def poor(self, variance: Array | float) -> Mask:
+        """Return [spectrum, line]: whether the misfit across the line is both real and large."""
+        near = np.abs(self.model.wavelengths - self.centers[..., None]) < 1.5 * self.full_widths[..., None]
+        across = (near & (self.weights > 0)[:, None]).astype(float)
+
+        def summed(values: Array) -> Array:
+            return (across @ values[..., None])[..., 0]
+
+        chance = 1 + 8 * np.sqrt(2 / np.maximum(across.sum(axis=2), 1))
+        left = summed(np.square(self.fit.residual)) - chance * summed(variance * np.ones(self.weights.shape))
+        heights = 0.8 * self.fit.parameters[:, self.model.areas] / self.full_widths
+        return left > np.square(_POOR * heights) * summed(np.square(self.weights))
 
 
-def pixel_noise(residuals: Sequence[tuple[Array, Mask]], parameters: float) -> PixelNoise:
-    """Fit the variogram of residuals [spectrum, pixel], each given with the pixels that count.
+def judge(parts: Sequence[RegionFit], stated: bool) -> list[tuple[Array, Mask]]:
+    """Return each part's covariance and its poorly fitted lines. ``stated``: the weights are real sigmas."""
+    verdicts = {}
+    for binning in {part.binning for part in parts}:
+        places = [place for place, part in enumerate(parts) if part.binning == binning]
+        alike = [parts[place] for place in places]
+        parameters = sum(part.parameters for part in alike) / sum(part.weights.shape[1] for part in alike)
+        noise = pixel_noise([part.bright_residuals() for part in alike], parameters)
+        variances = [_raised(part, noise) for part in alike] if stated else _shot_noise(alike, noise)
+        for place, part, variance in zip(places, alike, variances, strict=True):
+            sigma = np.sqrt(variance)[:, None]
+            covariance = part.fit.covariance(noise.correlate(part.fit.jacobian * sigma) * sigma)
+            # Shot noise measured from a misfit would excuse it, so its rise at the peaks is capped.
+            allowed = 1.0 if stated else np.minimum(variance, 10 * np.median(variance, axis=1, keepdims=True))
+            verdicts[place] = covariance, part.poor(allowed)
+    return [verdicts[place] for place in range(len(parts))]
 
-    Differences between near pixels are used since a fit absorbs the slowest part of the noise.
-    ``parameters`` is the number fitted per pixel.
-    """
-    sums, counts = np.zeros(len(_LAGS)), np.zeros(len(_LAGS))
-    for residual, valid in residuals:
-        for place, lag in enumerate(_LAGS):
-            pairs = valid[:, lag:] & valid[:, :-lag]
-            sums[place] += np.square((residual[:, lag:] - residual[:, :-lag])[pairs]).sum() / 2
-            counts[place] += np.count_nonzero(pairs)
-    if counts[-1] < 10 or not sums.all():
-        return PixelNoise()
-    variogram = sums / counts
-    plateau = variogram[2:].mean()
-    if 1 - variogram[0] / plateau < max(2.5 / np.sqrt(counts[0]), 0.12):
-        return PixelNoise(plateau / max(1 - parameters, 0.3))
 
-    shapes = 1 - np.exp(-(_LAGS**2) / (4 * _BLURS[:, None] ** 2))
-    centered = shapes - shapes.mean(axis=1, keepdims=True)
-    blurred = np.clip(
-        centered @ variogram / np.square(centered).sum(axis=1), 0, variogram.mean() / shapes.mean(axis=1)
-    )
-    white = variogram.mean() - blurred * shapes.mean(axis=1)
-    best = np.argmin(np.square((white[:, None] + blurred[:, None] * shapes) / variogram - 1).sum(axis=1))
-    total = white[best] + blurred[best]
-    noise = PixelNoise(total, blurred[best] / total, _BLURS[best])
-    return PixelNoise(total / float(noise.freedom(1, parameters)), noise.share, noise.blur)
+def _raised(part: RegionFit, noise: PixelNoise) -> Array:
+    """Return the variance over the stated one, [spectrum, 1]. Residuals can raise it, but never cut it."""
+    pixels = np.maximum(np.count_nonzero(part.weights, axis=1, keepdims=True), 1)
+    power = np.square(part.fit.residual).sum(axis=1, keepdims=True)
+    power /= pixels * noise.freedom(pixels, part.parameters)
+    chance = 1 + 2 * np.sqrt(2 * noise.kernel.sum() / pixels)
+    return np.where(power > chance, power, np.clip(noise.variance, 1, chance))
+
+
+def _shot_noise(parts: Sequence[RegionFit], noise: PixelNoise) -> list[Array]:
+    """Return variances, [spectrum, pixel], from a straight line of the squared residuals against the signal."""
+    left = np.hstack([_unfitted_share(part, noise) for part in parts])
+    power = np.hstack([np.square(part.fit.residual) for part in parts])
+    signal = np.maximum(np.hstack([part.signal for part in parts]), 0)
+    signal /= signal.max(axis=1, keepdims=True) + 1e-30
+    variance = np.ones(power.shape)
+    for _ in range(4):
+        weights = 1 / np.square(variance)
+        total = (weights * left).sum(axis=1, keepdims=True) + 1e-300
+        mean = (weights * power).sum(axis=1, keepdims=True) / total
+        middle = (weights * left * signal).sum(axis=1, keepdims=True) / total
+        spread = (weights * left * np.square(signal - middle)).sum(axis=1, keepdims=True) + 1e-300
+        slope = (weights * power * (signal - middle)).sum(axis=1, keepdims=True) / spread
+        slope = np.clip(slope, 0, 0.9 * mean / (middle + 1e-30))
+        variance = mean + slope * (signal - middle) + 1e-6
+    return np.split(variance, np.cumsum([part.weights.shape[1] for part in parts[:-1]], dtype=int), axis=1)
+
+
+def _unfitted_share(part: RegionFit, noise: PixelNoise) -> Array:
+    """Return how much of each pixel's noise stays in its residual. At a narrow peak the fit takes most."""
+    jacobian = part.fit.jacobian
+    solved, correlated = part.fit.covariance() @ jacobian, noise.correlate(jacobian)
+    echoed = (correlated @ jacobian.swapaxes(1, 2)) @ solved
+    return np.clip(1 - (solved * (2 * correlated - echoed)).sum(axis=1), 0.02, 1) * (part.weights > 0)

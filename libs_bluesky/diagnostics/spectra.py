@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..tomography.arrays import Array, Mask
 from .lines import Line
-from .regions import Region, RegionFit, Spectra, reaches
-from .residuals import pixel_noise
+from .regions import Region, Spectra, reaches
+from .residuals import judge
 from .response import Response
 from .survey import calibration_offset, chains, covered, is_broad, rough_width
 
@@ -38,6 +38,8 @@ class LineFits:
         As fitted, nm.
     poor
         Where the line does not have the fitted shape.
+    threshold
+        The standard deviations at which an area counts as seen.
     """
 
     lines: tuple[Line, ...]
@@ -47,6 +49,7 @@ class LineFits:
     width_sigma: Array
     center: Array
     poor: Mask
+    threshold: Array | float = DETECTED
 
     @property
     def area_sigma(self) -> Array:
@@ -55,7 +58,7 @@ class LineFits:
     @property
     def seen(self) -> Mask:
         """Where a line stands clear of the noise."""
-        return self.area > DETECTED * self.area_sigma
+        return self.area > self.threshold * self.area_sigma
 
     @classmethod
     def from_areas(cls, lines: Sequence[Line], area: ArrayLike, sigma: ArrayLike) -> Self:
@@ -110,17 +113,14 @@ def fit_lines(
         if not 0 <= value < math.inf:
             raise InputError(f"The {name} must be zero or more, in nm, not {value}.")
     data, unit = _prepared(wavelengths, spectra, sigma, response)
-    pilot = _bright_mean(data)
-    chosen = covered(lines, pilot.wavelengths) if len(pilot.wavelengths) >= MIN_PIXELS else []
+    data, pilot = _with_bright_mean(data)
+    chosen = covered(lines, pilot.wavelengths) if np.isfinite(pilot.variance).sum() >= MIN_PIXELS else []
     regions = _regions(pilot, chosen, instrument_width, tolerance) if chosen else []
-    if regions and len(pilot.wavelengths) < len(data.wavelengths):
-        shared = np.isin(data.wavelengths, pilot.wavelengths)
-        data = Spectra(pilot.wavelengths, data.values[:, shared], data.variance[:, shared])
-    fits = _gathered([region.fit(data) for region in regions], len(data.values), sigma is not None)
+    fits = _gathered(regions, data, sigma is not None)
     fits = replace(fits, area=fits.area * unit, covariance=fits.covariance * unit**2)
     if np.ndim(spectra) == 2:
         return fits
-    return replace(fits, **{name: array[..., 0] for name, array in vars(fits).items() if name != "lines"})
+    return replace(fits, **{name: array[..., 0] for name, array in vars(fits).items() if np.ndim(array) > 1})
 
 
 def _like(sigma: ArrayLike, values: Array) -> Array:
@@ -167,17 +167,21 @@ def _roughness(values: Array) -> Array:
     return np.broadcast_to(np.array(typical)[:, None], values.shape)
 
 
-def _bright_mean(data: Spectra) -> Spectra:
-    """Return one spectrum in which the brightest count most, without the pixels that those lack."""
+def _with_bright_mean(data: Spectra) -> tuple[Spectra, Spectra]:
+    """Return the spectra and their mean, in which the brightest count most, less the ends that those lack."""
     valid = np.isfinite(data.variance)
     weights = np.square(data.values.std(axis=1)) + 1e-30 * valid.any(axis=1)
     present = weights @ valid
-    kept = present > 0.5 * weights.sum()
-    values = (weights @ data.values)[kept] / present[kept]
+    kept = np.flatnonzero(present > 0.5 * weights.sum())
+    x, variance = data.wavelengths, np.full(len(present), np.inf)
+    if not kept.size:
+        return data, Spectra(x, data.values[:1], variance[None])
+    values = np.interp(x, x[kept], (weights @ data.values)[kept] / present[kept])
     # Neighbouring radii share their noise, so a mean of them is no quieter than a few.
-    variance = (weights @ np.where(valid, data.variance, 0))[kept] / present[kept]
     independent = np.sqrt(1 + np.count_nonzero(weights > weights.max() / 2) // 2)
-    return Spectra(data.wavelengths[kept], values[None], variance[None] / independent)
+    variance[kept] = (weights @ np.where(valid, data.variance, 0))[kept] / present[kept] / independent
+    ends = slice(kept[0], kept[-1] + 1)
+    return data.binned(ends, 1), Spectra(x, values[None], variance[None]).binned(ends, 1)
 
 
 def _regions(pilot: Spectra, lines: list[Line], instrument: float | None, tolerance: float) -> list[Region]:
@@ -204,31 +208,26 @@ def _regions(pilot: Spectra, lines: list[Line], instrument: float | None, tolera
     return regions
 
 
-def _gathered(parts: list[RegionFit], count: int, stated: bool) -> LineFits:
-    lines = tuple(line for part in parts for line in part.region.lines)
-    area, width, width_sigma, center = np.full((4, len(lines), count), np.nan)
-    covariance, poor = np.zeros((len(lines), len(lines), count)), np.zeros(area.shape, bool)
-    noises = {}
-    for binning in {part.region.binning for part in parts}:
-        alike = [part for part in parts if part.region.binning == binning]
-        parameters = sum(part.parameters for part in alike) / sum(part.weights.shape[1] for part in alike)
-        noises[binning] = pixel_noise([part.bright_residuals() for part in alike], parameters)
+def _gathered(regions: list[Region], data: Spectra, stated: bool) -> LineFits:
+    lines = tuple(line for region in regions for line in region.lines)
+    area, width, width_sigma, center = np.full((4, len(lines), len(data.values)), np.nan)
+    covariance, poor = np.zeros((len(lines), *area.shape)), np.zeros(area.shape, bool)
+    parts = [region.fit(data) for region in regions]
     first = 0
-    for part in parts:
-        model, parameters = part.region.model, part.fit.parameters
+    for part, (spread, misfit) in zip(parts, judge(parts, stated), strict=True):
+        model, parameters = part.model, part.fit.parameters
         own = slice(first, first := first + len(model.centers))
-        spread = part.covariance(noises[part.region.binning], stated)
-        centers = model.centers + parameters[:, model.shifts][:, model.blends]
-        margin = np.minimum(centers - model.wavelengths[0], model.wavelengths[-1] - centers)
-        usable = (margin > part.full_widths) & part.fit.settled[:, None] & part.weights.any(axis=1)[:, None]
-        variances = np.abs(np.einsum("spp->sp", spread))
+        sigma = np.sqrt(np.abs(np.einsum("spp->sp", spread)))
+        # A line lost in the noise has no shape to get wrong, and its area still says that it is weak.
+        faint = np.abs(parameters[:, model.areas]) < DETECTED * sigma[:, model.areas]
+        usable = (part.sound | faint) & part.weights.any(axis=1)[:, None]
         for array, values in (
             (area, parameters[:, model.areas]),
             (width, parameters[:, model.widths][:, model.blends]),
-            (width_sigma, np.sqrt(variances[:, model.widths][:, model.blends])),
-            (center, centers),
+            (width_sigma, sigma[:, model.widths][:, model.blends]),
+            (center, part.centers),
         ):
             array[own] = np.where(usable, values, np.nan).T
         covariance[own, own] = spread[:, model.areas, model.areas].transpose(1, 2, 0)
-        poor[own] = (part.poor() & usable).T
+        poor[own] = (misfit & usable).T
     return LineFits(lines, area, covariance, width, width_sigma, center, poor)

@@ -183,7 +183,8 @@ def fit_profiles(model: Model, values: Array, weights: Array, prior: Prior) -> F
         ahead = np.clip(trial + step / np.maximum(change / _LONGEST, 1)[:, None], prior.low, prior.high)
         # Against the misfit too, so that a spectrum with understated noise settles as soon as any other.
         tolerance = _SETTLED * np.maximum(cost[active] / values.shape[1], 1)
-        last = better & ((change < _SLIGHT) | ((step * gradient).sum(axis=1) < tolerance))
+        slight = (change < _SLIGHT) & ~pinned.any(axis=1)
+        last = better & (slight | ((step * gradient).sum(axis=1) < tolerance))
         fit.parameters[active[last]] = ahead[last]
         fit.residual[active[last]] -= ((ahead - trial)[last, None] @ jacobian[last])[:, 0]
         done = last | (~better & (now - cost[active] < tolerance))
