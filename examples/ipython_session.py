@@ -8,7 +8,7 @@ from libs_bluesky.sim import simulated_instrument
 
 RE = RunEngine({})
 rig = simulated_instrument("sim")
-session = libs_bluesky.attach(RE)  # stores every run, and reconstructs in the background
+session = libs_bluesky.attach(RE, view=True)  # stores, reconstructs and shows every run
 RE(gate_sweep(rig, log_delays(50, 5000, 8), width_fraction=0.1), sample="copper")
 result = session.reconstruction(-1)  # an xarray.Dataset
 print(result.emissivity.max(["height", "r"]))

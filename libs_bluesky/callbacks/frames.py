@@ -90,7 +90,8 @@ class FrameProcessor:
             flags.append(RunFlag.GAIN_CHANGED)
         rows = slice(None) if layout.frame_shape[0] > 1 else 0
         result = self._solve(aperture, frame, rows)
-        row = _brightest_row(result.emissivity if layout.has_rows else frame.counts)
+        # Weighted by the radius, or a hollow plume would seem brightest near its ends.
+        row = _brightest_row(result.emissivity * result.r if layout.has_rows else frame.counts)
         uncorrected = self._ignoring_aperture(frame, row, result) * (scale / values["throughput"])
         values |= {name: getattr(result, name) * scale for name in ("emissivity", "sigma", "projection")}
         values |= {

@@ -3,6 +3,7 @@
 import atexit
 import logging
 import math
+import time
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, suppress
 from os import PathLike
@@ -17,12 +18,15 @@ from .sharing import prompt_switching
 if TYPE_CHECKING:
     from bluesky import Msg, RunEngine
 
+    from ..callbacks.view import LiveView
+
 logger = logging.getLogger(__name__)
 
 # A 16-bit raw pixel, and its half of three float32 results.
 _BYTES_PER_PIXEL = 2 + 6
 _BYTES_PER_PREVIEW = 5 * 256 * 256
 _SPARE_FRAMES = 10
+_REFRESH_SECONDS = 0.05
 
 
 def attach(
@@ -30,6 +34,7 @@ def attach(
     store: Store | str | PathLike[str] | None = None,
     *,
     reconstruct: bool = True,
+    view: bool = False,
     **settings: Any,
 ) -> "Attachment":
     """Store every run of ``RE``, and reconstruct its frames in the background.
@@ -45,6 +50,8 @@ def attach(
         From `open_store`, or what `open_store` takes.
     reconstruct
         False: only store, as when another computer reconstructs.
+    view
+        Show each frame in a `LiveView`: a window, or a picture in a notebook.
     **settings
         Those of `LiveReconstruction`.
 
@@ -54,7 +61,7 @@ def attach(
     >>> RE(gate_sweep(instrument, [100, 300, 1000]))  # doctest: +SKIP
     >>> session.reconstruction().emissivity  # doctest: +SKIP
     """
-    return Attachment(RE, store, Settings.of(**settings), reconstruct=reconstruct)
+    return Attachment(RE, store, Settings.of(**settings), reconstruct=reconstruct, view=view)
 
 
 class Attachment:
@@ -64,9 +71,16 @@ class Attachment:
     ----------
     store
         Where the runs go.
+    view
+        The `LiveView`, or None.
     """
 
-    def __init__(self, RE: "RunEngine", store: Any, settings: Settings, *, reconstruct: bool) -> None:
+    def __init__(
+        self, RE: "RunEngine", store: Any, settings: Settings, *, reconstruct: bool, view: bool
+    ) -> None:
+        if view and not reconstruct:
+            raise InputError("The view shows reconstructed frames, so it cannot go with reconstruct=False.")
+        self.view: LiveView | None = None
         self._engine = RE
         self._staged: list[Any] = []
         with ExitStack() as undo:
@@ -80,6 +94,8 @@ class Attachment:
             RE.preprocessors.append(self._accompany)
             undo.callback(RE.preprocessors.remove, self._accompany)
             self._continue_scan_ids(undo)
+            if view:
+                self._show(undo)
             atexit.register(self._finish)
             undo.callback(atexit.unregister, self._finish)
             self._undo = undo.pop_all()
@@ -97,7 +113,22 @@ class Attachment:
         """Wait until every run so far is reconstructed. Return False if ``timeout`` seconds pass first."""
         if timeout is None and self._engine.state == "paused":
             raise InputError("The scan is paused, so it would never finish. Resume, stop or abort it first.")
-        return self._recorder.wait(timeout)
+        if self.view is None:
+            return self._recorder.wait(timeout)
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        while True:
+            left = max(deadline - time.monotonic(), 0)
+            finished = self._recorder.wait(min(left, _REFRESH_SECONDS))
+            self.view.refresh()
+            if finished or left <= _REFRESH_SECONDS:
+                return finished
+
+    def _show(self, undo: ExitStack) -> None:
+        from ..callbacks import view
+
+        self.view = view.LiveView()
+        self.subscribe(self.view)
+        undo.callback(self.view.draw_during(self._engine))
 
     def reconstruction(self, run: Any = -1) -> Any:
         """Wait for the background work, and return ``store.reconstruction(run)``."""
@@ -129,6 +160,8 @@ class Attachment:
                 if earlier.store is self.store:
                     self._owns_store, earlier._owns_store = earlier._owns_store, False
                 earlier._finish()
+                if earlier.view is not None:
+                    earlier.view.close()
 
     def _finish(self) -> None:
         try:

@@ -17,6 +17,7 @@ from ...formats.figures.dashboard import Dashboard
 from ...formats.figures.style import BLUE, house_style
 from ...formats.results.evolution import Evolution
 from ...formats.results.run import Frame, Frames, RunInfo, require_reconstruction
+from ...formats.results.words import frame_title
 from ...schema import RAW_UID
 from .screens import POLL_SECONDS, Cell, NoDisplayError, Window, open_screen
 
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 # Drawing shares the interpreter with the scan, so after each picture it rests this many times as long.
 _REST = 2.0
-_LONGEST_REST = 2.0
+_LONGEST_REST = 1.0
 _STEPS = {"left": -1, "right": 1, "pageup": -10, "pagedown": 10, "home": -sys.maxsize, "end": sys.maxsize}
 
 
@@ -73,6 +74,7 @@ class LiveView:
         self._slider: Slider | None = None
         self._built_for: _Run | None = None
         self._shown: Frame | None = None
+        self._first_index = 0
         self._next_draw = 0.0
         self._unavailable = self._busy = self._complained = False
 
@@ -102,8 +104,8 @@ class LiveView:
     def refresh(self) -> None:
         """On the main thread, draw the newest frame if it is time to, and let the window respond."""
         self._draw_if_due()
-        if _on_main_thread() and self._screen is not None and self._screen.is_open:
-            with self._harmless():
+        if _on_main_thread() and not self._busy and self._screen is not None and self._screen.is_open:
+            with self._working():
                 self._screen.respond()
 
     def browse(self, reconstruction: "xarray.Dataset", frame: int = -1) -> None:
@@ -132,6 +134,8 @@ class LiveView:
                 run.evolution.add(stored)
         run.frame = run.stored[frame]
         self._run, self._first_index = run, frame % len(run.stored)
+        self.open()
+        self._claim_output()
         self.refresh()
 
     def hold(self) -> None:
@@ -147,6 +151,7 @@ class LiveView:
 
     def draw_during(self, RE: "RunEngine") -> Callable[[], None]:
         """Keep the view alive while ``RE`` runs a plan and holds the main thread. Return what undoes this."""
+        self.open()
         task = _DuringPlan(self, RE._during_task)
         RE._during_task = task
 
@@ -155,6 +160,10 @@ class LiveView:
                 RE._during_task = task.earlier
 
         return undo
+
+    def _claim_output(self) -> None:
+        if isinstance(self._screen, Cell):
+            self._screen.claim_output()
 
     def _receive(self, name: str, doc: Any) -> None:
         run = self._run
@@ -175,30 +184,27 @@ class LiveView:
         frame = run and run.frame
         if run is None or frame is None or frame is self._shown or self._busy or not _on_main_thread():
             return
-        began = time.monotonic()
-        if run.running and began < self._next_draw:
+        if run.running and time.monotonic() < self._next_draw:
             return
-        self._shown, self._busy = frame, True
-        try:
-            with self._harmless(), _yielding_often():
-                self._draw(run, frame)
-        finally:
-            self._busy = False
-        ended = time.monotonic()
-        self._next_draw = ended + min(_REST * (ended - began), _LONGEST_REST)
+        began = time.thread_time()
+        self._shown = frame
+        with self._working():
+            self._draw(run, frame)
+        self._next_draw = time.monotonic() + min(_REST * (time.thread_time() - began), _LONGEST_REST)
 
     def _draw(self, run: _Run, frame: Frame) -> None:
         if run is not self._built_for:
-            # A window that is closed during a run stays closed until the next.
+            # A window that was closed while it showed this run, or waited for it, stays closed.
+            if self._screen is None or self._built_for is not None:
+                self.open()
             self._built_for, self._dashboard = run, None
-            self.open()
         if self._screen is None or not self._screen.is_open:
             return
         with house_style():
             if self._dashboard is None:
                 self._dashboard = self._build(self._screen, run, frame)
             self._dashboard.show(frame, run.evolution.course())
-            self._screen.present()
+            self._screen.present(frame_title(run.info, frame))
 
     def _build(self, screen: Window | Cell, run: _Run, frame: Frame) -> Dashboard:
         if self._slider is not None:
@@ -230,6 +236,16 @@ class LiveView:
             self._slider.set_val(min(max(int(self._slider.val) + _STEPS[event.key], 1), self._slider.valmax))
 
     @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Keep the toolkit's timer from drawing meanwhile: within its callbacks, Ctrl-C would be swallowed."""
+        self._busy = True
+        try:
+            with self._harmless():
+                yield
+        finally:
+            self._busy = False
+
+    @contextmanager
     def _harmless(self) -> Iterator[None]:
         """A fault of the view must cost no shot. It is told once a run."""
         try:
@@ -250,32 +266,15 @@ class _DuringPlan:
         self.earlier = earlier
 
     def block(self, finished: threading.Event) -> None:
-        view = self._view
-        view.open()
-        if isinstance(view._screen, Cell):
-            view._screen.claim_output()
-        if view.figure is None or view.figure.canvas.required_interactive_framework == "qt":
-            self.earlier.block(finished)
-            return
+        self._view._claim_output()
         at_once = threading.Event()
         at_once.set()
         while not finished.wait(POLL_SECONDS):
-            view.refresh()
+            self._view.refresh()
+            # A turn for the session's other figures.
             with suppress(Exception):
                 self.earlier.block(at_once)
-        view.refresh()
 
 
 def _on_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
-
-
-@contextmanager
-def _yielding_often() -> Iterator[None]:
-    """While Python draws, the scan's threads wait for it after each of their many reads and writes."""
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(min(usual, 1e-4))
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(usual)

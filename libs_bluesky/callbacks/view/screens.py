@@ -18,6 +18,9 @@ from ...formats.figures.style import house_style
 
 POLL_SECONDS = 0.05
 
+# Tk ends the process if a closed window's remains are collected as garbage in another thread, such as a scan's.
+_never_collected: list[Any] = []
+
 
 class NoDisplayError(LibsError):
     """Nothing can be shown here."""
@@ -33,12 +36,14 @@ class Window:
         with pyplot.ioff(), house_style():
             self.figure: Figure = pyplot.figure(figsize=SIZE)
         self._manager: Any = self.figure.canvas.manager
+        _never_collected.append(self._manager)
         self._manager.set_window_title("libs-bluesky")
         self.figure.text(0.5, 0.5, "Waiting for the first frame", ha="center", size=14, color="grey")
         self._timer = self.figure.canvas.new_timer(int(1000 * POLL_SECONDS))
         self._timer.add_callback(tick)
         self._timer.start()
         self.figure.canvas.mpl_connect("close_event", lambda _: self._timer.stop())
+        self.figure.canvas.mpl_connect("resize_event", self._magnify)
         self._manager.show()
         shell = _ipython()
         if shell is not None and not getattr(shell, "active_eventloop", None):
@@ -50,8 +55,19 @@ class Window:
     def is_open(self) -> bool:
         return any(manager is self._manager for manager in pyplot._pylab_helpers.Gcf.get_all_fig_managers())
 
-    def present(self) -> None:
+    def _magnify(self, _: object) -> None:
+        """Scale the text with the window: it fits a laptop, and on a large screen reads from across the lab."""
+        figure, pixels = self.figure, self.figure.bbox.size
+        dpi = max(min(pixels / SIZE), 30)
+        # With its manager, a figure would answer a new resolution by resizing the window.
+        figure.canvas.manager = None
+        figure.set_dpi(dpi)
+        figure.set_size_inches(pixels / dpi)
+        figure.canvas.manager = self._manager
+
+    def present(self, title: str) -> None:
         self.figure.canvas.draw()
+        self._manager.set_window_title(f"{title} - libs-bluesky")
 
     def respond(self) -> None:
         self.figure.canvas.flush_events()
@@ -86,14 +102,14 @@ class Cell:
 
         self._output = display({"text/plain": ""}, raw=True, display_id=True)
 
-    def present(self) -> None:
+    def present(self, title: str) -> None:
         from IPython.display import Image
 
         if self._output is None:
             self.claim_output()
         picture = io.BytesIO()
         self.figure.savefig(picture, format="png", dpi=90, pil_kwargs={"compress_level": 1})
-        self._output.update(Image(picture.getvalue()))
+        self._output.update(Image(picture.getvalue(), alt=title))
 
     def respond(self) -> None:
         """A picture has no events."""

@@ -1,10 +1,19 @@
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..options import NoViewOption, StoreOption
 from ..options.sweep import SweepOptions
-from ..terminal import note
+from ..terminal import note, result
+
+if TYPE_CHECKING:
+    import xarray
+
+    from ...store import Store
+
+# With a window, slow enough to watch.
+_SECONDS_PER_FRAME = 0.75
 
 
 def command(
@@ -17,12 +26,27 @@ def command(
     """Run a simulated sweep: live view, stored run and report."""
     note("Sweeping the gate across a simulated plume.")
 
+    from ...formats.export import export
     from ...sim import simulated_instrument
     from ...store import open_store
     from ..acquisition import acquire
     from ..watching import Watch
 
-    rig = simulated_instrument("sim-spectrometer" if spectrometer else "sim", seed=0)
     with open_store(store) as opened, Watch(view=not no_view) as watch:
-        acquire(SweepOptions().plan(rig, {"sample": "simulated copper"}), opened, watch, {})
-    watch.require_results()
+        name = "sim-spectrometer" if spectrometer else "sim"
+        rig = simulated_instrument(name, seed=0, frame_time=_SECONDS_PER_FRAME * watch.has_window)
+        uid = acquire(SweepOptions().plan(rig, {"sample": "simulated copper"}), opened, watch, {})
+        watch.require_results()
+        reconstruction = opened.reconstruction(uid)
+        report = _report_path(opened, reconstruction)
+    note("Writing the report.")
+    watch.meanwhile(lambda: export(reconstruction, report))
+    result(f"Report: {report}")
+    watch.linger(reconstruction)
+
+
+def _report_path(store: "Store", reconstruction: "xarray.Dataset") -> Path:
+    """Beside the runs; for a store on a server, in the current folder."""
+    folder = Path.cwd() if "://" in store.location else Path(store.location, "reports")
+    folder.mkdir(exist_ok=True)
+    return folder / f"scan-{reconstruction.attrs['scan_id']}-{reconstruction.attrs['raw_uid'][:8]}.html"

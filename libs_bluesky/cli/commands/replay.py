@@ -76,9 +76,11 @@ def _replay_one(store: "Store", run: str, changes: dict[str, Any], *, view: bool
 
     store.summary(run)
     with Watch(view=view) as watch:
-        reprocess(store, run, subscribers=[*watch.subscribers, lambda *_: watch.idle()], **changes)
+        uid = reprocess(store, run, subscribers=watch.subscribers, **changes)
     store.flush()
     watch.require_results()
+    if watch.has_window:
+        watch.linger(store.reconstruction(uid))
 
 
 def _replay_all(

@@ -1,3 +1,4 @@
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -72,7 +73,12 @@ def command(
         if no_reconstruct:
             run = opened.summary(uid)
             result(f"Scan {run.scan_id} ({uid[:8]}): {run.frames} frames stored.")
+        # A script that runs one scan after another must not wait for someone to close a window.
+        stays = watch.has_window and watch.derived_uid and sys.stdout.isatty() and sys.stdin.isatty()
+        reconstruction = opened.reconstruction(uid) if stays else None
     watch.require_results()
+    if reconstruction is not None:
+        watch.linger(reconstruction)
 
 
 def _open_instrument(name: str, seed: int | None) -> "Instrument":

@@ -13,7 +13,7 @@ from ..results.measures import measure, total_units
 from ..results.run import FRAME, Frames, RunInfo
 from ..results.words import printable
 
-_BLOCK_BYTES = 4 * 2**20
+_BLOCK_BYTES = 2**21
 MEASURES = ("plume_radius", "total_emission")
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
 from ...units import format_time
-from ..results.evolution import Course, Point, Series
+from ..results.evolution import Course, Mean, Point, Series
 from ..results.measures import Array, has_failed, shown_row
 from ..results.run import Frame, RunInfo
 from ..results.words import parse_aperture
@@ -36,6 +36,13 @@ def plume_reach(r: Array, series: Series) -> float:
     """Return a radius that takes in the plume at every delay, and little of the dark beyond."""
     radii = series.values("radius")
     return min(r[-1], 2 * highest(radii)) if np.isfinite(radii).any() else r[-1]
+
+
+def over_its_peak(profile: Mean) -> tuple[Array, Array]:
+    """Return a profile and its error over its peak, but without blowing mere noise up to a plume."""
+    known = profile.sigma[np.isfinite(profile.sigma)]
+    peak = highest(profile.value, 5 * np.median(known) if known.size else 0.0)
+    return profile.value / peak, profile.sigma / peak
 
 
 def evenly(items: Sequence[Any], most: int) -> list[Any]:
@@ -99,10 +106,8 @@ def draw_profiles(axes: Axes, r: Array, course: Course, series: Series, most: in
     """Overlay the profiles at several delays, each over its own peak."""
     points = evenly(series.points, most)
     for point, color in zip(points, delay_colors(len(points)), strict=True):
-        profile = point.means["profile"]
-        peak = highest(profile.value)
         Band(axes, color, lw=1.3, label=point_name(course, point)).show(
-            r, profile.value / peak, profile.sigma / peak
+            r, *over_its_peak(point.means["profile"])
         )
     axes.axhline(0, color=GREY, lw=0.5)
     axes.set(title="Radial profiles ± 1σ", ylabel="emissivity / its peak", ylim=(-0.08, 1.2))

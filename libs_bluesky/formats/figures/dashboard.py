@@ -108,7 +108,7 @@ class _Status:
             "gate delay": format_time(frame["gate_delay"]),
             "gate width": words.gate_width(frame),
             "gain": words.number(frame["gain"], "g"),
-            "peak / full scale": words.number(frame["peak_fraction"], ".0%"),
+            "peak / full scale": words.number(frame["peak_fraction"], ".1%"),
             "fit, reduced χ²": words.number(frame["chi2"]).replace("unknown", "none"),
             "throughput (sr)": words.number(frame["throughput"]),
         }

@@ -91,9 +91,10 @@ def row_scale(info: RunInfo, frame: Frame) -> Scale:
 def emissivity_picture(info: RunInfo, frame: Frame) -> tuple[Array, Scale, Scale]:
     """Return a cut through the plume's axis, or for a spectrum its half."""
     r, values = frame["r"], frame["emissivity"]
+    radii = Scale.of("radius (mm)", r, len(r), "radius")
     if info.spectral:
-        return values, row_scale(info, frame), Scale.of("radius (mm)", r, len(r), "radius")
-    across = Scale.of("radius (mm)", np.r_[-r[:0:-1], r], 2 * len(r) - 1, "radius")
+        return values, row_scale(info, frame), radii
+    across = radii._replace(centers=np.r_[-radii.centers[:0:-1], radii.centers])
     if info.has_rows:
         return np.hstack([values[:, :0:-1], values]), row_scale(info, frame), across
     steps = np.arange(1 - len(r), len(r))

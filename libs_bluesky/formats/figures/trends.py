@@ -14,7 +14,7 @@ from ..results.evolution import Course, Series
 from ..results.measures import Array, total_units
 from ..results.run import Frame, RunInfo
 from ..results.words import superscript
-from .curves import key, plume_reach
+from .curves import key, over_its_peak, plume_reach
 from .pictures import Scale, color_bar
 from .style import GREY, SERIES_COLORS, colormap, decade_ticks, few_ticks, highest, label_with_power
 
@@ -30,12 +30,13 @@ def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
     axes.set(xscale="linear", xlim=edges[[0, -1]])
     if log:
         axes.set_xscale("log")
-    micro = by_delay and np.abs(x).max(initial=0) >= 3000
+    micro = by_delay and np.abs(x).max(initial=0) >= 2000
     if log:
         decade_ticks(axes.xaxis, edges[0], edges[-1])
     else:
         few_ticks(axes.xaxis, integer=not by_delay)
     axes.xaxis.set_major_formatter(lambda value, _: f"{value / 1000 if micro else value:g}".replace("-", "−"))
+    axes.tick_params(labelbottom=bool(len(x)))
     axes.set_xlabel(f"gate delay ({'µs' if micro else 'ns'})" if by_delay else "frame")
     return edges
 
@@ -127,7 +128,7 @@ class RadiusMap(_Trend):
             return
         # A self-exposing sweep may come back to a delay, and each cell can show one profile.
         x, first = np.unique(series.x, return_index=True)
-        profiles = np.array([profile / highest(profile) for profile in series.values("profile")[first]])
+        profiles = np.array([over_its_peak(series.points[place].means["profile"])[0] for place in first])
         every = np.unique(_all_x(course))
         cells = np.full((len(every), len(r)), np.nan)
         cells[np.searchsorted(every, x)] = profiles
@@ -170,6 +171,4 @@ class Curve(_Trend):
             value_axis(self.axes, values, total_units(self._info))
         else:
             self.axes.set(ylabel="radius (mm)", ylim=(0, 1.2 * highest(values)))
-        self._drawn.append(
-            key(self.axes, entries, loc="lower left" if self._name == "total" else "lower right")
-        )
+        self._drawn.append(key(self.axes, entries, loc="best"))

@@ -16,7 +16,7 @@ MOST_POINTS = 240
 
 
 class Setting(NamedTuple):
-    """What keeps frames apart besides their delay, rounded past a readback's flicker. 0: unknown or none."""
+    """What keeps frames apart besides their delay. 0: unknown or none."""
 
     window: float
     gain: float
@@ -25,8 +25,18 @@ class Setting(NamedTuple):
     @classmethod
     def of(cls, frame: Frame) -> Self:
         window = np.mean(frame["wavelength"]) if "wavelength" in frame else 0.0
-        values = round(float(window), 1), float(np.round(frame["gain"])), float(f"{frame['throughput']:.2g}")
+        values = float(window), frame["gain"], frame["throughput"]
         return cls(*(value if math.isfinite(value) else 0.0 for value in values))
+
+    def snapped(self, earlier: Iterable["Setting"]) -> "Setting":
+        """Take over each earlier value that differs by no more than a readback's flicker."""
+        limits = 0.02, 0.5, 0.01 * self.throughput
+        values = list(self)
+        for setting in earlier:
+            for place, limit in enumerate(limits):
+                if abs(setting[place] - self[place]) <= limit:
+                    values[place] = setting[place]
+        return Setting(*values)
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ class Course(NamedTuple):
 
     def series_of(self, frame: Frame) -> Series | None:
         """Return the series that ``frame`` belongs to, or else the likeliest."""
-        setting = Setting.of(frame)
+        setting = Setting.of(frame).snapped({p.setting for series in self.series for p in series.points})
 
         def likeness(series: Series) -> tuple[bool, ...]:
             return max(tuple(a == b for a, b in zip(p.setting, setting, strict=True)) for p in series.points)
@@ -144,7 +154,8 @@ class Evolution:
         for name in ("temperature", "electron_density"):
             if name in frame:
                 means[name] = Mean.of(frame[name], frame[f"{name}_sigma"])
-        setting, flagged = Setting.of(frame), bool(frame["flags"])
+        setting = Setting.of(frame).snapped({point.setting for point in self._by_frame})
+        flagged = bool(frame["flags"])
 
         def point(x: float) -> Point:
             return Point(setting, x, x, 1, flagged, self.frames - 1, means | {"x": Mean.of(x)})
@@ -198,7 +209,7 @@ def _split(points: list[Point], by_delay: list[Point]) -> list[Series]:
     varies = [len(set(values)) > 1 for values in zip(*map(key, points), strict=True)]
     series = []
     for setting, members in groupby(sorted(points, key=lambda point: (key(point), point.x)), key):
-        words = f"{setting.window:g} nm", f"gain {setting.gain:g}", f"{setting.throughput:g} sr"
+        words = f"{round(setting.window, 1):g} nm", f"gain {setting.gain:g}", f"{setting.throughput:.3g} sr"
         label = ", ".join(word for word, differs in zip(words, varies, strict=True) if differs)
         series.append(Series(label, list(members)))
     return series

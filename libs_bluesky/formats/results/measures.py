@@ -16,7 +16,7 @@ _SIGNIFICANT = 4.0
 
 
 class Measures(NamedTuple):
-    """``profile`` is that of the height that emits most, or of a spectrum's mean over its window."""
+    """``profile`` is that of the brightest height, or of a spectrum's mean over its window."""
 
     profile: Array
     profile_sigma: Array
@@ -46,9 +46,7 @@ def measure(info: RunInfo, frame: Frame) -> Measures:
         variance = np.add.reduce(np.square(frame["sigma"], dtype=float), axis=0, where=known)
         profile, sigma = summed / rows, np.sqrt(variance) / rows
     else:
-        # Weighted by the radius: along its radius alone, a hollow plume is brightest near its ends.
-        row = np.argmax(np.where(known, emissivity, 0) @ r) if info.has_rows else ...
-        profile, sigma = emissivity[row].astype(float), frame["sigma"][row].astype(float)
+        profile, sigma = (shown_row(info, frame, name).astype(float) for name in ("emissivity", "sigma"))
     radius = math.nan if "no_signal" in split_flags(frame["flags"]) else _half_radius(r, profile, sigma)
     return Measures(profile, sigma, radius, _total(info, frame, summed))
 

@@ -17,6 +17,7 @@ Frame = Mapping[str, Any]
 """The data of one derived event."""
 
 FRAME = "frame"
+_AXES = ("r", "height", "wavelength")
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ class _LazyFrame(Mapping[str, Any]):
 def require_reconstruction(dataset: Any) -> None:
     """Refuse anything but a run's reconstruction, or some of its frames."""
     variables = getattr(dataset, "variables", {})
-    if not {"emissivity", "sigma", "r", "raw_index"} <= set(variables) or "r" not in dataset.emissivity.dims:
+    whole = {"emissivity", "sigma", "r", "raw_index", "flags", "preview"} <= set(variables)
+    if not whole or any(set(variables[axis].dims) <= {FRAME} for axis in _AXES if axis in variables):
         raise InputError("Give what store.reconstruction(run) returns, or some of its frames.")
     if dataset.sizes.get(FRAME) == 0:
         raise InputError("The reconstruction has no frames.")

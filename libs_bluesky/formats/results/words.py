@@ -96,7 +96,7 @@ def describe_aperture(text: str) -> str:
     """Return the shape and size of a frame's ``aperture``."""
     aperture: Any = parse_aperture(text)
     if aperture is None:
-        return "None: parallel rays"
+        return "Parallel rays"
     shape = type(aperture).__name__
     if shape == "Circular":
         return f"Circular, f/{aperture.focal_length / (2 * aperture.radius):.3g}"
