@@ -1,6 +1,7 @@
 """The steps that every sweep shares."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -9,6 +10,7 @@ from bluesky.protocols import Readable
 from bluesky.utils import FailedStatus, Msg, separate_devices
 
 from ..devices import ICCD, FixedAperture, Instrument, MotorizedAperture, Spectrometer
+from ..devices.part import Part
 from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
 from ..tomography.arguments import finite
@@ -80,6 +82,15 @@ def take_darks(iccd: ICCD, count: int) -> Plan:
         yield from bps.mv(iccd.dark, False)
 
 
+def _end_other_moves(devices: list[Any]) -> Plan:
+    """Moves made together often fail together, and a second failure would break into the closing of the run."""
+    for device in devices:
+        if isinstance(device, Part):
+            device.stop(success=True)
+    with suppress(FailedStatus):
+        yield from bps.sleep(0.05)
+
+
 def run_sweep(
     body: Callable[[], Plan],
     iccd: ICCD,
@@ -119,6 +130,7 @@ def run_sweep(
                 yield from bps.trigger_and_read([iccd.flat], name=Stream.FLAT.value)
             yield from body()
         except FailedStatus as failure:
+            yield from _end_other_moves([iccd.gate, *(device for device in devices if device is not iccd)])
             # The device's own message belongs in the stop document and in front of the user.
             if isinstance(failure.__cause__, LibsError):
                 raise failure.__cause__ from failure.__cause__.__cause__

@@ -167,3 +167,12 @@ def test_a_frame_retaken_after_a_pause_is_judged_again(RE, rig, command):
     (peak,) = documents.column("iccd_peak")
     assert 10_000 < peak < 65535
     assert (65535 in documents.column("iccd_peak", "trial")) == (rig.iccd._expose is expose)
+
+
+@pytest.mark.parametrize("lag", [0, 0.001, 0.003, 0.01])
+def test_two_moves_that_fail_together_give_one_error_and_a_stop_document(RE, rig, lag):
+    rig.iccd.gate._write = lambda setting, value: time.sleep(lag * (setting == "width")) or fail()
+    documents = Documents()
+    with pytest.raises(DeviceError, match="iccd_gate: no answer"):
+        RE(gate_sweep(rig, DELAYS), documents)
+    assert documents.stop["reason"] == "iccd_gate: no answer"

@@ -83,7 +83,7 @@ class EpicsIris(_EpicsAperture, Iris):
         return self._convert(self.motors[0].position(), to_motor=False)
 
     def _motor_range(self, axis: str) -> tuple[float, float]:
-        ends = self.motors[0].limits()
+        ends: Any = self.motors[0].limits()
         if self._points is not None:
             ends = np.clip(ends, min(self._points)[0], max(self._points)[0])
         low, high = sorted(self._convert(end, to_motor=False) for end in ends)

@@ -171,9 +171,9 @@ def _spectrometer(connection: Connection, file: InstrumentFile, iccd: AreaDetect
     if table.need("spectrometer", "driver", '"lightfield" or "shamrock"') == "shamrock":
         prefix = table.need("spectrometer", "prefix", '"LAB:sham1:"')
         return ShamrockSpectrometer(connection, table, prefix, camera=iccd)
-    if not any(grating.dispersion or grating.grooves_per_mm for grating in table.gratings.values()):
+    if not any(each.windows or each.dispersion or each.grooves_per_mm for each in table.gratings.values()):
         raise InputError(
             "spectrometer.gratings: LightField gives no wavelengths; under [spectrometer.gratings.1] add "
-            'grooves_per_mm = 1200 or dispersion = "2.7 nm/mm".'
+            'windows, grooves_per_mm = 1200 or dispersion = "2.7 nm/mm".'
         )
     return LightFieldSpectrometer(connection, table, table.prefix or iccd.prefix, camera=iccd)

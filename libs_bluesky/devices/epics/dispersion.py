@@ -1,9 +1,23 @@
-"""The wavelength axis of a Czerny-Turner spectrometer whose driver has none."""
+"""The wavelength axis of a spectrometer whose driver has none."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+
+
+def fitted_wavelengths(points: list[tuple[float, float]], pixels: int) -> NDArray[np.float64]:
+    """Return each pixel's wavelength from known (pixel, wavelength): a line, a parabola, or from five a cubic."""
+    known, wavelengths = np.transpose(points)
+    degree = 3 if len(points) >= 5 else min(len(points) - 1, 2)
+    curve = np.polynomial.Polynomial.fit(known, wavelengths, degree)
+    fitted = curve(np.arange(pixels))
+    steps = np.diff(fitted)
+    if abs(np.sign(steps).sum()) != len(steps) or np.abs(curve(known) - wavelengths).max() > 2 * abs(
+        steps.mean()
+    ):
+        raise InputError("The points of this spectral window lie on no smooth, steady curve; check them.")
+    return fitted
 
 
 def grating_wavelengths(
@@ -15,7 +29,10 @@ def grating_wavelengths(
     inclusion_angle: float,
     detector_angle: float,
 ) -> NDArray[np.float64]:
-    """Return the first order's wavelength (nm) at ``x`` mm from where ``center`` falls. Angles: degrees."""
+    """Return the first order's wavelength (nm) at ``x`` mm from where ``center`` falls.
+
+    Angles are in degrees. The inclusion angle is positive if the grating turns towards the incoming light.
+    """
     spacing, half, tilt = 1e6 / grooves_per_mm, np.radians(inclusion_angle) / 2, np.radians(detector_angle)
     sine = center / (2 * spacing * np.cos(half))
     if not sine < 1:

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from ...errors import DeviceError, InputError
 from ..instrument_file.tables import GratingTable, SpectrometerTable
 from ..spectrometer import Grating, Spectrometer
-from .dispersion import grating_wavelengths
+from .dispersion import fitted_wavelengths, grating_wavelengths
 from .records import Connection, Record, Records, Refused, settles
 
+_SAME_WINDOW = 0.005  # nm
 _READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
 
 
@@ -111,14 +112,18 @@ class LightFieldSpectrometer(EpicsSpectrometer):
 
     def _calibration(self) -> NDArray[np.float64]:
         table, grating, center = self.table, self._grating_table(), self.center_wavelength.get()
+        for window in grating.windows or ():
+            if abs(window.center - center) <= _SAME_WINDOW:
+                return fitted_wavelengths(window.points, self._pixels)
         middle = (self._pixels - 1) / 2 if table.center_pixel is None else table.center_pixel
-        x = (np.arange(self._pixels) - middle) * self.camera.camera_setup.pixel_pitch
+        x = (np.arange(self._pixels) - middle) * (self.camera.camera_setup.pixel_pitch or math.nan)
         x = -x if table.reversed else x
         if grating.dispersion:
             return center + grating.dispersion * x
         if grating.grooves_per_mm is None:
             raise InputError(
-                f"{self.name} has no wavelength axis: give grooves_per_mm or dispersion under "
+                f"{self.name} has no wavelength axis at {center:g} nm: give windows, grooves_per_mm or "
+                "dispersion under "
                 f"[spectrometer.gratings.{self.grating.get()}] in the instrument file."
             )
         mount = table.model_dump(include={"focal_length", "inclusion_angle", "detector_angle"})

@@ -116,9 +116,10 @@ def _meant(names: list[str]) -> str:
         f"[{home}]" if home else "the file's first lines" for home in known if names[-1] in known[home]
     ]:
         return f"It belongs under {' or '.join(homes)}."
-    if close := difflib.get_close_matches(names[-1].lower(), known[table], 1):
+    here = known.get(table, [])
+    if close := difflib.get_close_matches(names[-1].lower(), here, 1):
         return f"Did you mean {close[0]}?"
-    return f"Known here: {', '.join(known[table])}."
+    return f"Known here: {', '.join(here)}."
 
 
 def _keys(table: type[Table], path: str) -> Iterator[tuple[str, list[str]]]:
@@ -126,6 +127,12 @@ def _keys(table: type[Table], path: str) -> Iterator[tuple[str, list[str]]]:
     yield path, list(table.model_fields)
     for name, field in table.model_fields.items():
         numbered = ".N" if get_origin(field.annotation) is dict else ""
-        for kind in (field.annotation, *get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, Table):
-                yield from _keys(kind, f"{path}.{name}{numbered}".lstrip("."))
+        for inner in _tables_in(field.annotation):
+            yield from _keys(inner, f"{path}.{name}{numbered}".lstrip("."))
+
+
+def _tables_in(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables_in(argument)

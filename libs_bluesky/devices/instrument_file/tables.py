@@ -4,14 +4,24 @@ from collections.abc import Iterable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ...errors import InputError
 from . import values as v
 
 
+def _monotonic(points: list[tuple[float, float]]) -> bool:
+    steps = np.diff(sorted(points), axis=0)
+    return bool(steps[:, 0].all() and ((steps[:, 1] > 0).all() or (steps[:, 1] < 0).all()))
+
+
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @field_validator("driver", "kind", "symmetry", "block", mode="before", check_fields=False)
+    @classmethod
+    def _in_any_case(cls, value: Any) -> Any:
+        return value.lower() if isinstance(value, str) else value
 
     def need(self, table: str, key: str, example: str) -> Any:
         """Return the value of a key that is optional elsewhere."""
@@ -182,8 +192,7 @@ class ApertureTable(Table):
         self._refuse(type(self).model_fields.keys() - used, f'kind = "{self.kind}"')
         if self.calibration is not None:
             self._refuse(["unit"], "calibration")
-            steps = np.diff(sorted(self.calibration), axis=0)
-            if not steps[:, 0].all() or not ((steps[:, 1] > 0).all() or (steps[:, 1] < 0).all()):
+            if not _monotonic(self.calibration):
                 raise InputError(
                     "in calibration, the diameter must only rise or only fall with the position."
                 )
@@ -193,7 +202,19 @@ class ApertureTable(Table):
         return self
 
 
+class WindowTable(Table):
+    center: v.Wavelength
+    points: Annotated[list[tuple[v.Number, v.Wavelength]], Field(min_length=2)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not _monotonic(self.points):
+            raise InputError("in points, the wavelength must only rise or only fall with the pixel.")
+        return self
+
+
 class GratingTable(Table):
+    windows: list[WindowTable] | None = None
     dispersion: v.Dispersion | None = None
     grooves_per_mm: v.Factor | None = None
     instrument_width: Annotated[v.Wavelength, Field(gt=0)] | None = None
@@ -232,7 +253,7 @@ class SpectrometerTable(Table):
             self._refuse(["focal_length", "inclusion_angle", "detector_angle", "center_pixel"], reason)
             self._refuse(["slit_record"], "a Shamrock")
             for grating in self.gratings.values():
-                grating._refuse(["dispersion", "grooves_per_mm"], reason)
+                grating._refuse(["dispersion", "grooves_per_mm", "windows"], reason)
         if any(grating.grooves_per_mm for grating in self.gratings.values()):
             self.need("spectrometer", "focal_length", '"300 mm"')
             self.need("spectrometer", "inclusion_angle", '"30.4 deg"')
