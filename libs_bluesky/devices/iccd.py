@@ -81,7 +81,7 @@ class ICCD(Part):
         self._requested = {"gain": float(gain), "accumulations": 1, "dark": 0}
         self._shot: dict[str, Any] | None = None
         self._staged_readout: Readout | None = None
-        self._armed = False
+        self._armed = self._warned = False
         self._armed_gains: tuple[float, float] | None = None
         self._saturated_in_a_row = 0
         super().__init__(prefix, name=name, **kwargs)
@@ -169,7 +169,9 @@ class ICCD(Part):
             self._switch_off()
         except DeviceError as error:
             # Raising would hide the failure that ended the scan, or break the RunEngine's pause.
-            logger.critical("%s", error)
+            if not self._warned:
+                logger.critical("%s", error)
+            self._warned = True
 
     def destroy(self) -> None:
         atexit.unregister(self.stop)
@@ -294,7 +296,7 @@ class ICCD(Part):
             raise DeviceError(
                 f"{self.name}: the intensifier could not be confirmed off; check it by hand. {problems[0]}"
             )
-        self._armed = False
+        self._armed = self._warned = False
         atexit.unregister(self.stop)
 
     def _read(self, setting: str) -> Any:

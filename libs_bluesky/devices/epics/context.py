@@ -63,9 +63,17 @@ class Context:
 
     def destroy(self) -> None:
         """End the context, whose channels must have been cleared."""
-        with self.attached():
-            self._handle = None
+        with self._lock:
+            handle, self._handle = self._handle, None
+
+        def destroy() -> None:
+            ca.attach_context(handle)
             ca.context_destroy()
+
+        # libca waits half a minute for an IOC that has hung.
+        closing = threading.Thread(target=destroy, name="ca-close", daemon=True)
+        closing.start()
+        closing.join(1.0)
 
 
 @contextmanager

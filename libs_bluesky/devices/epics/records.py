@@ -162,6 +162,7 @@ class Record:
             if not self.connected:
                 raise self.lost()
             try:
+                self._host = ca.host_name(self._channel)
                 yield self._channel
             except _FAILURES as error:
                 raise (self.error(f"failed: {error}") if self.connected else self.lost()) from error
@@ -169,7 +170,6 @@ class Record:
     def _fetch(self, *, control: bool = False, count: int | None = None) -> dict[str, Any]:
         with self._reading:
             with self._using() as channel:
-                self._host = ca.host_name(channel)
                 kind = ca.promote_type(channel, use_time=not control, use_ctrl=control)
                 ca.get_with_metadata(channel, ftype=kind, count=count, wait=False)
                 ca.flush_io()
@@ -193,7 +193,6 @@ class Record:
 def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
     """Write to several records at once, and wait until all have finished."""
     pending = set(values)
-    seconds = timeout or min(record.patience() for record in values)
 
     def finished() -> bool:
         for record in values:
@@ -204,6 +203,7 @@ def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
     try:
         for record, value in values.items():
             record.send(value, lambda done=record, **_: pending.discard(done))
+        seconds = timeout or min(record.patience() for record in values)
         if not waited(finished, seconds, time.sleep if timeout is None else sleep):
             raise next(iter(pending.copy() or values)).error(f"did not finish a write in {seconds:.3g} s")
     finally:

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -65,6 +66,7 @@ def test_the_ioc_dies_in_mid_exposure_and_is_restarted(bench, driver):
 
 def test_the_ioc_hangs(bench):
     ioc, _ = bench.start("lightfield", IMPATIENT)
+    spare = load_instrument(bench.path)
     frozen, thaw = threading.Event(), threading.Event()
 
     async def hang():
@@ -75,6 +77,9 @@ def test_the_ioc_hangs(bench):
         bench.fails(
             r"iccd_gate: LIBS:cam1:\S+ does not answer", lambda: ioc.server.submit(hang()) and frozen.wait()
         )
+        began = time.monotonic()
+        spare.close()
+        assert time.monotonic() - began < 20
     finally:
         thaw.set()
     until(lambda: bench.rig.iccd.connection.missing() == [])
