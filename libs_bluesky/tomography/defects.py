@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solveh_banded
-from scipy.ndimage import distance_transform_edt
 
 from .arrays import Array, Mask
 from .folding import Fold, interpolate_columns, interpolation_taps
@@ -38,7 +37,7 @@ def bridge(values: Array, bad: Mask) -> Array:
 
 def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> Filled:
     """Replace bad pixels by their mirror images, or where those are bad too, by a smooth curve along the row."""
-    values, holes = bridged.copy(), bad.copy()
+    values, holes = bridged.astype(np.float32), bad.copy()
     width = bad.shape[1]
     if use_mirror:
         rows = np.flatnonzero(bad.any(axis=1))[:, None]
@@ -51,14 +50,20 @@ def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> Filled:
             mendable, interpolate_columns(bridged[rows[:, 0]], mirrors), values[rows, columns]
         )
         holes[rows, columns] &= ~mendable
-    affected = holes.any(axis=1) & ((~holes).sum(axis=1) >= 4)
-    if not affected.any():
+    if not holes.any():
         return Filled(values, None)
-    gaps = holes[affected]
-    stiff, supple = (_smooth_through(values[affected], gaps, order) for order in (3, 2))
-    doubt = np.zeros_like(values)
-    doubt[affected] = np.abs(stiff - supple) * gaps
-    values[affected] = np.where(gaps, stiff, values[affected])
+    # A gap at a row's end has support on one side only; it keeps the last value, with as much doubt.
+    at_ends = (
+        np.logical_and.accumulate(holes, axis=1) | np.logical_and.accumulate(holes[:, ::-1], axis=1)[:, ::-1]
+    )
+    measured = (~holes).sum(axis=1, keepdims=True) >= 4
+    doubt = np.abs(values) * (at_ends & measured)
+    inside = holes & ~at_ends & measured
+    if (affected := inside.any(axis=1)).any():
+        gaps = inside[affected]
+        stiff, supple = _smooth_through(values[affected], gaps)
+        doubt[affected] += np.abs(stiff - supple) * gaps
+        values[affected] = np.where(gaps, stiff, values[affected])
     return Filled(values, doubt)
 
 
@@ -143,11 +148,17 @@ def _bridge_line(line: Array, gaps: Mask) -> None:
     line[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), line[~gaps])
 
 
-def _smooth_through(values: Array, gaps: Mask, order: int) -> Array:
-    """Return Whittaker smooths of the rows, each over a length that suits its widest gap."""
+def _smooth_through(values: Array, gaps: Mask) -> tuple[Array, Array]:
+    """Return Whittaker smooths of third and second order, each row over a length that suits its widest gap."""
+    columns = np.arange(gaps.shape[1])
+    widest = (columns - np.maximum.accumulate(np.where(gaps, -1, columns), axis=1)).max(axis=1)
+    length = np.clip((widest + 1) / 8, 0.3, 12)
+    return _whittaker(values, gaps, length, 3), _whittaker(values, gaps, length, 2)
+
+
+def _whittaker(values: Array, gaps: Mask, length: Array, order: int) -> Array:
     rows, width = values.shape
-    depth = distance_transform_edt(gaps, sampling=(width, 1)).max(axis=1)
-    stiffness = np.clip(depth / 4, 0.3, 12) ** (2 * order)
+    stiffness = length ** (2 * order)
     stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
     bands = np.zeros((order + 1, rows, width))
     for band in range(order + 1):
@@ -155,11 +166,7 @@ def _smooth_through(values: Array, gaps: Mask, order: int) -> Array:
             np.ones(width - order), stencil[band:] * stencil[: order + 1 - band]
         )
     bands *= stiffness[:, None]
-    # A gap at the row's end has support on one side only, so it leans on the straight bridge.
-    open_ended = (
-        np.logical_and.accumulate(gaps, axis=1) | np.logical_and.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]
-    )
-    weight = np.where(gaps, np.where(open_ended, 1e-3, 1e-12 * stiffness[:, None]), 1.0)
+    weight = np.where(gaps, 1e-12 * stiffness[:, None], 1.0)
     bands[0] += weight
     return solveh_banded(bands.reshape(order + 1, -1), (weight * values).ravel(), lower=True).reshape(
         rows, width

@@ -12,7 +12,7 @@ from .center import find_axis
 from .defects import bridge, fill, find_dead_rows, find_spikes
 from .folding import Fold, curvature
 from .frames import Frame
-from .noise import Noise, measure_noise
+from .noise import FoldedVariance, Noise, measure_noise
 from .settings import Settings
 from .survey import Survey, band_height, survey
 from .tilt import straighten
@@ -42,11 +42,9 @@ class Folded:
 def inspect(frame: Frame, settings: Settings) -> Folded:
     """Find the axis, the noise and the defects of ``frame``, and fold it."""
     folded, spikes = _fold(frame, settings)
-    if (
-        settings.method == "joint"
-        and settings.aspect is not None
-        and (dead := find_dead_rows(folded.values)).any()
-    ):
+    # Only the joint solve would spread a dead row into its neighbours.
+    joins_rows = settings.method == "joint" and settings.aspect is not None
+    if joins_rows and (dead := find_dead_rows(folded.values)).any():
         spikes = np.broadcast_to(dead[:, None], frame.values.shape) | (False if spikes is None else spikes)
     if spikes is not None:
         bad = spikes if frame.bad is None else spikes | frame.bad
@@ -70,81 +68,46 @@ def inspect(frame: Frame, settings: Settings) -> Folded:
 
 def _fold(frame: Frame, settings: Settings, look_for_spikes: bool = True) -> tuple[Folded, Mask | None]:
     rows, columns = frame.values.shape
-    values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
-    height = band_height(rows)
-    bands = block_means(values, height, 1)
-    flags = set(frame.flags)
-    center = settings.center
-    if center is None:
-        center = find_axis(bands)
-    stated, doubt = frame.variance, None
+    height, center = band_height(rows), settings.center
+    values, stated, doubt = frame.values, frame.variance, None
     if frame.bad is not None:
-        bridged = values
-        values, doubt = fill(bridged, frame.bad, center, settings.side == "both")
-        if settings.center is None:
-            center = _recentered(bridged, frame.bad, center)
-            values, doubt = fill(bridged, frame.bad, center, settings.side == "both")
-        bands = block_means(values, height, 1)
+        values = bridge(values, frame.bad)
+        center = _axis_despite_gaps(values, frame.bad) if center is None else center
+        values, doubt = fill(values, frame.bad, center, settings.side == "both")
         stated = None if stated is None else bridge(stated, frame.bad)
-    fold = Fold(columns, center, settings.side)
+    bands = block_means(values, height, 1)
+    fold = Fold(columns, find_axis(bands) if center is None else center, settings.side)
 
-    even = fold.even(values)
+    even, even_bands = fold.even(values), fold.even(bands)
     brightness = np.repeat(bands.sum(axis=1), height)[:rows]
     noise = measure_noise(fold, values, stated, frame.bad, brightness, settings.noise_correlation)
-    folded_stated = (
-        None if stated is None or noise.excess > 1 else fold.variance(stated) + np.float32(noise.floor)
-    )
-    # A sample that has lost one of its two pixels has twice the variance.
-    losses = None if frame.bad is None else np.where(fold.variance(frame.bad) > 0, 2, 1).astype(np.float32)
-    removed = 0.0
-
-    def variance_of(chosen: Array | slice) -> Array:
-        variance = (
-            noise.variance(even[chosen], fold, removed) if folded_stated is None else folded_stated[chosen]
-        )
-        return variance if losses is None else variance * losses[chosen]
-
-    even_bands = fold.even(bands)
-    if folded_stated is None and losses is None:
-        band_variance = noise.variance(even_bands, fold)
-    else:
-        band_variance = block_means(variance_of(slice(None)), height, 1)
+    variance = FoldedVariance(fold, even, noise, stated, frame.bad)
+    band_variance = variance.in_bands(even_bands, height)
     seen = survey(fold, bands, even_bands, rows, band_variance, noise.correlation, settings)
-    if settings.center is None and "no_signal" in seen.flags and center != (columns - 1) / 2:
+    flags = frame.flags | seen.flags
+    if settings.center is None and "no_signal" in flags:
         return _fold(frame, replace(settings, center=(columns - 1) / 2), look_for_spikes)
-    if settings.center is None and not _EDGE < center / (columns - 1) < 1 - _EDGE:
-        flags.add("axis_near_edge")
+    if settings.center is None and not _EDGE < fold.center / (columns - 1) < 1 - _EDGE:
+        flags |= {"axis_near_edge"}
 
-    bends = curvature(even, fold.staggered)
-    spikes = (
-        find_spikes(fold, values, bends, band_variance, height, variance_of, seen.peak)
-        if look_for_spikes
-        else None
-    )
+    bends, spikes = curvature(even, fold.staggered), None
+    if look_for_spikes:
+        spikes = find_spikes(fold, values, bends, band_variance, height, variance.of_rows, seen.peak)
     if abs(fold.remainder) > 1e-3:
         bends *= np.float32(fold.remainder**2 / 2)
         even -= bends
-    if seen.background:
-        removed = seen.background
-        even -= np.float32(removed)
+    plume = even - np.float32(seen.background) if seen.background else even
     doubt = None if doubt is None else fold.even(doubt)
-    return Folded(
-        even,
-        cache(lambda: variance_of(slice(None))),
-        doubt,
-        fold,
-        noise,
-        seen,
-        frame.bad,
-        0.0,
-        frozenset(flags | seen.flags),
-    ), spikes
+    return Folded(plume, cache(variance.of_rows), doubt, fold, noise, seen, frame.bad, 0.0, flags), spikes
 
 
-def _recentered(bridged: Array, bad: Mask, center: float) -> float:
-    """Return the centre with the gaps filled smoothly, since a straight bridge on one side pulls it."""
-    smooth = fill(bridged, bad, center, use_mirror=False).values
-    for _ in range(3):
-        center = find_axis(block_means(smooth, band_height(len(smooth)), 1))
-        smooth = fill(bridged, bad, center, use_mirror=True).values
+def _axis_despite_gaps(bridged: Array, bad: Mask) -> float:
+    """Return the centre with the gaps filled well, since a straight bridge on one side would pull it."""
+    height = band_height(len(bridged))
+    bands = block_means(bridged, height, 1)
+    center = find_axis(bands)
+    # A band is as bad as its worst rows only where they are many.
+    gaps = block_means(bad, height, 1) > 0.25
+    for use_mirror in (False, True, True, True) if gaps.any() else ():
+        center = find_axis(fill(bands, gaps, center, use_mirror).values)
     return center

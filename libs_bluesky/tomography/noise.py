@@ -1,38 +1,17 @@
 """A frame's noise, measured from the difference of its two halves, which holds no symmetric signal."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.fft import dct
 
 from .arrays import Array, Mask, block_means
+from .correlation import Correlation, fit_correlation
 from .folding import Fold
 
 _SAMPLES = 2**13
-_WIDTHS = (0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5)
-_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998, 0.9999)
-# Below this wavenumber, per pixel, real asymmetry can outweigh the noise.
-_LOWEST_WAVENUMBER = 0.25
 # Single precision, as a fraction of the peak.
 _FLOOR = 1e-6
-
-
-@dataclass(frozen=True)
-class Correlation:
-    """White noise, of which ``share`` has passed through a Gaussian blur of ``width`` pixels."""
-
-    width: float = 0.0
-    share: float = 0.0
-
-    def power(self, across: Array | float, along: Array | float | None = None, aspect: float = 1.0) -> Array:
-        """Return the noise power over that of white noise, within a row or, with ``along``, over the frame."""
-        if not self.share:
-            return np.ones(np.broadcast_shapes(np.shape(across), np.shape(0 if along is None else along)))
-        blurred = _blurred_power(across, self.width)
-        if along is not None:
-            blurred = blurred * _blurred_power(along, self.width / aspect)
-        return 1 - self.share + self.share * blurred
 
 
 @dataclass(frozen=True)
@@ -47,12 +26,33 @@ class Noise:
     excess: float
     """The measured variance over the stated one, where it is clearly larger; else 1."""
 
-    def variance(self, even: Array, fold: Fold, removed: float = 0.0) -> Array:
-        """Return the variance of folded samples from which the level ``removed`` has been subtracted."""
-        shares = fold.variance_shares
-        variance = even * (self.per_count * shares)
-        variance += (self.dark + self.per_count * (removed - self.dark_level)) * shares
-        return np.maximum(variance, self.dark * shares, out=variance)
+
+class FoldedVariance:
+    """The variance of a folded frame: as stated if that is credible, else as measured. Worked out on demand."""
+
+    def __init__(self, fold: Fold, even: Array, noise: Noise, stated: Array | None, bad: Mask | None) -> None:
+        self._shares, self._even, self._noise = fold.variance_shares, even, noise
+        self._stated = (
+            None if stated is None or noise.excess > 1 else fold.variance(stated) + np.float32(noise.floor)
+        )
+        # A sample that has lost one of its two pixels has twice the variance.
+        self._losses = None if bad is None else np.float32(1) + (fold.variance(bad) > 0)
+
+    def of_rows(self, rows: Array | slice = slice(None)) -> Array:
+        variance = self._measured(self._even[rows]) if self._stated is None else self._stated[rows]
+        return variance if self._losses is None else variance * self._losses[rows]
+
+    def in_bands(self, even_bands: Array, height: int) -> Array:
+        """Return the mean over each band of ``height`` rows."""
+        if self._stated is None and self._losses is None:
+            return self._measured(even_bands)
+        return block_means(self.of_rows(), height, 1)
+
+    def _measured(self, level: Array) -> Array:
+        noise, shares = self._noise, self._shares
+        variance = level * (noise.per_count * shares)
+        variance += (noise.dark - noise.per_count * noise.dark_level) * shares
+        return np.maximum(variance, noise.dark * shares, out=variance)
 
 
 def measure_noise(
@@ -96,7 +96,7 @@ def measure_noise(
     if width is not None:
         correlation = Correlation(width, float(width > 0))
     elif two_sided and ratio > 0.3:
-        correlation = _fit_correlation(
+        correlation = fit_correlation(
             np.clip(probe * usable, -6 * np.sqrt(variance), 6 * np.sqrt(variance)), count
         )
     else:
@@ -186,34 +186,3 @@ def _line(x: Array, y: Array, weight: Array) -> tuple[float, float]:
     spread = weighted @ x
     slope = float(np.clip(weighted @ y / spread, 0, y_mean / x_mean)) if spread > 0 else 0.0
     return max(float(y_mean - slope * x_mean), 0.0), slope
-
-
-def _fit_correlation(probe: Array, count: float) -> Correlation:
-    """Return the correlation of greatest Whittle likelihood, or none unless the evidence is clear."""
-    samples = probe.shape[1]
-    first, band = int(np.ceil(_LOWEST_WAVENUMBER / np.pi * samples)), max(1, samples // 32)
-    spectrum = np.square(dct(probe, 4, norm="ortho")[:, first:]).mean(axis=0, keepdims=True, dtype=float)
-    power = block_means(spectrum, 1, band)[0]
-    if not power.all():
-        return Correlation()
-    inverses, mean_logs = _model_spectra(samples, first, band)
-    cost = np.log(inverses @ power / power.size) + mean_logs
-    width, share = np.unravel_index(np.argmin(cost), cost.shape)
-    evidence = count / 2 * (np.log(power.mean()) - cost[width, share])
-    return Correlation(_WIDTHS[width], _SHARES[share]) if evidence > 7 else Correlation()
-
-
-@lru_cache(maxsize=64)
-def _model_spectra(samples: int, first: int, band: int) -> tuple[Array, Array]:
-    """Return each model's reciprocal spectrum, [width, share, band], and the mean of its logarithm."""
-    wavenumber = block_means(np.pi * (np.arange(first, samples)[None] + 0.5) / samples, 1, band)[0]
-    blurred = np.array([_blurred_power(wavenumber, width) for width in _WIDTHS])
-    shares = np.array(_SHARES)[:, None]
-    models = 1 - shares + shares * blurred[:, None]
-    return 1 / models, np.log(models).mean(axis=-1)
-
-
-def _blurred_power(wavenumber: Array | float, width: float) -> Array:
-    offsets = np.arange(-int(4 * width + 1), int(4 * width + 1) + 1)
-    kernel = np.exp(-(offsets**2) / (2 * max(width, 0.01) ** 2))
-    return (np.cos(np.multiply.outer(wavenumber, offsets)) @ kernel) ** 2 / (kernel @ kernel)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .apertures import Aperture
 from .arrays import Array
-from .noise import Correlation
+from .correlation import Correlation
 from .settings import SLIT_SLOPE
 
 

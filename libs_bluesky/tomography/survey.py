@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from .arrays import Array, block_centers, block_means, block_sizes
+from .correlation import Correlation
 from .folding import Fold, slope
-from .noise import Correlation
 from .settings import Settings
 
 # Thresholds, as fractions of the peak or of the plume's rms.

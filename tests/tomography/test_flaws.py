@@ -45,6 +45,13 @@ def test_a_fifth_of_the_pixels_missing():
     assert worst(result.emissivity, TRUTH) <= 0.04
 
 
+def test_the_unlit_corners_of_a_round_intensifier():
+    z, y = np.ogrid[-80:80, -64:65]
+    result = solve(COUNTS, VARIANCE, mask=np.hypot(y, z) > 70)
+    assert result.flags == ("masked_pixels",)
+    assert worst(result.emissivity[15:-15], TRUTH[15:-15]) <= 0.02
+
+
 def test_a_missing_row_is_nan_and_its_neighbours_are_not():
     frame = COUNTS.copy()
     frame[75] = np.nan
