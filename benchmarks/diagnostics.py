@@ -7,11 +7,20 @@ import time
 
 import numpy as np
 from bluesky import RunEngine
+from scipy.special import voigt_profile
 from threadpoolctl import threadpool_limits
 
 from libs_bluesky import LiveReconstruction, Reconstructor
 from libs_bluesky.callbacks.diagnostics import Diagnostics
-from libs_bluesky.diagnostics import CU_I, H_ALPHA, boltzmann_temperature, fit_lines, stark_density
+from libs_bluesky.diagnostics import (
+    CU_I,
+    FE_I,
+    H_ALPHA,
+    Line,
+    boltzmann_temperature,
+    fit_lines,
+    stark_density,
+)
 from libs_bluesky.plans import window_sweep
 from libs_bluesky.sim import simulated_instrument
 
@@ -79,10 +88,13 @@ def accuracy():
     for title, way in ways.items():
         results = [(way(rig, documents), rig.shots) for rig, documents in sweeps]
         for name in QUANTITIES:
-            relative, sigmas = np.hstack([part for result in results for part in errors(*result, name)])
+            parts = [part for result in results for part in errors(*result, name)]
+            relative, sigmas = np.hstack(parts)
+            on_axis = np.array([part[1, 0] for part in parts])
             print(
                 f"{title}, {name}: rms {np.sqrt(np.nanmean(relative**2)):.1%}, worst {np.nanmax(relative):.1%}, "
                 f"within 1 sigma {np.mean(sigmas < 1):.0%}, within 2 {np.mean(sigmas < 2):.0%}, "
+                f"on the axis {np.mean(on_axis < 1):.0%} and {np.mean(on_axis < 2):.0%}, "
                 f"{np.isnan(relative).sum()} of {relative.size} missing"
             )
 
@@ -122,7 +134,28 @@ def speed():
         )
 
 
+def crowded():
+    """Time the fits alone on 1024 x 128 frames whose lines overlap."""
+    x, rng = np.linspace(371, 386, 1024), np.random.default_rng(0)
+    many = [Line(center, 1e7, 5, 4.5) for center in np.sort(rng.uniform(372, 385, 48))]
+    for title, lines in (("Fe I set", FE_I), ("48 lines", many)):
+        spectrum = 50 + sum(300 * voigt_profile(x - line.wavelength, 0.06 / 2.355, 0.01) for line in lines)
+        light = np.outer(spectrum, np.exp(-((np.linspace(-3, 3, 128)) ** 2))) + 30
+        frame, reconstruct = (
+            rng.poisson(light) - 30.0,
+            Reconstructor(None, pixel_size=0.05, rows="wavelength"),
+        )
+        for _ in range(2):
+            began = time.process_time()
+            result = reconstruct(frame, light)
+            sigma, solved = result.sigma, time.process_time()
+            fit_lines(x, result.emissivity, lines, sigma=sigma, instrument_width=0.06)
+            fitted = time.process_time() - solved
+        print(f"{title}: {fitted * 1e3:.0f} ms of CPU, {fitted / (solved - began):.1f} times the solve")
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
         speed()
+        crowded()
         accuracy()

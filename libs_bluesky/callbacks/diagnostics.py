@@ -182,7 +182,7 @@ class Diagnostics:
                 sentences.append(f"It does not cover the lines at {names} nm, which were left out.")
         for name, profile in (("temperature", temperature), ("electron density", density)):
             if profile.reason.all():
-                sentences.append(f"No {name}: {Reason(np.bincount(profile.reason).argmax()).sentence}")
+                sentences.append(f"No {name}: {Reason(int(np.bincount(profile.reason).argmax())).sentence}")
         return " ".join(sentences)
 
 

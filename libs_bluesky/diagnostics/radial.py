@@ -83,8 +83,7 @@ def noise_correlation(spectra: Array, sigma: Array) -> Array:
         bends /= sigma[2:-2:step]
     bends[~np.isfinite(bends)] = 0
     # A line bends all radii alike, and would pass for shared noise.
-    power = np.square(bends).max(axis=1)
-    bends = bends[power <= np.quantile(power, 0.75)]
+    bends = bends[np.argsort(np.square(bends).max(axis=1))[: 3 * len(bends) // 4]]
     product = bends.T @ bends
     scale = np.sqrt(np.diagonal(product)) + 1e-150
     return product / np.outer(scale, scale)

@@ -77,7 +77,10 @@ def judge(parts: Sequence[RegionFit], stated: bool) -> list[tuple[Array, Mask]]:
         variances = [_raised(part, noise) for part in alike] if stated else _shot_noise(alike, noise)
         for place, part, variance in zip(places, alike, variances, strict=True):
             sigma = np.sqrt(variance)[:, None]
-            covariance = part.fit.covariance(noise.correlate(part.fit.jacobian * sigma) * sigma)
+            if noise.share or not stated:
+                covariance = part.fit.covariance(noise.correlate(part.fit.jacobian * sigma) * sigma)
+            else:
+                covariance = part.fit.covariance() * variance[:, None]
             # Shot noise measured from a misfit would excuse it, so its rise at the peaks is capped.
             allowed = 1.0 if stated else np.minimum(variance, 10 * np.median(variance, axis=1, keepdims=True))
             verdicts[place] = covariance, part.poor(allowed)

@@ -17,6 +17,8 @@ from .response import Response
 from .survey import calibration_offset, chains, covered, is_broad, rough_width
 
 MIN_PIXELS = 12
+# Elements of the Jacobians that are held at once. It bounds the memory of a long list on a large frame.
+_BATCH = 2**20
 
 DETECTED = 4.0
 """An area counts as seen at this many standard deviations."""
@@ -212,22 +214,28 @@ def _gathered(regions: list[Region], data: Spectra, stated: bool) -> LineFits:
     lines = tuple(line for region in regions for line in region.lines)
     area, width, width_sigma, center = np.full((4, len(lines), len(data.values)), np.nan)
     covariance, poor = np.zeros((len(lines), *area.shape)), np.zeros(area.shape, bool)
-    parts = [region.fit(data) for region in regions]
-    first = 0
-    for part, (spread, misfit) in zip(parts, judge(parts, stated), strict=True):
-        model, parameters = part.model, part.fit.parameters
-        own = slice(first, first := first + len(model.centers))
-        sigma = np.sqrt(np.abs(np.einsum("spp->sp", spread)))
-        # A line lost in the noise has no shape to get wrong, and its area still says that it is weak.
-        faint = np.abs(parameters[:, model.areas]) < DETECTED * sigma[:, model.areas]
-        usable = (part.sound | faint) & part.weights.any(axis=1)[:, None]
-        for array, values in (
-            (area, parameters[:, model.areas]),
-            (width, parameters[:, model.widths][:, model.blends]),
-            (width_sigma, sigma[:, model.widths][:, model.blends]),
-            (center, part.centers),
-        ):
-            array[own] = np.where(usable, values, np.nan).T
-        covariance[own, own] = spread[:, model.areas, model.areas].transpose(1, 2, 0)
-        poor[own] = (misfit & usable).T
+    elements = len(data.values) * sum(region.model.size * len(region.model.wavelengths) for region in regions)
+    batches = min(-(-elements // _BATCH), len(data.values))
+    for some in (slice(start, None, batches) for start in range(batches)):
+        parts = [
+            region.fit(Spectra(data.wavelengths, data.values[some], data.variance[some]))
+            for region in regions
+        ]
+        first = 0
+        for part, (spread, misfit) in zip(parts, judge(parts, stated), strict=True):
+            model, parameters = part.model, part.fit.parameters
+            own = slice(first, first := first + len(model.centers))
+            sigma = np.sqrt(np.abs(np.einsum("spp->sp", spread)))
+            # A line lost in the noise has no shape to get wrong, and its area still says that it is weak.
+            faint = np.abs(parameters[:, model.areas]) < DETECTED * sigma[:, model.areas]
+            usable = (part.sound | faint) & part.weights.any(axis=1, keepdims=True)
+            for array, values in (
+                (area, parameters[:, model.areas]),
+                (width, parameters[:, model.widths][:, model.blends]),
+                (width_sigma, sigma[:, model.widths][:, model.blends]),
+                (center, part.centers),
+            ):
+                array[own, some] = np.where(usable, values, np.nan).T
+            covariance[own, own, some] = spread[:, model.areas, model.areas].transpose(1, 2, 0)
+            poor[own, some] = (misfit & usable).T
     return LineFits(lines, area, covariance, width, width_sigma, center, poor)

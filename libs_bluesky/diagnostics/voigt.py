@@ -83,13 +83,13 @@ class Model:
         total = np.hypot(gaussian, self.blur)
         scale = FWHM_PER_SIGMA / np.sqrt(2) / total
         centers = self.centers + shape[:, self.shifts][:, self.blends]
-        z = (
-            self.wavelengths - centers[..., None] + 0.5j * shape[:, self.widths][:, self.blends, None]
-        ) * scale
+        z = np.empty((*centers.shape, len(self.wavelengths)), np.complex64)
+        z.real = (self.wavelengths - centers[..., None]) * scale
+        z.imag = 0.5 * shape[:, self.widths][:, self.blends, None] * scale
         w, slope = _faddeeva(z)
         height = scale / np.sqrt(np.pi)
-        amounts = self._members * parameters[:, None, self.areas] * height
-        by_blend = amounts @ slope
+        amounts = (self._members * parameters[:, None, self.areas] * height).astype(np.float32)
+        by_blend = (amounts @ slope.view(np.float32)).view(np.complex64)
 
         jacobian = np.empty((len(parameters), self.size, len(self.wavelengths)))
         jacobian[:, self.areas] = w * height
@@ -109,10 +109,11 @@ def _faddeeva(z: Array) -> tuple[Array, Array]:
     near = np.abs(square) < _FAR**2
     square[near] = _FAR**2
     # Most pixels lie in the wings, where this continued fraction is good to 1e-5 and far quicker.
-    slope = (square - 1.5) / (square * (square - 3) + 0.75) * (-1j / np.sqrt(np.pi))
-    w = (2j / np.sqrt(np.pi) - slope) / np.where(near, 1, 2 * z)
-    w[near] = exact = wofz(z[near])
-    slope[near] = 2j / np.sqrt(np.pi) - 2 * z[near] * exact
+    factor = np.complex64(1j / np.sqrt(np.pi)) / (square * (square - 3) + 0.75)
+    w, slope = z * (square - 2.5) * factor, (1.5 - square) * factor
+    close = z[near].astype(complex)
+    w[near] = exact = wofz(close)
+    slope[near] = 2j / np.sqrt(np.pi) - 2 * close * exact
     return w.real, slope
 
 
@@ -171,7 +172,10 @@ def fit_profiles(model: Model, values: Array, weights: Array, prior: Prior) -> F
         now = np.square(residual).sum(axis=1) + (pull * (prior.mean - trial)).sum(axis=1)
         better = now <= cost[active]
         kept = active[better]
-        fit.parameters[kept], fit.jacobian[kept] = trial[better], jacobian[better]
+        fit.parameters[kept], fit.jacobian[kept] = (
+            trial[better],
+            jacobian if better.all() else jacobian[better],
+        )
         fit.residual[kept], cost[kept] = residual[better], now[better]
 
         gradient = (jacobian @ residual[..., None])[..., 0] + pull
@@ -186,7 +190,7 @@ def fit_profiles(model: Model, values: Array, weights: Array, prior: Prior) -> F
         slight = (change < _SLIGHT) & ~pinned.any(axis=1)
         last = better & (slight | ((step * gradient).sum(axis=1) < tolerance))
         fit.parameters[active[last]] = ahead[last]
-        fit.residual[active[last]] -= ((ahead - trial)[last, None] @ jacobian[last])[:, 0]
+        fit.residual[active[last]] -= ((ahead - trial)[:, None] @ jacobian)[last, 0]
         done = last | (~better & (now - cost[active] < tolerance))
         fit.settled[active[done]] = True
         if done.all():

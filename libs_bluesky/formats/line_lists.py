@@ -35,6 +35,7 @@ _COLUMNS = {
 _STAGES = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X")
 # NIST brackets values that are not from experiment, and marks doubtful ones and those with an unknown offset.
 _MARKS = re.compile(r"^[(\[]|(?:[)\]?*+†]|&dagger;|\+[a-z])+$")
+_NIST_MARKS = re.compile(_MARKS.pattern + r"|(?<=\d)[a-z]\W*$")
 
 
 def read_lines(path: PathLike, *, species: str | None = None, decimal: str | None = None) -> tuple[Line, ...]:
@@ -80,7 +81,7 @@ def _rows(cells: Cells) -> Iterator[tuple[str, Line]]:
     """Yield each line with its species. NIST repeats the titles where its wavelengths change medium."""
     header = None
     for number, row in cells.rows:
-        row = [cell.removeprefix("=").strip('" ') for cell in row]
+        row = [" ".join(cell.removeprefix("=").strip('"').split()) for cell in row]
         try:
             if found := _Header.of(row, cells.dialect):
                 header = found
@@ -113,10 +114,9 @@ class _Header:
             for quantity, pattern in _COLUMNS.items()
             if (places := [i for i, name in enumerate(names) if name and re.fullmatch(pattern, name)])
         }
-        if "wavelength" not in columns or len(row) < 2:
+        if "wavelength" not in columns or (len(columns) == 1 and len(row) < 3):
             return None
-        if len(columns) == 1 and len(row) < 3:
-            return None
+        columns["wavelength"].sort(key=lambda place: "ritz" in names[place])
         needed = {
             "the transition probability (A or Aki)": {"probability", "strength"},
             "the upper level's weight (g upper, g_k or J_k)": {"weight", "j", "strength"},
@@ -135,7 +135,7 @@ class _Header:
 
     @property
     def is_nist(self) -> bool:
-        return any("_wl_" in self.titles[place] for place in self.columns["wavelength"])
+        return any("_wl_" in self.titles[place].lower() for place in self.columns["wavelength"])
 
     def line(self, row: list[str]) -> Line | None:
         """Return the row's line, or None for a row of prose or one of NIST's without atomic data."""
@@ -182,9 +182,7 @@ class _Header:
         weight = self._number(row, "weight")[0]
         if math.isnan(weight) and (j := self._text(row, "j")[0]):
             fraction = re.fullmatch(r"\d+/2", j)
-            weight = (
-                2 * (float(Fraction(j)) if fraction else self._number(row, "j", lenient=self.is_nist)[0]) + 1
-            )
+            weight = 2 * (float(Fraction(j)) if fraction else self._number(row, "j")[0]) + 1
         probability, title = self._number(row, "probability")
         if math.isnan(probability):
             probability, title = self._number(row, "strength")
@@ -202,7 +200,7 @@ class _Header:
         grade = text.upper().rstrip("'′")
         if grade in ACCURACY_GRADES:
             return ACCURACY_GRADES[grade]
-        return self._number(row, "accuracy", lenient=self.is_nist)[0] / (100 if "%" in text + title else 1)
+        return self._number(row, "accuracy")[0] / (100 if "%" in text + title else 1)
 
     def _text(self, row: list[str], quantity: str) -> tuple[str, str]:
         """Return the first cell that gives ``quantity``, and its column's title."""
@@ -211,12 +209,14 @@ class _Header:
         )
         return next(((row[place], self.titles[place]) for place in places), ("", ""))
 
-    def _number(self, row: list[str], quantity: str, lenient: bool = False) -> tuple[float, str]:
+    def _number(self, row: list[str], quantity: str) -> tuple[float, str]:
         text, title = self._text(row, quantity)
         try:
-            return self.dialect.number(_MARKS.sub("", text.rstrip("% "))), title
+            return self.dialect.number(
+                (_NIST_MARKS if self.is_nist else _MARKS).sub("", text.rstrip("% "))
+            ), title
         except ValueError:
-            if lenient:
+            if self.is_nist:
                 return math.nan, title
             raise InputError(f"{text[:40]!r}, under {title!r}, is not a number.") from None
 

@@ -64,7 +64,7 @@ def read_cells(path: PathLike, *, decimal: str | None = None) -> Cells:
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip() and not re.match(r"\s*(#|sep=.$)", line)
+        if line.strip() and not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|sep=.$)", line)
     ]
     dialect = Dialect(find_delimiter([line for _, line in lines if re.search(r"\d", line)][:1000]))
     rows = [(number, cells) for number, line in lines if any(cells := dialect.split(line))]

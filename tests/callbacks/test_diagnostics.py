@@ -4,6 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from bluesky import RunEngine
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 from support.runs import flags, raw_run, reconstructed, shot
 from support.spectra import GREEN, RED, K, against_truth, areas, dataset, h_alpha, profile, record, thermal
@@ -235,3 +237,20 @@ def test_runs_without_diagnostics():
 def test_wrong_settings_are_refused_before_any_frame(settings, cause):
     with pytest.raises(InputError, match=cause):
         LiveReconstruction(**settings)
+
+
+@given(
+    rows=st.sampled_from([2, 5, 12, 13, 40, 384]),
+    start=st.floats(480, 660),
+    span=st.sampled_from([0.0, 0.5, 27.0, -27.0, 400.0]),
+    brightness=st.sampled_from([0.0, 1e-3, 1.0, 1e9]),
+    instrument=st.sampled_from([np.nan, 0.0, 0.01, 0.22, 5.0]),
+)
+def test_any_window_gives_a_number_or_a_reason(rows, start, span, brightness, instrument):
+    x = start + np.linspace(0, span, rows)
+    event = frame(x, brightness * (thermal(x, 1e4, continuum=0) + h_alpha(x, 1e17)), instrument)
+    (data,) = reconstructed(raw_run(event, setup=SETUP, shape=(rows, 33))).frames
+    assert data["message"] == ""
+    for name in LIMITS:
+        assert np.array_equal(np.isfinite(data[name]), data[name + "_reason"] == 0)
+        assert np.array_equal(np.isfinite(data[name]), data[name + "_sigma"] > 0)
