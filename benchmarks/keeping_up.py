@@ -54,7 +54,7 @@ class ReadyFrames:
             time.sleep(math.ceil(now * self.hertz) / self.hertz - now)
         return next(self._darks if dark else self._lit).copy()
 
-    def scan(self, frames, hertz, folder=None, *, finish=True):
+    def scan(self, frames, hertz, folder=None, *, finish=True, view=False):
         """Return the rates of acquisition and of reconstruction, and each frame's time to its result."""
         self.hertz = hertz
         engine, taken, done = RunEngine({}, context_managers=[]), [], []
@@ -70,7 +70,11 @@ class ReadyFrames:
 
         with ExitStack() as stack:
             if folder:
-                session = attach(engine, stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
+                store = stack.enter_context(tempfile.TemporaryDirectory(dir=folder))
+                session = attach(engine, store, view=view)
+                if view:
+                    assert session.view.figure, "This needs a display."
+                    stack.callback(session.view.close)
                 stack.callback(session.detach)
                 session.subscribe(note)
             engine(gate_sweep(self.rig, [DELAY], shots=frames, per_step=timed))

@@ -41,7 +41,7 @@ def acquire(
         engine.subscribe(watch.taken)
         if publisher is not None:
             engine.subscribe(publisher)
-        uids = supervisor.run(plan)
+        uids = supervisor.run(watch.accompany(plan))
         try:
             watch.wait_for(attachment.wait)
         except KeyboardInterrupt:

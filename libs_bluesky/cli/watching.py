@@ -103,6 +103,10 @@ class Watch:
         elif name == "event" and doc["descriptor"] in self._primary:
             self._progress.advance(self._bars["Taken"])
 
+    def accompany(self, plan: Any) -> Any:
+        """Return ``plan``, with the right of way over drawing."""
+        return plan if self._view is None else self._view.give_way_to(plan)
+
     def idle(self) -> None:
         """Let the window draw and respond."""
         if self._view is not None:

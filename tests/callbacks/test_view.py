@@ -1,8 +1,10 @@
 """The live view on a canvas with no window. tests/cli/test_window.py runs it on a real one."""
 
 import gc
+import json
 import threading
 import tracemalloc
+from types import SimpleNamespace
 
 import matplotlib as mpl
 import numpy as np
@@ -15,7 +17,7 @@ from support.results import dataset, derived, long_run, raw
 from support.runs import PIXEL, send
 
 from libs_bluesky import attach
-from libs_bluesky.callbacks.view import LiveView, live
+from libs_bluesky.callbacks.view import LiveView, courtesy, live
 from libs_bluesky.formats.figures.dashboard import SIZE, Dashboard
 from libs_bluesky.formats.figures.pictures import Scale
 
@@ -220,3 +222,32 @@ def test_attach_draws_while_the_plan_runs(screens, tmp_path):
     assert "Frame 2 of 2" in texts(session.view.figure)
     assert RE._during_task is own
     assert dict(mpl.rcParams) == settings
+
+
+@pytest.mark.parametrize(("setting", "slope"), [(0.0, 0.0), (None, 0.1)])
+def test_the_axis_is_drawn_as_it_was_used(setting, slope, screens):
+    (_, start), descriptor, (_, event), *_ = derived("sweep")
+    start = start | {"settings": json.dumps({"tilt": setting})}
+    event = event | {"data": event["data"] | {"tilt": np.degrees(np.arctan(0.1))}}
+    figure = shown([("start", start), descriptor, ("event", event)])
+    across, up = np.diff(panel(figure, "Camera frame").lines[0].get_data())
+    assert across / up == pytest.approx(slope)
+
+
+def test_drawing_waits_for_a_plan_at_work_but_not_for_ever(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    clock.perf_counter = lambda: clock.now
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+    monkeypatch.setattr(courtesy, "time", clock)
+    right_of_way, canvas = courtesy.RightOfWay(), FigureCanvasAgg(Figure())
+
+    def pause_after(command):
+        began = clock.now
+        right_of_way.note(SimpleNamespace(command=command))
+        canvas.draw()
+        return clock.now - began
+
+    with right_of_way.given(canvas):
+        assert pause_after("wait") < 0.02 < pause_after("save")
+        assert sum(pause_after("save") for _ in range(50)) < 2
+    assert pause_after("save") == 0

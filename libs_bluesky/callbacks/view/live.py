@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from ...formats.results.evolution import Evolution
 from ...formats.results.run import Frame, Frames, RunInfo, require_reconstruction
 from ...formats.results.words import frame_title
 from ...schema import RAW_UID
+from .courtesy import DuringPlan, RightOfWay
 from .screens import POLL_SECONDS, Cell, NoDisplayError, Window, open_screen
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-# Drawing shares the interpreter with the scan, so after each picture it rests this many times as long.
+# To leave the reconstruction its time, the view rests after each picture, this many times as long.
 _REST = 2.0
 _LONGEST_REST = 1.0
 _STEPS = {"left": -1, "right": 1, "pageup": -10, "pagedown": 10, "home": -sys.maxsize, "end": sys.maxsize}
@@ -74,6 +75,7 @@ class LiveView:
         self._slider: Slider | None = None
         self._built_for: _Run | None = None
         self._shown: Frame | None = None
+        self._right_of_way = RightOfWay()
         self._first_index = 0
         self._next_draw = 0.0
         self._unavailable = self._busy = self._complained = False
@@ -151,15 +153,20 @@ class LiveView:
 
     def draw_during(self, RE: "RunEngine") -> Callable[[], None]:
         """Keep the view alive while ``RE`` runs a plan and holds the main thread. Return what undoes this."""
-        self.open()
-        task = _DuringPlan(self, RE._during_task)
-        RE._during_task = task
 
         def undo() -> None:
+            RE.preprocessors.remove(self.give_way_to)
             if RE._during_task is task:
                 RE._during_task = task.earlier
 
+        self.open()
+        RE.preprocessors.append(self.give_way_to)
+        RE._during_task = task = DuringPlan(RE._during_task, self._claim_output, self.refresh)
         return undo
+
+    def give_way_to(self, plan: Any) -> Any:
+        """Return ``plan``, during which the view draws only while the plan waits. A Bluesky preprocessor."""
+        return self._right_of_way.for_plan(plan)
 
     def _claim_output(self) -> None:
         if isinstance(self._screen, Cell):
@@ -200,7 +207,7 @@ class LiveView:
             self._built_for, self._dashboard = run, None
         if self._screen is None or not self._screen.is_open:
             return
-        with house_style():
+        with house_style(), self._right_of_way.given(self._screen.figure.canvas):
             if self._dashboard is None:
                 self._dashboard = self._build(self._screen, run, frame)
             self._dashboard.show(frame, run.evolution.course())
@@ -256,24 +263,6 @@ class LiveView:
                 self._complained = True
                 logger.warning("The live view could not show a frame; the run goes on: %r", error)
             logger.debug("The live view failed here", exc_info=error)
-
-
-class _DuringPlan:
-    """What a RunEngine does on the main thread during a plan. Bluesky's own serves Qt and ipympl alone."""
-
-    def __init__(self, view: LiveView, earlier: Any) -> None:
-        self._view = view
-        self.earlier = earlier
-
-    def block(self, finished: threading.Event) -> None:
-        self._view._claim_output()
-        at_once = threading.Event()
-        at_once.set()
-        while not finished.wait(POLL_SECONDS):
-            self._view.refresh()
-            # A turn for the session's other figures.
-            with suppress(Exception):
-                self.earlier.block(at_once)
 
 
 def _on_main_thread() -> bool:

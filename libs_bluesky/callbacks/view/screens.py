@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib import pyplot
 from matplotlib.backends import BackendFilter, backend_registry
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ...errors import LibsError
@@ -17,6 +18,7 @@ from ...formats.figures.dashboard import SIZE
 from ...formats.figures.style import house_style
 
 POLL_SECONDS = 0.05
+_CELL_DPI = 90
 
 # Tk ends the process if a closed window's remains are collected as garbage in another thread, such as a scan's.
 _never_collected: list[Any] = []
@@ -83,7 +85,7 @@ class Cell:
     interactive = False
 
     def __init__(self, tick: Callable[[], None]) -> None:
-        self.figure = Figure(SIZE)
+        self.figure = FigureCanvasAgg(Figure(SIZE, _CELL_DPI)).figure
         self.is_open = True
         self._output: Any = None
         self._tick = tick
@@ -108,7 +110,7 @@ class Cell:
         if self._output is None:
             self.claim_output()
         picture = io.BytesIO()
-        self.figure.savefig(picture, format="png", dpi=90, pil_kwargs={"compress_level": 1})
+        self.figure.savefig(picture, format="png", pil_kwargs={"compress_level": 1})
         self._output.update(Image(picture.getvalue(), alt=title))
 
     def respond(self) -> None:

@@ -86,7 +86,7 @@ def _link_plot(root: h5py.File, group: h5py.Group, signal: xarray.DataArray, err
 
     def axis(dim: Any) -> str:
         """Return the coordinate that names the places along ``dim``, if one does."""
-        name = {FRAME: "gate_delay", "row": "wavelength"}.get(dim)
+        name = {FRAME: "gate_delay", "row": "wavelength"}.get(dim, "")
         if name not in signal.coords or signal[name].dims != (dim,):
             return dim
         steps = np.diff(signal[name].values)

@@ -15,10 +15,17 @@ from .contents import MEASURES, choose, contents
 
 _AXES = (FRAME, "gate_delay", "gate_width", "height", "wavelength", "r")
 _BESIDE_EMISSIVITY = ("emissivity", "sigma", "projection")
-_DIAGNOSTICS = ("temperature", "temperature_sigma", "electron_density", "electron_density_sigma")
-_LAST = ("throughput", "flags")
-# These are the same in every run, so they can be part of a column's name.
-_UNIT_SUFFIXES = {"ns": "_ns", "mm": "_mm", "nm": "_nm"}
+_DIAGNOSTICS = (
+    "temperature",
+    "temperature_sigma",
+    "temperature_sigma_atomic",
+    "electron_density",
+    "electron_density_sigma",
+)
+_LAST = ("throughput", "response_applied", "flags")
+# A simple unit ends its column's name. The main quantities keep their names, and get a column of units.
+_UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "degree")}
+_WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
 
 
 def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> None:
@@ -28,7 +35,7 @@ def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> N
     names = _columns(dataset, quantity)
     units = {name: dataset[name].attrs.get("units", "") for name in names}
     header = [name + _UNIT_SUFFIXES.get(units[name], "") for name in names]
-    constants = {f"{name}_units": units[name] for name in ("emissivity", MEASURES[1]) if name in names}
+    constants = {f"{name}_units": units[name] for name in _WITH_UNITS_COLUMN if name in names}
     constants["sample"] = dataset.attrs.get("sample", "")
 
     texts = [*constants.values(), *(dataset[n].values for n in names if dataset[n].dtype.kind not in "biuf")]
@@ -55,7 +62,7 @@ def _columns(dataset: xarray.Dataset, quantity: str) -> list[str]:
     if quantity in _BESIDE_EMISSIVITY:
         peers = [*_BESIDE_EMISSIVITY, *_DIAGNOSTICS]
     labels = [str(name) for name, array in dataset.variables.items() if set(array.dims) - {FRAME} == {"line"}]
-    wanted = dict.fromkeys([*_AXES, *labels, quantity, *peers, *_LAST])
+    wanted = dict.fromkeys([*_AXES, *labels, quantity, *MEASURES, *peers, *_LAST])
     left_out = {"raw_index", "profile_uncorrected"} - {quantity}
     return [
         n for n in wanted if n in dataset.variables and set(dataset[n].dims) <= dims and n not in left_out

@@ -167,7 +167,9 @@ class CameraFrame:
         self._notice.set_text("" if np.isfinite(counts).any() else "No frame")
 
         ends = np.array([0, len(rows.centers) - 1])
-        slope = np.tan(np.radians(np.nan_to_num(frame["tilt"])))
+        # The axis that was used: a tilt is measured even where it is not corrected.
+        given = self._info.settings.get("tilt", 0.0)
+        slope = np.tan(np.radians(np.nan_to_num(frame["tilt"] if given is None else given)))
         camera = self._info.camera
         slope *= camera.row_size / camera.pixel_size if camera.row_size and camera.pixel_size else 1
         line = columns.at(frame["center"] + slope * (ends - ends.mean())), rows.centers[ends]

@@ -139,6 +139,8 @@ def run_remarks(reconstruction: "xarray.Dataset") -> list[str]:
     remarks = [
         f"{flags.count(name)} of {count} frames: {describe_flag(name)}" for name in dict.fromkeys(flags)
     ]
+    if "temperature" in plasma_quantities(reconstruction):
+        remarks.append("The temperature's bands leave out the error of the atomic data, which all share.")
     return remarks + words.diagnostics_notes(reconstruction)
 
 

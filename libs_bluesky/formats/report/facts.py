@@ -15,12 +15,12 @@ from ...flags import describe_flag, split_flags
 from ...plasma import plasma_by_delay
 from ...units import format_time
 from ..figures.curves import evenly
-from ..figures.plasma import innermost, why_missing
+from ..figures.plasma import innermost
 from ..figures.summary import plasma_quantities
 from ..results import words
 from ..results.evolution import Course, Mean
 from ..results.measures import total_units
-from ..results.run import Frames, RunInfo, source_name
+from ..results.run import RunInfo, source_name
 
 Rows = list[tuple[str, str]]
 
@@ -125,15 +125,6 @@ def plasma_table(dataset: xarray.Dataset) -> Table:
         else:
             columns[f"nₑ at {place} (10¹⁶ cm⁻³)"] = [words.plus_minus(n / 1e16, s / 1e16) for n, s in pairs]
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
-
-
-def plasma_notes(dataset: xarray.Dataset) -> list[str]:
-    """Return the diagnostics' own notes, and why a quantity has no value anywhere."""
-    notes = words.diagnostics_notes(dataset)
-    for name in ("temperature", "electron_density"):
-        if name in dataset and name not in plasma_quantities(dataset):
-            notes.append(f"No {name.replace('_', ' ')}: {why_missing(Frames(dataset)[-1], name)}")
-    return notes
 
 
 def fit(dataset: xarray.Dataset) -> str:

@@ -40,7 +40,7 @@ def render_report(reconstruction: xarray.Dataset) -> str:
         method=facts.method(dataset),
         points=facts.points_table(info, course),
         plasma=facts.plasma_table(dataset) if has_plasma else None,
-        plasma_notes=facts.plasma_notes(dataset),
+        plasma_notes=words.diagnostics_notes(dataset),
         fit=facts.fit(dataset),
         flags=facts.flags(dataset),
         provenance=facts.provenance(dataset),

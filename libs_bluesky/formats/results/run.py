@@ -57,6 +57,10 @@ class RunInfo:
         return str(self.start.get("sample", ""))
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return json.loads(self.start.get("settings", "{}"))
+
+    @property
     def source(self) -> str:
         """The name of the file whose frames were reconstructed with no store."""
         return source_name(self.start)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import Counter
 from functools import lru_cache
 from typing import Any
 
@@ -69,21 +70,23 @@ def gate_width(frame: Frame) -> str:
 
 def remarks(frame: Frame, *, notes: bool = True) -> list[str]:
     """Return a sentence for each of the frame's flags, then its message and its diagnostics' notes."""
-    sentences = [
-        *map(describe_flag, split_flags(frame["flags"])),
-        frame["message"],
-        notes and frame.get("diagnostics_note"),
-    ]
+    sentences = [*map(describe_flag, split_flags(frame["flags"])), frame["message"]]
+    sentences += _sentences(frame.get("diagnostics_note", "")) if notes else []
     return [printable(sentence) for sentence in dict.fromkeys(sentences) if sentence]
 
 
 def diagnostics_notes(reconstruction: Any) -> list[str]:
-    """Return the sentences that the diagnostics have to say of a run, each once."""
+    """Return what the diagnostics have to say of a run, and of how many frames if not of all."""
     notes = reconstruction["diagnostics_note"].values if "diagnostics_note" in reconstruction else ()
-    sentences = (
-        sentence for note in dict.fromkeys(notes) for sentence in re.split(r"(?<=\.) (?=[A-Z])", note)
-    )
-    return [printable(sentence) for sentence in dict.fromkeys(sentences) if sentence]
+    counts = Counter(sentence for note in notes for sentence in _sentences(note))
+    return [
+        printable(sentence if count >= len(notes) else f"{count} of {len(notes)} frames: {sentence}")
+        for sentence, count in counts.most_common(12)
+    ]
+
+
+def _sentences(text: str) -> list[str]:
+    return re.split(r"(?<=\.) (?=[A-Z])", text) if text else []
 
 
 @lru_cache(maxsize=16)
