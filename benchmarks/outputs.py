@@ -60,7 +60,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["view", "files"])
     parser.add_argument("--pixels", type=int)
-    parser.add_argument("--frames", type=int, default=1000)
+    parser.add_argument("--frames", type=int, default=300)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         {"view": view, "files": files}[arguments.what](arguments, Path(scratch))

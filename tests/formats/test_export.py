@@ -130,7 +130,7 @@ def test_csv_of_other_quantities(saved):
         assert_array_equal(plasma[name].to_numpy(np.float32), original[name].values.ravel())
     plot = pd.read_csv(saved(original, ".csv", quantity="boltzmann_y"))
     assert_array_equal(plot.boltzmann_y.to_numpy(np.float32), original.boltzmann_y.values.ravel())
-    assert_allclose(plot.line_energy[:: original.sizes["r"]], original.line_energy.values.ravel(), 1e-6)
+    assert_allclose(plot.line_energy_eV[:: original.sizes["r"]], original.line_energy.values.ravel(), 1e-6)
 
     radii = pd.read_csv(saved(dataset("sweep"), ".csv", quantity="plume_radius"))
     assert list(radii.gate_delay_ns) == list(SIZES)
