@@ -21,6 +21,12 @@ def text_of(markup):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Build the figures but spare their drawing, which takes most of the time."""
+    monkeypatch.setattr(pictures, "_url", lambda figure: "x" * 200_000)
+
+
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
     chromium, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
@@ -94,7 +100,7 @@ def test_it_gives_the_diagnostics():
     assert "No spectral response curve" in text
 
 
-def test_flagged_frames_are_listed_and_can_be_seen():
+def test_flagged_frames_are_listed_and_can_be_seen(undrawn):
     text = text_of(page("troubled"))
     assert "3 of 4 frames are flagged" in text
     assert "failed The frame could not be reconstructed. The frame is 3 x 3 pixels" in text
@@ -102,20 +108,18 @@ def test_flagged_frames_are_listed_and_can_be_seen():
     assert re.findall(r'data-delay="([^"]*)', page("troubled")) == ["50 ns", "100 ns", "400 ns", "2 µs"]
 
 
-def test_one_frame_of_an_aborted_scan_with_no_gate():
+def test_one_frame_of_an_aborted_scan_with_no_gate(undrawn):
     markup = render_report(dataset("unknown gates").isel(frame=1).assign_attrs(raw_status="abort"))
     assert "Gate delay unknown" in text_of(markup)
     assert "The scan did not end normally" in markup
     assert 'type="range"' not in markup
 
 
-def test_a_run_with_no_result():
+def test_a_run_with_no_result(undrawn):
     assert "does not record its pixel size" in page("all failed")
 
 
-def test_a_long_run_stays_small(monkeypatch):
-    """However well the pictures compress."""
-    monkeypatch.setattr(pictures, "_url", lambda figure: "x" * 200_000)
+def test_a_long_run_stays_small(undrawn):
     markup = render_report(dataset_from_documents(list(long_run(600))))
     delays = re.findall(r'data-delay="([\d.]+)', markup)
     assert len(markup) < 4e6

@@ -75,7 +75,7 @@ class DuringPlan:
     """What a RunEngine does on the main thread during a plan. Bluesky's own serves Qt and ipympl alone."""
 
     def __init__(self, earlier: Any, begin: Callable[[], None], refresh: Callable[[], None]) -> None:
-        self.earlier = earlier
+        self._earlier = earlier
         self._begin = begin
         self._refresh = refresh
 
@@ -87,4 +87,4 @@ class DuringPlan:
             self._refresh()
             # A turn for the session's other figures.
             with suppress(Exception):
-                self.earlier.block(at_once)
+                self._earlier.block(at_once)

@@ -157,11 +157,14 @@ class LiveView:
         def undo() -> None:
             RE.preprocessors.remove(self.give_way_to)
             if RE._during_task is task:
-                RE._during_task = task.earlier
+                RE._during_task = earlier
 
         self.open()
         RE.preprocessors.append(self.give_way_to)
-        RE._during_task = task = DuringPlan(RE._during_task, self._claim_output, self.refresh)
+        earlier = RE._during_task
+        task: Any = DuringPlan(earlier, self._claim_output, self.refresh)
+        # Bluesky offers no public way to change this once the RunEngine is made.
+        RE._during_task = task
         return undo
 
     def give_way_to(self, plan: Any) -> Any:
@@ -188,7 +191,7 @@ class LiveView:
 
     def _draw_if_due(self) -> None:
         run = self._run
-        frame = run and run.frame
+        frame = None if run is None else run.frame
         if run is None or frame is None or frame is self._shown or self._busy or not _on_main_thread():
             return
         if run.running and time.monotonic() < self._next_draw:

@@ -5,9 +5,10 @@ import io
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.backends import BackendFilter, backend_registry
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -37,7 +38,7 @@ class Window:
         # ipympl would show the figure twice in interactive mode.
         with pyplot.ioff(), house_style():
             self.figure: Figure = pyplot.figure(figsize=SIZE)
-        self._manager: Any = self.figure.canvas.manager
+        self._manager = cast(Any, self.figure.canvas.manager)
         _never_collected.append(self._manager)
         self._manager.set_window_title("libs-bluesky")
         self.figure.text(0.5, 0.5, "Waiting for the first frame", ha="center", size=14, color="grey")
@@ -59,12 +60,12 @@ class Window:
 
     def _magnify(self, _: object) -> None:
         """Scale the text with the window: it fits a laptop, and on a large screen reads from across the lab."""
-        figure, pixels = self.figure, self.figure.bbox.size
+        figure, pixels = self.figure, np.array(self.figure.bbox.size)
         dpi = max(min(pixels / SIZE), 30)
         # With its manager, a figure would answer a new resolution by resizing the window.
         figure.canvas.manager = None
         figure.set_dpi(dpi)
-        figure.set_size_inches(pixels / dpi)
+        figure.set_size_inches(*(pixels / dpi))
         figure.canvas.manager = self._manager
 
     def present(self, title: str) -> None:

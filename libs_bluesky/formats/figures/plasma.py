@@ -36,7 +36,9 @@ def why_missing(frame: Frame, name: str) -> str:
     codes = frame[f"{name}_reason"]
     codes = codes[codes > 0]
     return (
-        "No result" if has_failed(frame) or not codes.size else Reason(np.bincount(codes).argmax()).sentence
+        "No result"
+        if has_failed(frame) or not codes.size
+        else Reason(int(np.bincount(codes).argmax())).sentence
     )
 
 
@@ -62,7 +64,8 @@ class PlasmaProfile:
         self.axes = axes
         self._name = name
         title, _, _, color, _, _ = _QUANTITIES[name]
-        self._others = axes.add_collection(LineCollection([], color="#C9CDD4", lw=0.8), autolim=False)
+        self._others = LineCollection([], color="#C9CDD4", lw=0.8)
+        axes.add_collection(self._others, autolim=False)
         self._atomic = Band(axes, color, alpha=0.12, lw=0)
         self._band = Band(axes, color, alpha=0.35, marker=".", ms=2.5, lw=1.3)
         (self._doubtful,) = axes.plot([], [], "x", color=RED, ms=4)
@@ -77,7 +80,7 @@ class PlasmaProfile:
         self._band.show(r, values, sigma)
         doubtful = frame[doubt] > 0
         self._doubtful.set_data(r[doubtful], values[doubtful])
-        others = evenly(series.values(name), 12) if series and known else []
+        others = evenly(list(series.values(name)), 12) if series and known else []
         self._others.set_segments([np.column_stack([r, other]) for other in others])
         entries: dict[str, Any] = {"± 1σ": (self._band.fill, self._band.line)}
         if name == "temperature":

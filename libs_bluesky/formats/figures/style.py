@@ -133,6 +133,6 @@ def pin_label(axis: Axis, inches: float) -> None:
     """Fix a label's distance from its axis, so that it holds still and needs no measuring at each draw."""
     axes = axis.axes
     across = axis is axes.xaxis
-    place = (0.5, 0) if across else (int(inches > 0), 0.5)
-    shift = ScaledTranslation(*((0, inches) if across else (inches, 0)), axes.figure.dpi_scale_trans)
-    axis.set_label_coords(*place, transform=axes.transAxes + shift)
+    x, y, right, up = (0.5, 0.0, 0.0, inches) if across else (float(inches > 0), 0.5, inches, 0.0)
+    shift = ScaledTranslation(right, up, axes.figure.dpi_scale_trans)
+    axis.set_label_coords(x, y, transform=axes.transAxes + shift)

@@ -136,7 +136,7 @@ class RadiusMap(_Trend):
             every, cells = x, profiles
         radii = Scale("", r).edges
         edges = cell_edges(every, log=axes.get_xscale() == "log"), np.linspace(*radii, len(r) + 1)
-        style = {"cmap": self._colors.cmap, "vmin": 0, "vmax": 1, "rasterized": True}
+        style: Any = {"cmap": self._colors.cmap, "vmin": 0, "vmax": 1, "rasterized": True}
         self._drawn.append(axes.pcolormesh(*edges, cells.T, **style))
         outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.5)]
         self._drawn += _plot(axes, series, "radius", "#56B4E9", path_effects=outline)
