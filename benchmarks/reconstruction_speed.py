@@ -70,7 +70,7 @@ def first_call(work, frames):
 
 
 def against_pyabel():
-    print("path | ours, ms | PyAbel, ms | ratio | target | with sigma and projection, ms | first frame, s")
+    print("path | ours, ms | PyAbel, ms | ratio | target | with flags, ms | with all, ms | first frame, s")
     for name, aperture, shape, method, outputs, origin, target in (
         ("1024 x 1023, recurrence, given centre", SLIT, (1024, 1023), "recurrence", (), "none", 0.4),
         ("1024 x 1023, slit, joint", SLIT, (1024, 1023), "joint", ("sigma",), "com", 0.33),
@@ -78,10 +78,14 @@ def against_pyabel():
     ):
         frames, work = camera_frames(aperture, *shape), ours(aperture, method, *outputs)
         build = first_call(work, frames)
-        mine, theirs = milliseconds(work, frames), milliseconds(peer(origin), frames)
-        everything = milliseconds(ours(aperture, method, "sigma", "projection"), frames)
+        # In turns, so that a drift in the machine's speed falls on both.
+        turns = [[milliseconds(each, frames, 1) for each in (work, peer(origin))] for _ in range(9)]
+        mine, theirs = np.median(turns, axis=0)
+        flagged = milliseconds(ours(aperture, method, "flags", *outputs), frames)
+        everything = milliseconds(ours(aperture, method, "flags", "sigma", "projection"), frames)
         print(
-            f"{name} | {mine:.1f} | {theirs:.1f} | {mine / theirs:.2f} | {target} | {everything:.1f} | {build:.2f}"
+            f"{name} | {mine:.1f} | {theirs:.1f} | {mine / theirs:.2f} | {target} | {flagged:.1f} "
+            f"| {everything:.1f} | {build:.2f}"
         )
     left, right = np.ones((1024, 512), np.float32), np.ones((512, 512), np.float32)
     print(
@@ -98,7 +102,7 @@ def growth():
         for aperture, method in ((SLIT, "recurrence"), (SLIT, "joint"), (DISC, "joint")):
             frames, work = (
                 camera_frames(aperture, *shape, SHIFTS[:2]),
-                ours(aperture, method, "sigma", "projection"),
+                ours(aperture, method, "flags", "sigma", "projection"),
             )
             builds.append(first_call(work, frames))
             times.append(f"{milliseconds(work, frames, 3):.1f}")
@@ -118,7 +122,7 @@ def worst_case_memory():
     frame *= 1 + 0.3 * np.cos(np.hypot(y, z) * 1.5)
     for aperture, method in ((SLIT, "recurrence"), (SLIT, "joint"), (DISC, "joint")):
         start = time.perf_counter()
-        ours(aperture, method, "sigma", "projection")(frame, 511.5)
+        ours(aperture, method, "flags", "sigma", "projection")(frame, 511.5)
         print(
             f"finest operator, {type(aperture).__name__} {method}: built in {time.perf_counter() - start:.1f} s"
         )

@@ -9,6 +9,11 @@ Array = NDArray[Any]
 Mask = NDArray[np.bool_]
 
 
+def row_chunks(rows: int) -> list[slice]:
+    """Return runs of rows short enough to stay in the processor's cache through several passes."""
+    return [slice(start, start + 64) for start in range(0, rows, 64)]
+
+
 def block_means(values: Array, rows: int, columns: int) -> Array:
     """Return means over blocks of ``rows`` by ``columns``. Blocks at the far ends may be smaller."""
     precision = values.dtype if values.dtype.kind == "f" else np.dtype(np.float32)

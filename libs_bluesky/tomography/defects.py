@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solveh_banded
+from scipy.ndimage import uniform_filter1d
 
 from .arrays import Array, Mask
 from .folding import Fold, interpolate_columns, interpolation_taps
@@ -65,6 +66,15 @@ def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> Filled:
         doubt[affected] += np.abs(stiff - supple) * gaps
         values[affected] = np.where(gaps, stiff, values[affected])
     return Filled(values, doubt)
+
+
+def is_free_of_spikes(even: Array, largest_bends: Array) -> bool:
+    """Return True if, with no noise model, no column's largest bend in a chunk of rows far exceeds its neighbours'."""
+    if len(even) < 256 or even.shape[1] < 64:
+        return False
+    # The largest of a chunk's 64 normal deviates averages 2.6 sigma, so this limit is 5.7 sigma.
+    limit = np.maximum(2.2 * uniform_filter1d(largest_bends, 49), _SPIKE_OF_PEAK / 4 * np.ptp(even[::32]))
+    return bool((largest_bends <= limit).all())
 
 
 def find_spikes(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from ..errors import InputError
-from .arrays import Array
+from .arrays import Array, row_chunks
 from .cache import operator
 
 MIN_RADIUS = 3
@@ -68,15 +68,14 @@ class Fold:
     def even(self, values: Array) -> Array:
         """Return the mean of the halves in use, [row, sample], still with the remainder's blur."""
         both = self._both
-        left, right = self.halves(values)
         folded = np.empty((len(values), self.samples), np.float32)
-        # Reversing before converting is several times quicker than both at once.
-        folded[:, :both] = np.ascontiguousarray(left[:, :both])
-        folded[:, :both] += right[:, :both]
-        folded[:, :both] *= 0.5
+        for rows in row_chunks(len(values)):
+            left, right = self.halves(values[rows].astype(np.float32, copy=False))
+            np.add(left[:, :both], right[:, :both], out=folded[rows, :both])
+            folded[rows, :both] *= 0.5
         if both < self.samples:
             distance = np.arange(both, self.samples) + self.staggered / 2
-            own = (left if self._lone_sign < 0 else right)[:, both : self.samples]
+            own = self.halves(values)[self._lone_sign > 0][:, both : self.samples]
             other = interpolate_columns(
                 values, self.center + self._lone_sign * (distance + self._lone_sign * self.remainder)
             )

@@ -1,6 +1,6 @@
 """A caller's frame, checked and brought into working form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,10 @@ class Frame:
     scale: float
     is_profile: bool
     flags: frozenset[str]
+
+    def copy(self) -> "Frame":
+        variance = None if self.variance is None else self.variance.copy()
+        return replace(self, values=self.values.copy(), variance=variance)
 
 
 def checked_frame(

@@ -1,6 +1,5 @@
 """What both solvers are given."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from .apertures import Aperture
@@ -24,18 +23,13 @@ class Problem:
     """
 
     values: Array
-    get_variance: Callable[[], Array]
+    variance: Array
     doubt: Array | None
     staggered: bool
     correlation: Correlation
     aperture: Aperture | None
     aspect: float | None = None
     angles: Array | None = None
-
-    @property
-    def variance(self) -> Array:
-        """Worked out on demand, since the recurrence needs it only for error bars."""
-        return self.get_variance()
 
     @property
     def is_wide(self) -> bool:

@@ -12,11 +12,11 @@ from .apertures import Aperture
 from .arrays import Array
 from .assembly import solve_jointly
 from .flags import FLAGS
+from .folded import Folded
 from .frames import MIN_COLUMNS, checked_frame
 from .inspection import inspect
-from .problem import Problem
-from .recurrence import solve_by_recurrence
-from .result import Result
+from .recurrence import ring_matrices, row_matrices, solve_by_recurrence
+from .result import Findings, Result, Solution
 from .settings import TALL_SLOPE, Settings
 from .sphere import Sphere
 
@@ -107,46 +107,19 @@ class Reconstructor:
         """
         settings = self._settings
         checked = checked_frame(frame, variance, mask, saturated)
-        rows, columns = checked.values.shape
+        columns = checked.values.shape[1]
         if settings.center is not None and not -0.5 < settings.center < columns - 0.5:
             raise InputError(
                 f"center={settings.center:g} lies outside the frame, whose columns are 0 to {columns - 1}."
             )
-        folded = inspect(checked, settings)
-        survey = folded.survey
-
-        is_image = settings.rows == "height" and rows > 1
+        if settings.method == "recurrence":
+            # Its flags and error bars are worked out later, when the caller may have reused the arrays.
+            checked = checked.copy()
+        folded, tilt = inspect(checked, settings)
+        solution = self._solve(folded)
         is_sphere = settings.rows == "height" and settings.symmetry == "spherical"
-        joins_rows = is_image and not is_sphere and settings.method == "joint" and rows >= 4
-        if is_sphere and is_image:
-            sphere = Sphere(folded, settings)
-            problem = sphere.problem()
-            survey = replace(
-                survey, radius=max(survey.radius, int(len(survey.rows) * (settings.aspect or 1) / 2))
-            )
-        else:
-            problem = Problem(
-                folded.values, folded.variance, folded.doubt, folded.fold.staggered, folded.noise.correlation,
-                settings.aperture, settings.aspect if joins_rows else None,
-            )  # fmt: skip
-        scale = checked.scale / settings.throughput
-        if settings.method == "joint":
-            solution = solve_jointly(problem, survey, folded.noise.excess, columns // 2, settings, scale)
-        else:
-            solution = solve_by_recurrence(problem, scale, settings.pixel_size)
-
-        if is_sphere and is_image:
-            solution = sphere.judged(solution, scale)
-
-        flags = set(folded.flags | solution.flags)
-        mixes_heights = settings.symmetry == "axial" and settings.axial_slope > TALL_SLOPE
-        if mixes_heights and not joins_rows:
-            flags.add("rows_mixed")
-        if not (mixes_heights and is_image):
-            flags.discard("runs_off_end")
-
-        radii = columns // 2 + 1
-        unmeasured = None if folded.bad is None or is_sphere else (~folded.bad).sum(axis=1) < MIN_COLUMNS
+        radii, bad = columns // 2 + 1, folded.frame.bad
+        unmeasured = None if bad is None or is_sphere else (~bad).sum(axis=1) < MIN_COLUMNS
 
         def shaped(values: Array) -> Array:
             if values.shape[1] < radii:
@@ -159,12 +132,48 @@ class Reconstructor:
             r=np.arange(radii) * float(settings.pixel_size),
             emissivity=shaped(solution.emissivity),
             center=float(folded.fold.center),
-            flags=tuple(flag for flag in FLAGS if flag in flags),
             strength=solution.strength,
             chi2=solution.chi2,
-            asymmetry=survey.asymmetry,
-            tilt=folded.tilt + (0.0 if folded.tilt and math.isnan(survey.tilt) else survey.tilt),
-            background=survey.background * checked.scale,
             _sigma=lambda: shaped(solution.sigma()),
             _projection=lambda: shaped(solution.projection()),
+            _findings=lambda: self._findings(folded, solution, tilt),
         )
+
+    def _solve(self, folded: Folded) -> Solution:
+        settings, fold = self._settings, folded.fold
+        scale = folded.frame.scale / settings.throughput
+        is_image = settings.rows == "height" and len(folded.even) > 1
+        if is_image and settings.symmetry == "spherical":
+            sphere = Sphere(folded, settings)
+            rings = sphere.problem()
+            if settings.method == "joint":
+                reach = max(folded.survey.radius, int(len(folded.survey.rows) * (settings.aspect or 1) / 2))
+                survey = replace(folded.survey, radius=reach)
+                solution = solve_jointly(
+                    rings, survey, folded.noise.excess, fold.columns // 2, settings, scale
+                )
+            else:
+                solution = solve_by_recurrence(
+                    rings.values, ring_matrices(rings), lambda: rings, scale, settings.pixel_size
+                )
+            return sphere.judged(solution, scale)
+        if settings.method == "recurrence":
+            matrices = row_matrices(settings.aperture, fold.radius, fold.staggered)
+            return solve_by_recurrence(folded.even, matrices, lambda: folded.rows, scale, settings.pixel_size)
+        problem = replace(folded.rows, aspect=settings.aspect if self._joins_rows(folded) else None)
+        return solve_jointly(problem, folded.survey, folded.noise.excess, fold.columns // 2, settings, scale)
+
+    def _joins_rows(self, folded: Folded) -> bool:
+        return self._settings.method == "joint" and self._settings.rows == "height" and len(folded.even) >= 4
+
+    def _findings(self, folded: Folded, solution: Solution, corrected_tilt: float) -> Findings:
+        settings, survey = self._settings, folded.survey
+        flags = set(folded.flags | solution.flags)
+        mixes_heights = settings.symmetry == "axial" and settings.axial_slope > TALL_SLOPE
+        if mixes_heights and not self._joins_rows(folded):
+            flags.add("rows_mixed")
+        if not (mixes_heights and settings.rows == "height"):
+            flags.discard("runs_off_end")
+        tilt = corrected_tilt + (0.0 if corrected_tilt and math.isnan(survey.tilt) else survey.tilt)
+        in_order = tuple(flag for flag in FLAGS if flag in flags)
+        return Findings(in_order, survey.asymmetry, tilt, survey.background * folded.frame.scale)

@@ -1,5 +1,6 @@
 """Shabanov and Gornushkin's recurrence, then an Abel inversion, each as one matrix."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,17 +18,21 @@ from .result import Solution
 
 _MAX_AMPLIFICATION = 1e5
 
+Matrices = tuple[Array, Array]
+"""The [sample, r] matrices that give the projection and the emissivity."""
 
-def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> Solution:
-    """Return the solution, with the projection times ``scale`` and the emissivity also over ``pixel_size``."""
-    if problem.angles is None or problem.aperture is None:
-        deblur, invert = _operators(problem.aperture, problem.radius, problem.staggered)
-    else:
-        blur = around_rings(partial(pixel_blur, problem.aperture, problem.radius), problem.angles)
-        deblur, invert = _inverses(blur, staggered=False)
+
+def solve_by_recurrence(
+    samples: Array, matrices: Matrices, details: Callable[[], Problem], scale: float, pixel_size: float
+) -> Solution:
+    """Return the solution, with the projection times ``scale`` and the emissivity also over ``pixel_size``.
+
+    A constant background in ``samples`` leaves the emissivity as it is, so ``details`` can wait until needed.
+    """
+    deblur, invert = matrices
 
     def sigma() -> Array:
-        response = invert
+        problem, response = details(), invert
         if problem.correlation.share:
             colour = problem.correlation.power(np.linspace(0, np.pi, len(invert)))
             response = idct(dct(invert, axis=0) * np.sqrt(colour, dtype=np.float32)[:, None], axis=0)
@@ -36,17 +41,23 @@ def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> So
             variance += np.square(problem.doubt @ invert)
         return scaled(np.sqrt(variance, out=variance), scale / pixel_size)
 
-    emissivity = scaled(problem.values @ invert, scale / pixel_size)
-    return Solution(emissivity, sigma, lambda: scaled(problem.values @ deblur, scale))
+    emissivity = scaled(samples @ invert, scale / pixel_size)
+    return Solution(emissivity, sigma, lambda: scaled(details().values @ deblur, scale))
+
+
+def ring_matrices(rings: Problem) -> Matrices:
+    assert rings.angles is not None
+    return _inverses(
+        around_rings(partial(pixel_blur, rings.aperture, rings.radius), rings.angles), staggered=False
+    )
 
 
 @operator
-def _operators(aperture: Aperture | None, radius: int, staggered: bool) -> tuple[Array, Array]:
+def row_matrices(aperture: Aperture | None, radius: int, staggered: bool) -> Matrices:
     return _inverses(pixel_blur(aperture, radius, 0.0), staggered)
 
 
-def _inverses(blur: Array, staggered: bool) -> tuple[Array, Array]:
-    """Return the [sample, r] matrices that give the projection and the emissivity."""
+def _inverses(blur: Array, staggered: bool) -> Matrices:
     size = len(blur)
     samples = from_cosines(to_cosines(np.eye(size - 1), True)).T if staggered else np.eye(size)
     # Forward substitution is the recurrence, run here on every unit frame at once.

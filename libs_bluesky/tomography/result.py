@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from math import nan
 from typing import Any, NamedTuple
@@ -20,9 +20,16 @@ class Solution(NamedTuple):
     flags: frozenset[str] = frozenset()
 
 
-@dataclass(frozen=True, eq=False)
+class Findings(NamedTuple):
+    flags: tuple[str, ...]
+    asymmetry: float
+    tilt: float
+    background: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One frame's reconstruction. `sigma` and `projection` are worked out when first read.
+    """One frame's reconstruction. What the emissivity does not depend on is worked out when first read.
 
     Attributes
     ----------
@@ -32,31 +39,20 @@ class Result:
         Frame units per mm per sr: [r] for a profile or a sphere, else [row, r]. NaN where nothing was measured.
     center
         The axis's column.
-    flags
-        Names of what makes the result doubtful; `FLAGS` explains each. Empty for a clean frame.
     strength
         Of the smoothing, as a length in columns. NaN for the recurrence.
     chi2
         The misfit over that expected from the noise; near 1 for a good fit. NaN where nothing is fitted.
-    asymmetry
-        The rms of half the difference of the halves over the rms of their mean, with the noise taken out.
-    tilt
-        Of the axis in the frame as it was given, degrees; positive if it moves right from row to row.
-    background
-        The constant that was subtracted, in frame units.
     """
 
-    r: Array = field(repr=False)
-    emissivity: Array = field(repr=False)
+    r: Array
+    emissivity: Array
     center: float
-    flags: tuple[str, ...]
     strength: float
     chi2: float
-    asymmetry: float
-    tilt: float
-    background: float
-    _sigma: Callable[[], Array] = field(repr=False)
-    _projection: Callable[[], Array] = field(repr=False)
+    _sigma: Callable[[], Array]
+    _projection: Callable[[], Array]
+    _findings: Callable[[], Findings]
 
     @cached_property
     def sigma(self) -> Array:
@@ -68,11 +64,33 @@ class Result:
         """The intensity in parallel rays, as a mean over each pixel: frame units per sr."""
         return self._projection()
 
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Names of what makes the result doubtful; `FLAGS` explains each. Empty for a clean frame."""
+        return self._found.flags
+
+    @property
+    def asymmetry(self) -> float:
+        """The rms of half the difference of the halves over the rms of their mean, with the noise taken out."""
+        return self._found.asymmetry
+
+    @property
+    def tilt(self) -> float:
+        """Of the axis in the frame as it was given, degrees; positive if it moves right from row to row."""
+        return self._found.tilt
+
+    @property
+    def background(self) -> float:
+        """The constant that was subtracted, in frame units."""
+        return self._found.background
+
+    @cached_property
+    def _found(self) -> Findings:
+        return self._findings()
+
+    def __repr__(self) -> str:
+        return f"Result(shape={self.emissivity.shape}, center={self.center:.2f}, flags={self.flags})"
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "sigma": self.sigma,
-            "projection": self.projection,
-            "_sigma": None,
-            "_projection": None,
-        }
+        finished = {"sigma": self.sigma, "projection": self.projection, "_found": self._found}
+        return {name: value for name, value in vars(self).items() if not callable(value)} | finished

@@ -8,7 +8,7 @@ from scipy.sparse import diags_array, eye_array, vstack
 from .arrays import Array
 from .blur import ANGLES, pixel_blur
 from .center import find_center
-from .inspection import Folded
+from .folded import Folded
 from .problem import Problem
 from .result import Solution
 from .settings import Settings
@@ -23,8 +23,8 @@ class Sphere:
 
     def __init__(self, folded: Folded, settings: Settings) -> None:
         self._folded, self._aperture, self._aspect = folded, settings.aperture, settings.aspect or 1.0
-        rows, samples = folded.values.shape
-        middle = find_center(folded.values.sum(axis=1)) if rows >= 5 else (rows - 1) / 2
+        rows, samples = folded.rows.values.shape
+        middle = find_center(folded.rows.values.sum(axis=1)) if rows >= 5 else (rows - 1) / 2
         z, y = (
             (np.arange(rows)[:, None] - middle) * self._aspect,
             np.arange(samples) + folded.fold.staggered / 2,
@@ -32,8 +32,8 @@ class Sphere:
         rho = np.hypot(y, z)
         # A sample on the axis is one pixel, not two.
         weight = np.where(y == 0, 0.5, 1.0) * (rho <= folded.fold.radius + 1)
-        if folded.bad is not None:
-            weight *= np.where(folded.fold.variance(folded.bad) >= folded.fold.variance_shares, 1e-4, 1)
+        if folded.frame.bad is not None:
+            weight *= np.where(folded.fold.variance(folded.frame.bad) >= folded.fold.variance_shares, 1e-4, 1)
         self._used = weight > 0
         self._rho, self._weight = rho[self._used], weight[self._used]
         self._harmonics = np.cos(2 * np.arange(ANGLES.size)[:, None] * np.arctan2(np.abs(z), y)[self._used])
@@ -42,7 +42,7 @@ class Sphere:
         """Return the mean of each ring, at radii 0, 1, ..., with the directions that contribute to it."""
         folded, used = self._folded, self._used
         rings = _Rings(self._rho, self._weight, folded.fold.radius)
-        spline = rings.fit(folded.values[used])
+        spline = rings.fit(folded.rows.values[used])
         r = np.arange(folded.fold.radius + 1.0)
         # A pixel's mean also spans the curve of the ring, which a profile's does not.
         bend = spline(r, nu=2)
@@ -54,9 +54,9 @@ class Sphere:
         along_ring = float(correlation.power(0.0, 0.0) / correlation.power(0.0))
         count = rings.total(1.0)
         typical = np.divide(
-            rings.total(folded.variance()[used]),
+            rings.total(folded.rows.variance[used]),
             count,
-            out=np.full(r.size, float(folded.variance().max())),
+            out=np.full(r.size, float(folded.rows.variance.max())),
             where=count > 0,
         )
         variance = typical / np.maximum(count, 0.3) * along_ring
@@ -65,7 +65,7 @@ class Sphere:
         if folded.doubt is not None:
             doubt = (rings.total(folded.doubt[used]) / np.maximum(count, 1e-4))[None].astype(np.float32)
         values, variance = (part[None].astype(np.float32) for part in (profile, variance))
-        return Problem(values, lambda: variance, doubt, False, correlation, self._aperture, angles=angles)
+        return Problem(values, variance, doubt, False, correlation, self._aperture, angles=angles)
 
     def judged(self, solution: Solution, scale: float) -> Solution:
         """Return ``solution`` with the misfit of the whole image, which rings alone would hide."""
@@ -78,8 +78,8 @@ class Sphere:
             harmonic * np.interp(self._rho, np.arange(radius + 1), line)
             for harmonic, line in zip(self._harmonics, lines, strict=True)
         )
-        left = self._weight @ (folded.values[self._used] - model) ** 2
-        noise = self._weight @ folded.variance()[self._used]
+        left = self._weight @ (folded.rows.values[self._used] - model) ** 2
+        noise = self._weight @ folded.rows.variance[self._used]
         signal = self._weight @ np.square(model)
         out_of_round = {"poor_fit"} if left - 1.3 * noise > _OUT_OF_ROUND**2 * signal else set()
         chi2 = float(left / (noise + 1e-6 * signal) * folded.noise.excess)

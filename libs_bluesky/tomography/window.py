@@ -38,8 +38,7 @@ def window(problem: Problem, survey: Survey, half_width: int) -> Window:
         rows = slice(start, start + height)
     part = rows, slice(0, radius + (not problem.staggered))
     doubt = None if problem.doubt is None else problem.doubt[part]
-    cropped = problem.variance[part]
-    problem = replace(problem, values=problem.values[part], get_variance=lambda: cropped, doubt=doubt)
+    problem = replace(problem, values=problem.values[part], variance=problem.variance[part], doubt=doubt)
     if problem.aspect is None or not any(survey.open_ends):
         return Window(problem, rows, 0)
 
@@ -52,9 +51,7 @@ def window(problem: Problem, survey: Survey, half_width: int) -> Window:
         if is_open:
             continued = _continuation(problem.values[::way], problem.variance[::way], colour, length)
             values[::way][-length:], doubt[::way][-length:] = continued
-    return Window(
-        replace(problem, values=values, get_variance=lambda: variance, doubt=doubt), rows, widths[0][0]
-    )
+    return Window(replace(problem, values=values, variance=variance, doubt=doubt), rows, widths[0][0])
 
 
 def _halved(size: int, needed: float) -> int:

@@ -92,6 +92,15 @@ def test_a_hot_pixel_in_a_profile(method):
     assert worst(result.emissivity, expected) <= 2e-3
 
 
+@pytest.mark.parametrize("place", [(300, 100), (300, 128), (5, 20), (529, 150), (slice(None), 90)])
+def test_the_recurrences_quick_look_at_a_tall_frame_finds_a_hot_pixel(place):
+    clean = np.tile(SPHERE.scaled(2).profile(SLIT, 257, 128.2), (530, 1))
+    counts, variance, _ = noisy(clean, 20000, np.random.default_rng(0))
+    assert not solve(counts, method="recurrence", center=128.2).flags
+    counts[place] += 15 * np.sqrt(variance[place]) + 400
+    assert solve(counts, method="recurrence", center=128.2).flags == ("bad_pixels",)
+
+
 def test_a_dead_row_is_found():
     frame = COUNTS.copy()
     frame[75] = 0
@@ -307,7 +316,10 @@ def test_a_wandering_centre_builds_no_new_operators(method):
 
 def test_a_result_survives_pickling_and_later_changes_to_the_frame():
     frame = COUNTS.copy()
-    result = solve(frame, method="recurrence")
+    result = solve(frame, method="recurrence", center=CENTER)
     frame[:] = 0
     again = pickle.loads(pickle.dumps(result))
-    np.testing.assert_array_equal(again.projection, solve(COUNTS, method="recurrence").projection)
+    np.testing.assert_array_equal(
+        again.projection, solve(COUNTS, method="recurrence", center=CENTER).projection
+    )
+    assert again.flags == ()
