@@ -60,7 +60,9 @@ def _build_app(arguments: Sequence[str]) -> typer.Typer:
     for name in wanted:
         command = getattr(import_module(f"{commands.__name__}.{modules[name]}"), "command", None)
         if command is not None:
-            app.command(name, cls=_Command)(expand_groups(command))
+            # Given outright, since a summary taken from the docstring is cut to fit one line.
+            summary = (command.__doc__ or "").partition("\n")[0]
+            app.command(name, cls=_Command, short_help=summary)(expand_groups(command))
     return app
 
 

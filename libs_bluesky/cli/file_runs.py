@@ -15,7 +15,9 @@ from ..formats.series import Series, load_series
 from ..tomography import Aperture
 from .options import ApertureOptions, OpticsOptions, ReconstructionOptions
 from .options.aperture import Shape
+from .options.diagnostics import SpectraOptions
 from .options.files import ReadingOptions, SeriesOptions
+from .options.optics import note_pixel_size
 from .terminal import warn
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ class FileRuns:
         optics: OpticsOptions,
         aperture: ApertureOptions,
         solver: ReconstructionOptions,
+        plasma: SpectraOptions,
     ) -> None:
         self._options = series
         self._selection = reading.selection()
@@ -45,7 +48,7 @@ class FileRuns:
         # What describes the frames goes into the raw run, so that a replay needs no options.
         described = {name: chosen.pop(name) for name in ("rows", "symmetry") if name in chosen}
         self._optics = Settings.of(**optics.settings(), **described)
-        self.settings = Settings.of(**chosen, bias=optics.bias)
+        self.settings = Settings.of(**chosen, **plasma.settings(), bias=optics.bias)
         self.settings.check_solver()
 
     def files(self, path: Path) -> list[Path]:
@@ -65,6 +68,7 @@ class FileRuns:
             warn(note)
         rig = self._rig
         setup = self._optics.camera(recorded_setup(series, rig.setup if rig else None, self._optics.rows))
+        note_pixel_size(setup, self._optics.model_fields_set)
         run = FileRun(
             series, setup, self._aperture, self._dark, self._flat, rig.instrument_width if rig else None
         )

@@ -44,6 +44,10 @@ class _Column(NamedTuple):
     text: Callable[[Any], str]
 
 
+PLASMA_COLUMNS = (
+    _Column("temperature", "T/K", 6, _at_brightest("temperature", ".0f")),
+    _Column("electron_density", "ne/cm^-3", 8, _at_brightest("electron_density", ".2e")),
+)
 # A run gets the columns whose field it has.
 _COLUMNS = (
     _Column("raw_index", "frame", 5, lambda data: str(data["raw_index"] + 1)),
@@ -54,8 +58,7 @@ _COLUMNS = (
     _Column("peak_fraction", "peak", 4, lambda data: _number(data["peak_fraction"], ".0%")),
     _Column("center", "center", 7, lambda data: _number(data["center"], ".2f")),
     _Column("emissivity", "emissivity", 10, _highest_emissivity),
-    _Column("temperature", "T/K", 6, _at_brightest("temperature", ".0f")),
-    _Column("electron_density", "ne/cm^-3", 8, _at_brightest("electron_density", ".2e")),
+    *PLASMA_COLUMNS,
 )
 
 

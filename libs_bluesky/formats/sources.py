@@ -79,6 +79,8 @@ def length(file: IO[bytes]) -> int:
 def open_bytes(path: PathLike, *, limit: int | None = None) -> Iterator[IO[bytes]]:
     """Yield a seekable stream of the file's contents, of which at most ``limit`` bytes are unpacked."""
     path = Path(path)
+    if path.is_dir():
+        raise InputError("it is a folder; name a file in it.")
     if not path.is_file():
         raise InputError("it is not a regular file." if path.exists() else "there is no such file.")
     try:

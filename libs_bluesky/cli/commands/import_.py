@@ -5,6 +5,8 @@ import typer
 
 from ...errors import InputError, LibsError
 from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions, StoreOption, parse_metadata
+from ..options.common import MetadataOption, SampleOption
+from ..options.diagnostics import SpectraOptions
 from ..options.files import ReadingOptions, SeriesOptions
 from ..terminal import complain, note, progress_bar, result, warn
 
@@ -23,6 +25,7 @@ def command(
     optics: OpticsOptions,
     aperture: ApertureOptions,
     solver: ReconstructionOptions,
+    plasma: SpectraOptions,
     join: Annotated[
         bool | None,
         typer.Option(
@@ -32,10 +35,8 @@ def command(
             "come with --delays or --pattern.",
         ),
     ] = None,
-    md: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY=VALUE", help="Metadata, such as sample=copper. Repeatable."),
-    ] = None,
+    sample: SampleOption = None,
+    md: MetadataOption = None,
     again: Annotated[bool, typer.Option("--again", help="Import what the store already has.")] = False,
     store: StoreOption = None,
 ) -> None:
@@ -47,10 +48,10 @@ def command(
     from ...store import open_store
     from ..file_runs import FileRuns
 
-    metadata = parse_metadata(md)
+    metadata = parse_metadata(md, sample)
     if "source" in metadata:
         raise InputError("The metadata key 'source' is set by the program; choose another name.")
-    runs = FileRuns(reading, series, optics, aperture, solver)
+    runs = FileRuns(reading, series, optics, aperture, solver, plasma)
     groups = _groups(runs, paths, join, swept=series.delays is not None or series.pattern is not None)
     failures = 0
     for files in groups:

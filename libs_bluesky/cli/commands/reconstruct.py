@@ -5,9 +5,10 @@ import typer
 
 from ...errors import InputError
 from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions
+from ..options.diagnostics import SpectraOptions
 from ..options.files import ReadingOptions, SeriesOptions
 from ..options.output import ForceOption
-from ..terminal import note, progress_bar, result_table, warn
+from ..terminal import note, progress_bar, result, result_table, warn
 
 if TYPE_CHECKING:
     import xarray
@@ -20,6 +21,7 @@ def command(
     solver: ReconstructionOptions,
     series: SeriesOptions,
     reading: ReadingOptions,
+    plasma: SpectraOptions,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -42,7 +44,7 @@ def command(
     from ...store import open_store
     from ..file_runs import GIVE_PIXEL_SIZE, FileRuns, warn_of_unknown_gates
 
-    runs = FileRuns(reading, series, optics, aperture, solver)
+    runs = FileRuns(reading, series, optics, aperture, solver, plasma)
     files = runs.files(file)
     if output is not None:
         _refuse_input(output, [*files, *filter(None, (series.dark, series.flat))])
@@ -88,14 +90,23 @@ def _refuse_input(output: Path, inputs: list[Path]) -> None:
 def _print(dataset: "xarray.Dataset") -> None:
     import numpy as np
 
+    from ...formats.results.run import Frames
     from ...units import format_time
+    from ..watching import PLASMA_COLUMNS
 
+    plasma = [column for column in PLASMA_COLUMNS if column.field in dataset]
     rows = []
     for index in range(dataset.sizes["frame"]):
         frame = dataset.isel(frame=index)
         highest = np.fmax.reduce(frame.emissivity.values, axis=None)
         remarks = filter(None, (frame["flags"].item().replace(",", ", "), frame["message"].item()))
         delay = format_time(frame.gate_delay.item())
-        rows.append((index + 1, delay, f"{frame.center.item():.2f}", f"{highest:.4g}", ": ".join(remarks)))
+        numbers = [f"{frame.center.item():.2f}", f"{highest:.4g}"]
+        numbers += [column.text(Frames(dataset)[index]) for column in plasma]
+        rows.append((index + 1, delay, *numbers, ": ".join(remarks)))
     units = dataset.emissivity.attrs["units"].replace(" ", "")
-    result_table(rows, ("frame", "delay", "center", f"highest emissivity ({units})", "flags"))
+    heads = [f"highest emissivity ({units})", *(column.head for column in plasma)]
+    result_table(rows, ("frame", "delay", "center", *heads, "flags"))
+    if plasma:
+        notes = [text for text in dataset["diagnostics_note"].values if text]
+        result(" ".join(["T and ne are those where the lines are brightest.", *notes[-1:]]))

@@ -7,8 +7,9 @@ import typer
 from ...errors import InputError, LibsError
 from ..options import ApertureOptions, NoViewOption, OpticsOptions, ReconstructionOptions, StoreOption
 from ..options.diagnostics import DiagnosticsOptions
+from ..options.optics import note_pixel_size
 from ..options.run_settings import RunOptions, run_settings
-from ..terminal import note, progress_bar, result
+from ..terminal import note, progress_bar, result, warn
 from .runs import Plan, Sample, Since, Until
 
 if TYPE_CHECKING:
@@ -74,13 +75,38 @@ def _replay_one(store: "Store", run: str, changes: dict[str, Any], *, view: bool
     from ...pipeline import reprocess
     from ..watching import Watch
 
-    store.summary(run)
+    _note_kept_settings(store, run, changes)
     with Watch(view=view) as watch:
         uid = reprocess(store, run, subscribers=watch.subscribers, **changes)
     store.flush()
     watch.require_results()
+    _note_effects(store, uid, changes)
     if watch.has_window:
         watch.linger(store.reconstruction(uid))
+
+
+def _note_kept_settings(store: "Store", run: str, changes: dict[str, Any]) -> None:
+    """An option tried once stays in force, which is easily forgotten."""
+    from ...pipeline.stored import find_run, settings_of
+
+    earlier = find_run(store, run)[1]
+    in_force = settings_of(earlier).changed(**changes).model_dump(exclude_defaults=True, exclude=set(changes))
+    kept = [name if isinstance(v, dict | tuple) else f"{name}={v}" for name, v in in_force.items()]
+    if earlier is not None and kept:
+        note(f"Kept from reconstruction {earlier.uid[:8]}: {', '.join(kept)}. --defaults starts afresh.")
+
+
+def _note_effects(store: "Store", uid: str, changes: dict[str, Any]) -> None:
+    """Say where an option did not do what its name suggests."""
+    from ...schema import CameraSetup
+
+    typed = {name: value for name, value in changes.items() if value is not None}
+    note_pixel_size(CameraSetup.model_validate_json(store.summary(uid).start["camera"]), typed)
+    if "gate_width" in typed and typed["gate_width"] not in store.reconstruction(uid)["gate_width"].values:
+        warn(
+            "--gate-width was not used: every frame records its own. To correct an imported file's, "
+            "import it again with --width."
+        )
 
 
 def _replay_all(

@@ -14,6 +14,7 @@ from ..options import (
     StoreOption,
     parse_metadata,
 )
+from ..options.common import MetadataOption, SampleOption
 from ..options.diagnostics import DiagnosticsOptions
 from ..options.run_settings import run_settings
 from ..options.sweep import SweepOptions
@@ -34,8 +35,8 @@ def command(
     optics: OpticsOptions,
     aperture: ApertureOptions,
     plasma: DiagnosticsOptions,
-    sample: Annotated[str | None, typer.Option(metavar="NAME", help="What is being ablated.")] = None,
-    md: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="Metadata; repeatable.")] = None,
+    sample: SampleOption = None,
+    md: MetadataOption = None,
     store: StoreOption = None,
     no_view: NoViewOption = False,
     publish: Annotated[
@@ -48,7 +49,12 @@ def command(
     The aperture options describe a fixed aperture. A motorised one is moved with --openings.
     """
     sweep.keywords()
-    metadata = parse_metadata([*(md or ()), *([] if sample is None else [f"sample={sample}"])])
+    if optics.binning is not None:
+        raise InputError(
+            "--binning would not bin the camera, and would put every radius wrong. Set the binning in the "
+            "camera's own software: a scan reads it from there."
+        )
+    metadata = parse_metadata(md, sample)
     settings = run_settings(solver, optics, aperture, plasma)
 
     from ...pipeline import Publisher

@@ -1,4 +1,4 @@
-"""Which store, which run, and whether to open a window."""
+"""Which store, which run, what to note in it, and whether to open a window."""
 
 from typing import Annotated
 
@@ -13,6 +13,10 @@ StoreOption = Annotated[
     ),
 ]
 NoViewOption = Annotated[bool, typer.Option("--no-view", help="Open no window.")]
+SampleOption = Annotated[str | None, typer.Option("--sample", metavar="NAME", help="What is ablated.")]
+MetadataOption = Annotated[
+    list[str] | None, typer.Option("--md", metavar="KEY=VALUE", help="Metadata; repeatable.")
+]
 RunArgument = Annotated[
     str, typer.Argument(metavar="RUN", help="A scan number, a uid or its beginning, or -1 for the latest.")
 ]

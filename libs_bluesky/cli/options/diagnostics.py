@@ -24,7 +24,9 @@ def _option(*names: str, **keywords: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class DiagnosticsOptions(OptionGroup):
+class SpectraOptions(OptionGroup):
+    """For commands whose ``--decimal`` is that of the frames, which need not be that of these files."""
+
     lines: Annotated[
         str | None, _option(metavar="Cu|Fe|FILE", help="For the Boltzmann plot: a built-in set, or a table.")
     ] = None
@@ -42,7 +44,6 @@ class DiagnosticsOptions(OptionGroup):
         str | None, _option(metavar="FILE|none", help="The spectral response: wavelength and sensitivity.")
     ] = None
     response_per: Annotated[Per | None, _option(help="The unit of light in --response.")] = None
-    decimal: Annotated[Decimal | None, _option(help="The decimal mark, if these files leave it open.")] = None
     instrument_width: Annotated[
         str | None, _option(metavar="WIDTH", help="Full width at half maximum, in place of the recorded one.")
     ] = None
@@ -83,6 +84,11 @@ class DiagnosticsOptions(OptionGroup):
         for name in settings.keys() & {"instrument_width", "wavelength_tolerance"}:
             settings[name] = parse_wavelength(settings[name])
         return settings
+
+
+@dataclass(frozen=True)
+class DiagnosticsOptions(SpectraOptions):
+    decimal: Annotated[Decimal | None, _option(help="The decimal mark, if these files leave it open.")] = None
 
 
 def _stark_line(text: str) -> Any:

@@ -1,6 +1,7 @@
 """Options that say what a camera's frames mean."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 
 from ...errors import InputError
 from ...units import parse_length
+from ..terminal import note
 from .groups import OptionGroup
 
 if TYPE_CHECKING:
@@ -73,3 +75,14 @@ class OpticsOptions(OptionGroup):
         from ...callbacks.settings import Settings
 
         return Settings.of(**self.settings()).camera(setup)
+
+
+def note_pixel_size(setup: "CameraSetup", typed: Iterable[str]) -> None:
+    """Spell out a pixel size that was typed in part, since the rest may not be what the user expects."""
+    parts = {"pixel_size", "pixel_pitch", "magnification"}.intersection(typed)
+    if parts in ({"pixel_pitch"}, {"magnification"}) and setup.pixel_size and setup.pixel_pitch:
+        note(
+            f"A pixel is {1000 * setup.pixel_size:.4g} µm at the plume: a pitch of "
+            f"{1000 * setup.pixel_pitch:.4g} µm, any binning, and a magnification of {setup.magnification:g}. "
+            "If that is wrong, give both --pixel-pitch and --magnification."
+        )

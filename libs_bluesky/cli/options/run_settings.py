@@ -17,7 +17,10 @@ class RunOptions(OptionGroup):
     dark: Annotated[bool | None, typer.Option("--dark/--no-dark", help="Subtract the dark frames.")] = None
     flat: Annotated[bool | None, typer.Option("--flat/--no-flat", help="Apply the flat field.")] = None
     gate_width: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Of the frames whose own gate width is unknown.")
+        str | None,
+        typer.Option(
+            "--gate-width", "--width", metavar="TIME", help="Of the frames whose own gate width is unknown."
+        ),
     ] = None
 
     def settings(self) -> dict[str, Any]:

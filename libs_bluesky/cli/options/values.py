@@ -46,10 +46,10 @@ def parse_delays(text: str) -> list[float]:
     return delays
 
 
-def parse_metadata(pairs: Iterable[str] | None) -> dict[str, Any]:
+def parse_metadata(pairs: Iterable[str] | None, sample: str | None = None) -> dict[str, Any]:
     """Return ``KEY=VALUE`` pairs as a dictionary. Plain numbers become numbers, except a sample's name."""
     metadata: dict[str, Any] = {}
-    for pair in pairs or ():
+    for pair in [*(pairs or ()), *([] if sample is None else [f"sample={sample}"])]:
         key, equals, value = pair.partition("=")
         key = key.strip()
         if not equals or not key:

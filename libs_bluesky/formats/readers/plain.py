@@ -40,6 +40,8 @@ def read(table: Table, hints: Hints, dialect: Dialect) -> Recording:
         stack = values[:, 1:].reshape(*side.values.shape, -1)
         if hints.first_column is None:
             notes.append(_explain("column", side) + " If not, give --first-column data, index or wavelength.")
+            if side.kind == "position":
+                notes.append(_explain_steps(side, titled=kind_of_label(label) == "position"))
     spectral = side is not None and side.kind in ("wavelength", "spectral")
     across = None if top is None or spectral else _wavelength_row(top[side is not None :])
     if top is not None and not labels:
@@ -87,6 +89,18 @@ def _axis_first(table: Table) -> tuple[NDArray[Any], tuple[str, ...]]:
 def _explain(where: str, axis: Axis) -> str:
     first, last = axis.values[0, [0, -1]]
     return f"its first {where} ({first:g} to {last:g}) was read as {_MEANING[axis.kind]}."
+
+
+def _explain_steps(positions: Axis, *, titled: bool) -> str:
+    """Each line becomes one pixel, so positions in uneven steps would distort the plume unnoticed."""
+    values = positions.values[0]
+    even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    if len(values) < 3 or np.abs(values - even).max() <= abs(step) / 2:
+        return f"its positions are {abs(step):.4g} apart, but the scale comes from the pixel size alone."
+    uneven = "its positions are unevenly spaced, but each line is taken as one pixel."
+    if titled:
+        raise InputError(f"{uneven} Resample it in even steps, or give --first-column index to ignore them.")
+    return f"{uneven} Resample it in even steps before inverting along them."
 
 
 def _numeric_titles(labels: tuple[str, ...], dialect: Dialect) -> NDArray[np.float64] | None:
