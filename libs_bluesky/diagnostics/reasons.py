@@ -22,7 +22,7 @@ class Reason(IntEnum):
 _SENTENCES = {
     Reason.NONE: "There is a value.",
     Reason.NO_LINES: "The spectrum does not cover the lines that are needed.",
-    Reason.WEAK_SIGNAL: "The lines are too weak.",
+    Reason.WEAK_SIGNAL: "The lines are too weak, or the wavelengths are off.",
     Reason.ONE_ENERGY: "The lines in the spectrum have upper levels less than 0.5 eV apart.",
     Reason.RISING_PLOT: "The Boltzmann plot does not fall with energy.",
     Reason.UNRESOLVED: "The line is too narrow for its Stark width to be measured.",

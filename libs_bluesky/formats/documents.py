@@ -41,12 +41,12 @@ def recorded_setup(series: Series, base: CameraSetup | None = None, rows: str | 
             "rows": "wavelength",
             "orientation": Orientation(transpose=region.dispersion == 1, **flips),
         }
-    peak = np.nanmax([peak for part in series.parts for peak in part.survey.peaks])
+    peaks = np.concatenate([part.survey.peaks for part in series.parts])
+    peak = np.nanmax(peaks)
     # SIF and text keep a 16-bit converter's counts as floats, whose type shows no ceiling.
-    if setup.full_scale is None and peak in (
-        _SIXTEEN_BITS,
-        *_SIXTEEN_BITS * series.exposures["accumulations"],
-    ):
+    ceilings = [_SIXTEEN_BITS, *_SIXTEEN_BITS * series.exposures["accumulations"]]
+    ceilings += compress(peaks, (clipped for part in series.parts for clipped in part.survey.clipped))
+    if setup.full_scale is None and peak in ceilings:
         changes["full_scale"] = float(peak)
     return setup.model_copy(update=changes)
 

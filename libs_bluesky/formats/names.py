@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..units import parse_time
+from ..units import format_time, parse_time
 from .reading import EXTENSIONS
 from .sources import extension
 
@@ -82,6 +82,21 @@ class NamePattern:
     @property
     def advice(self) -> str:
         return "{delay} stands for a number and its unit, such as 500ns; for a bare number write {delay:ns}."
+
+
+def misplaced_delay(paths: Sequence[Path], delays: Sequence[float]) -> list[str]:
+    """Return a note if a file is named after another file's delay, as when 1us sorts before 200ns."""
+    given = set(delays)
+    for path, delay in zip(paths, delays, strict=True):
+        found = re.findall(rf"({_NUMBER})[ _]?([pnuμm]s)", unicodedata.normalize("NFKC", path.name).lower())
+        named = {parse_time(re.sub("[,p]", ".", number) + unit) for number, unit in found}
+        if delay not in named and named & given:
+            return [
+                f"{path} is given the delay {format_time(delay)}, but its name says "
+                f"{format_time(min(named & given))}. --delays follows the files' order; to go by their names, "
+                "give --pattern '{delay}' instead."
+            ]
+    return []
 
 
 def natural_key(path: Path) -> tuple[list[str | int], str]:

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .names import NamePattern
+from .clipping import is_clipped
+from .names import NamePattern, misplaced_delay
 from .reading import open_recording
 from .recording import Crop, FirstColumn, Recording, Region
 from .sources import checksum
@@ -42,11 +43,12 @@ class Selection:
 
 @dataclass(frozen=True)
 class Survey:
-    """Of each frame of a region: the sum and the largest of its finite pixels, and whether all are equal."""
+    """Of each frame of a region: its finite pixels' sum and peak, and whether it is blank or clipped."""
 
     totals: list[float] = field(default_factory=list)
     peaks: list[float] = field(default_factory=list)
     blank: list[bool] = field(default_factory=list)
+    clipped: list[bool] = field(default_factory=list)
 
     @classmethod
     def of(cls, frames: Iterator[NDArray[Any]]) -> "Survey":
@@ -57,7 +59,9 @@ class Survey:
             with np.errstate(over="ignore"):
                 survey.totals.append(float(pixels.sum(dtype=np.float64)))
             survey.peaks.append(float(pixels.max()) if pixels.size else math.nan)
-            survey.blank.append(pixels.size > 1 and pixels.min() == survey.peaks[-1])
+            lowest = float(pixels.min()) if pixels.size else math.nan
+            survey.blank.append(pixels.size > 1 and lowest == survey.peaks[-1])
+            survey.clipped.append(is_clipped(frame, lowest, survey.peaks[-1]))
         return survey
 
 
@@ -188,6 +192,8 @@ def load_series(
                 f"Frame {frame + 1} records the {name} {recorded[frame]:g}{unit}, but "
                 f"{exposures[name][frame]:g}{unit} was given, and is used."
             )
+    if (given or {}).get("delay") and len(paths) == sum(counts):
+        notes += misplaced_delay(paths, exposures["delay"].tolist())
     if np.any(exposures["width"] <= 0):
         raise InputError("A gate width must be above zero.")
     return Series(parts, exposures, notes)

@@ -1,5 +1,6 @@
 """The steps that every sweep shares."""
 
+import logging
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,6 +16,8 @@ from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
 from ..tomography.arguments import finite
 from .arguments import listed, recorded
+
+logger = logging.getLogger(__name__)
 
 Plan = Generator[Msg, Any, Any]
 Detectors = Instrument | Sequence[Instrument | Readable]
@@ -45,12 +48,18 @@ def resolve(detectors: Detectors) -> tuple[Instrument, list[Any]]:
         "spectrometer": only(Spectrometer),
     }
     defaults = next((vars(item) for item in given if isinstance(item, Instrument)), {})
+    if not defaults and parts["aperture"] is None:
+        logger.warning("No aperture is among the detectors, so the frames will be taken for parallel rays.")
     return Instrument(**{**defaults, **parts}), devices
 
 
 def checked_delays(rig: Instrument, delays: Any) -> list[float]:
     given = listed(rig.delays if delays is None else delays, "gate delays")
-    return [finite(delay, "A gate delay in ns") for delay in given]
+    checked = [finite(delay, "A gate delay in ns") for delay in given]
+    # The hardware would round them all to zero, and the shots would be spent.
+    if 0 < (latest := max(map(abs, checked))) < 0.01:
+        raise InputError(f"Gate delays are in ns, and the latest is {latest:g}. Were they given in seconds?")
+    return checked
 
 
 def window_steps(rig: Instrument, windows: Any) -> list[Step]:

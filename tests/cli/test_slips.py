@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from support.cli import run_cli
 
-from libs_bluesky import open_store
+from libs_bluesky import LibsError, open_store
+from libs_bluesky.formats.clipping import is_clipped
+from libs_bluesky.plans import gate_sweep
+from libs_bluesky.plans.stubs import resolve
+from libs_bluesky.sim import simulated_instrument
 
 PLACES = np.linspace(-0.6, 0.6, 31)
 
@@ -83,6 +87,46 @@ def test_a_spectral_file_takes_the_options_of_the_diagnostics(tmp_path):
     assert head.split()[-2] == "ne/cm^-3"
     assert float(row.split()[5]) == pytest.approx(2e17, rel=0.03)
     assert "No spectral response curve" in note
+
+
+@pytest.mark.parametrize(
+    ("ceiling", "dtype"), [(4095, np.uint16), (3000, np.uint16), (2500.5, np.float32), (9000, np.uint16)]
+)
+def test_a_flat_top_is_saturation_whatever_the_cameras_depth(tmp_path, ceiling, dtype):
+    frame = np.minimum(np.outer(profile(), profile()) / 20, ceiling).astype(dtype)
+    np.save(tmp_path / "frame.npy", frame)
+    finished = run_cli("reconstruct", tmp_path / "frame.npy", "--pixel-size", "40um")
+    assert ("saturated" in finished.out) == (frame.max() == ceiling)
+
+
+@pytest.mark.parametrize("height", [1, 5, 40, 255, 2000])
+def test_a_rounded_top_is_not_saturation(height):
+    for width in (2, 10, 60):
+        row = np.exp(-0.5 * (np.arange(-150, 150) / width) ** 2)
+        for shape in (row[np.newaxis], np.tile(row, (9, 1)), np.outer(row, row)):
+            for frame in (np.round(height * shape), np.random.default_rng(0).poisson(height * shape)):
+                assert not is_clipped(frame, float(frame.min()), float(frame.max()))
+
+
+def test_delays_in_another_order_than_the_files_names_are_pointed_out(tmp_path):
+    for name in ("200ns", "1us"):
+        np.save(tmp_path / f"Cu_{name}.npy", profile())
+    told = run_cli("reconstruct", tmp_path, "--pixel-size", "40um", "--delays", "200ns,1us").err
+    assert "Cu_1us.npy is given the delay 200 ns, but its name says 1 µs" in told
+    assert "name" not in run_cli("reconstruct", tmp_path, "--pixel-size", "40um", "--delays", "1us,200ns").err
+
+
+def test_a_plan_refuses_delays_in_seconds():
+    with pytest.raises(LibsError, match="in seconds"):
+        next(iter(gate_sweep(simulated_instrument("sim"), [1e-7, 2e-6])))
+
+
+def test_a_plan_says_when_it_lacks_the_aperture(caplog):
+    rig = simulated_instrument("sim")
+    resolve([rig.iccd, rig.aperture])
+    assert not caplog.text
+    resolve([rig.iccd])
+    assert "parallel rays" in caplog.text
 
 
 def test_a_folder_is_called_one(tmp_path):

@@ -108,7 +108,7 @@ class SeriesOptions(OptionGroup):
     )
     flat: Annotated[Path | None, typer.Option(metavar="FILE", help="A flat field.")] = None
     instrument: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take the optics from it; other options go before it.")
+        Path | None, typer.Option(metavar="FILE", help="Take the optics from it; other options override it.")
     ] = None
 
     def given(self) -> dict[str, list[float]]:
