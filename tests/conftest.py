@@ -1,4 +1,6 @@
+import gc
 import os
+import uuid
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,20 @@ os.environ.update(
     # The tests already run in parallel.
     OPENBLAS_NUM_THREADS="1",
 )
+# Otherwise each of the many child processes compiles the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A full collection goes through all that Tiled, Bluesky and SciPy have imported, so let it be rare.
+gc.set_threshold(50_000, 10, 10)
+
+# Started first, so that no worker is left alone with one of them at the end.
+LONGEST_FILES = (
+    "store/test_server.py",
+    "store/test_catalog.py",
+    "devices/epics/test_failures.py",
+    "cli/test_window.py",
+    "plans/test_endings.py",
+    "store/test_nothing_lost.py",
+)
 
 settings.register_profile(
     "seeded",
@@ -27,9 +43,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
+
+
 @pytest.fixture(autouse=True)
 def _keep_out_of_the_users_store(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("LIBS_BLUESKY_STORE", str(tmp_path_factory.mktemp("default") / "store"))
+    monkeypatch.setenv("LIBS_BLUESKY_STORE", str(tmp_path_factory.getbasetemp() / f"store-{uuid.uuid4()}"))
 
 
 @pytest.fixture(scope="session")
