@@ -70,9 +70,11 @@ class Fold:
         both = self._both
         folded = np.empty((len(values), self.samples), np.float32)
         for rows in row_chunks(len(values)):
-            left, right = self.halves(values[rows].astype(np.float32, copy=False))
-            np.add(left[:, :both], right[:, :both], out=folded[rows, :both])
-            folded[rows, :both] *= 0.5
+            # NumPy's arithmetic is several times faster on contiguous copies than on reversed views.
+            mean, right = (half[:, :both].astype(np.float32) for half in self.halves(values[rows]))
+            mean += right
+            mean *= 0.5
+            folded[rows, :both] = mean
         if both < self.samples:
             distance = np.arange(both, self.samples) + self.staggered / 2
             own = self.halves(values)[self._lone_sign > 0][:, both : self.samples]
@@ -142,7 +144,7 @@ def curvature(even: Array, staggered: bool) -> Array:
 def interpolate_columns(values: Array, places: Array) -> Array:
     """Return ``values`` at fractional columns, by the polynomial through the six nearest."""
     columns, weights = interpolation_taps(places, values.shape[1])
-    return np.einsum("rtp,tp->rp", values[:, columns].astype(np.float32), weights)
+    return np.einsum("rtp,tp->rp", values.take(columns, axis=1).astype(np.float32), weights)
 
 
 def interpolation_taps(places: Array, width: int) -> tuple[Array, Array]:
