@@ -48,7 +48,10 @@ def checked_frame(
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
         if (lowest := np.fmin.reduce(noise, axis=None)) < 0:
-            raise InputError(f"The variance cannot be negative, but its lowest value is {lowest:g}.")
+            raise InputError(
+                f"The variance cannot be negative, but its lowest value is {lowest:g}. "
+                "If it follows the counts, clip those at zero first."
+            )
         masks.append(_untrusted(noise))
 
     missing = [part for part in masks if np.any(part)]

@@ -1,6 +1,7 @@
 import pytest
 
 from libs_bluesky import Circular, Hyperbolic, Polygon, Rectangular
+from libs_bluesky.callbacks.settings import Settings
 from libs_bluesky.cli.options import (
     ApertureOptions,
     OpticsOptions,
@@ -97,15 +98,19 @@ def test_wrong_apertures(options, cause):
         ApertureOptions(**options).build()
 
 
+def with_optics(setup, **options):
+    return Settings.of(**OpticsOptions(**options).settings()).camera(setup)
+
+
 def test_optics_replace_only_what_is_given():
     recorded = CameraSetup(
         pixel_pitch=0.013, magnification=2, binning=(4, 1), orientation=Orientation(flip_rows=True)
     )
-    setup = OpticsOptions(pixel_size="20um", transpose=True).apply(recorded)
+    setup = with_optics(recorded, pixel_size="20um", transpose=True)
     assert (setup.pixel_size, setup.row_size) == pytest.approx((0.02, 0.005))
     assert setup.orientation == Orientation(transpose=True, flip_rows=True)
-    assert OpticsOptions(binning="2").apply(recorded).pixel_size == pytest.approx(0.013)
-    assert OpticsOptions().apply(recorded) == recorded
+    assert with_optics(recorded, binning="2").pixel_size == pytest.approx(0.013)
+    assert with_optics(recorded) == recorded
 
 
 @pytest.mark.parametrize(
@@ -114,7 +119,7 @@ def test_optics_replace_only_what_is_given():
 )
 def test_wrong_optics(options):
     with pytest.raises(InputError):
-        OpticsOptions(**options).apply(CameraSetup())
+        with_optics(CameraSetup(), **options)
 
 
 def test_auto_means_found_from_the_frame():

@@ -70,12 +70,6 @@ class OpticsOptions(OptionGroup):
             raise InputError("--variance-per-count and --read-noise must be given together.")
         return settings | ({"noise": noise} if noise else {})
 
-    def apply(self, setup: "CameraSetup") -> "CameraSetup":
-        """Return ``setup`` with the options given in place of its own values."""
-        from ...callbacks.settings import Settings
-
-        return Settings.of(**self.settings()).camera(setup)
-
 
 def note_pixel_size(setup: "CameraSetup", typed: Iterable[str]) -> None:
     """Spell out a pixel size that was typed in part, since the rest may not be what the user expects."""
