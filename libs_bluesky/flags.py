@@ -16,6 +16,7 @@ class RunFlag(StrEnum):
     NO_DARK = "no_dark"
     DARK_MISMATCH = "dark_mismatch"
     FLAT_UNUSED = "flat_unused"
+    NO_APERTURE = "no_aperture"
     UNKNOWN_GATE = "unknown_gate"
     GAIN_CHANGED = "gain_changed"
     NO_WAVELENGTHS = "no_wavelengths"
@@ -29,6 +30,7 @@ _RUN_FLAGS: dict[str, str] = {
     RunFlag.NO_DARK: "No dark frame fits this frame, so at most the camera's nominal bias was subtracted.",
     RunFlag.DARK_MISMATCH: "The dark frames were taken with another gain or number of accumulations.",
     RunFlag.FLAT_UNUSED: "The flat field does not fit this frame and was not applied.",
+    RunFlag.NO_APERTURE: "No aperture was recorded, so neither its blur nor its throughput was allowed for.",
     RunFlag.UNKNOWN_GATE: "A gate width is unknown, so the values could not be put per ns of open gate.",
     RunFlag.GAIN_CHANGED: "The gain differs from the first frame's, so their values do not compare.",
     RunFlag.NO_WAVELENGTHS: "The run holds no wavelength for each row of this frame.",

@@ -72,7 +72,7 @@ class FrameProcessor:
         """Fill in ``values`` and ``flags`` step by step, so that a failure keeps what was already known."""
         layout = self._layout
         window = self._note_wavelengths(camera, raw, values, flags)
-        aperture = self._aperture(raw)
+        aperture = self._aperture(raw, flags)
         values["aperture"] = json.dumps(None if aperture is None else aperture.to_dict())
         values["throughput"] = 1.0 if aperture is None else aperture.throughput
 
@@ -118,11 +118,14 @@ class FrameProcessor:
         values["wavelength"] = wavelengths
         return round(float(wavelengths.mean()), 1)
 
-    def _aperture(self, raw: Document) -> Aperture | None:
+    def _aperture(self, raw: Document, flags: list[str]) -> Aperture | None:
         if self._settings.aperture != RECORDED:
             return _parse_aperture(json.dumps(self._settings.aperture))
         recorded = reading(raw, Suffix.GEOMETRY)
-        return None if recorded is None else _parse_aperture(str(recorded))
+        if recorded is None:
+            flags.append(RunFlag.NO_APERTURE)
+            return None
+        return _parse_aperture(str(recorded))
 
     def _calibrate(self, camera: Camera, raw: Document, exposure: Exposure) -> Calibrated:
         if camera.problem:

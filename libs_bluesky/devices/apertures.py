@@ -17,16 +17,16 @@ Opening = float | Mapping[str, float]
 
 
 class FixedAperture(Part):
-    """An aperture that cannot move. It puts its geometry into every event."""
+    """An aperture that cannot move. It puts its geometry into every event. None stands for parallel rays."""
 
     geometry = Component(Report)
 
-    def __init__(self, shape: Aperture, *, name: str = "aperture", **kwargs: Any) -> None:
+    def __init__(self, shape: Aperture | None, *, name: str = "aperture", **kwargs: Any) -> None:
         self.shape = shape
         super().__init__(name=name, **kwargs)
 
     def _read(self, setting: str) -> str:
-        return json.dumps(self.shape.to_dict())
+        return json.dumps(self.shape and self.shape.to_dict())
 
 
 class MotorizedAperture(Part):

@@ -161,9 +161,7 @@ class FileRun:
             }
 
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
-        shared: dict[str, Any] = {}
-        if self.aperture is not None:
-            shared["aperture" + Suffix.GEOMETRY] = json.dumps(self.aperture.to_dict())
+        shared = {"aperture" + Suffix.GEOMETRY: json.dumps(self.aperture and self.aperture.to_dict())}
         axes = self._wavelengths()
         for data, blank, wavelengths in zip(
             self._readings(self.series), self.series.blank, axes, strict=True

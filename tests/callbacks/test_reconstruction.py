@@ -28,6 +28,7 @@ from libs_bluesky.callbacks import frames as frames_module
 from libs_bluesky.callbacks.layout import Field
 from libs_bluesky.errors import InputError
 from libs_bluesky.schema import Orientation
+from libs_bluesky.sim import simulated_instrument
 
 
 def assert_true_emissivity(frame, factor=1.0):
@@ -136,7 +137,7 @@ def test_failing_subscriber_stops_nothing_and_is_reported_once(caplog):
 def test_another_detector_on_a_stock_run_engine():
     camera = Signal(name="pilatus", value=light(1.0)[np.newaxis])
     callback, derived = (
-        LiveReconstruction(field="pilatus", pixel_size=PIXEL, gate_width=1, bias=0),
+        LiveReconstruction(field="pilatus", pixel_size=PIXEL, aperture=None, gate_width=1, bias=0),
         Collected(),
     )
     callback.subscribe(derived)
@@ -251,3 +252,15 @@ def test_an_analysis_adds_fields_and_its_failure_spares_the_emissivity(monkeypat
 def test_wrong_setting_is_refused_at_once_by_name(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         LiveReconstruction(**settings)
+
+
+@pytest.mark.parametrize(
+    ("with_aperture", "settings", "flagged"),
+    [(False, {}, True), (True, {}, False), (False, {"aperture": None}, False)],
+)
+def test_a_stock_plan_that_leaves_out_the_aperture_is_flagged(with_aperture, settings, flagged):
+    rig, raw = simulated_instrument("sim", seed=0, pixels=48), Collected()
+    detectors = [rig.iccd, rig.aperture] if with_aperture else [rig.iccd]
+    RunEngine({}, context_managers=[])(count(detectors), raw.__call__)
+    [frame] = reconstructed(raw, **settings).frames
+    assert flags(frame) & {"no_aperture", "failed"} == ({"no_aperture"} if flagged else set())

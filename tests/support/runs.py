@@ -31,6 +31,7 @@ def shot(image=None, *, delay=1000.0, width=10.0, gain=50.0, accumulations=1, **
         "iccd_gate_width": width,
         "iccd_gain": gain,
         "iccd_accumulations": accumulations,
+        "aperture_geometry": "null",
         **others,
     }
 

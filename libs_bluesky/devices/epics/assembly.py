@@ -152,7 +152,7 @@ def _aperture(connection: Connection, file: InstrumentFile, optics: Optics) -> A
     if table is None:
         raise InputError('the table [aperture] is missing; add it. For parallel rays give it kind = "none".')
     if not optics.motorized:
-        return None if optics.aperture is None else FixedAperture(optics.aperture)
+        return FixedAperture(optics.aperture)
     shape = {"focal_length": optics.focal_length, "acceptance_f_number": optics.acceptance_f_number}
     if table.kind == "mask":
         shape["half_width"] = table.need("aperture", "half_width", '"125 mm"')

@@ -1,6 +1,5 @@
 """Finds out what a rig's records say, and what is missing, without writing to any."""
 
-import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -87,12 +86,14 @@ def _gate(iccd: Any) -> str:
 def _aperture(aperture: Any) -> str:
     axes = getattr(aperture, "axes", ())
     positions = [f"{axis} {getattr(aperture, axis).get():g} mm" for axis in axes]
-    return ", ".join(positions) or f"fixed, {json.loads(aperture.geometry.get())['shape'].lower()}"
+    if positions:
+        return ", ".join(positions)
+    return f"fixed, {type(aperture.shape).__name__.lower()}" if aperture.shape else "parallel rays"
 
 
-def _light(aperture: Any) -> str:
+def _light(aperture: Any) -> str | None:
     shape = aperture.geometry_at() if hasattr(aperture, "axes") else aperture.shape
-    return f"throughput {shape.throughput:.4g} sr"
+    return f"throughput {shape.throughput:.4g} sr" if shape else None
 
 
 def _spectrometer(spectrometer: Any) -> str:

@@ -96,3 +96,8 @@ def test_a_motors_unit_is_never_guessed(bench):
         rig.aperture.diameter.get()
     bench.post("m1.EGU", "CM")
     assert rig.aperture.diameter.get() == pytest.approx(681.82)
+
+
+def test_a_rig_without_an_aperture_records_parallel_rays(bench):
+    bench.start("istar", {"aperture": {"kind": "none"}})
+    assert bench.run(bench.sweep([500])).column("aperture_geometry").tolist() == ["null"]
