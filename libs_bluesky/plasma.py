@@ -1,5 +1,6 @@
 """Temperature and electron density of a stored reconstruction, over delay and radius."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,12 +45,25 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     same = np.isclose(delays[frames[1:]], delays[frames[:-1]], 1e-6, 1e-3, equal_nan=True)
     groups = np.split(frames, np.flatnonzero(~same) + 1) if len(frames) else []
 
+    known = np.isfinite(reconstruction["temperature"].values).sum(axis=1)
+    chosen = [group[np.argmax(known[group])] for group in groups]
+    variables = plasma_means(reconstruction, groups, "gate_delay")
+    variables["shots"] = ("gate_delay", np.array([len(group) for group in groups], int))
+    variables["frame"] = ("gate_delay", np.array(chosen, int))
+    coords = {
+        "gate_delay": ("gate_delay", delays[np.array(chosen, int)], {"units": "ns"}),
+        "r": reconstruction["r"].variable,
+    }
+    return xarray.Dataset(variables, coords, reconstruction.attrs)
+
+
+def plasma_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:
+    """Return a dataset's variables, over ``dim`` and ``r``, with the means over each group of frames."""
     columns: dict[str, list[Any]] = {}
     for name in _QUANTITIES:
         for suffix in ("", "_sigma", "_spread", "_reason"):
             columns[name + suffix] = []
     columns["temperature_sigma_atomic"] = []
-    chosen = []
     for group in groups:
         shots = reconstruction[[name for name in columns if name in reconstruction]].isel(frame=group).load()
         for name in _QUANTITIES:
@@ -60,24 +74,16 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
         columns["temperature_sigma_atomic"].append(
             _mean(atomic.values, atomic.values, shots["temperature_reason"].values)[0]
         )
-        chosen.append(group[np.argmax(np.isfinite(shots["temperature"].values).sum(axis=1))])
 
     shape = (len(groups), reconstruction.sizes["r"])
-    variables: dict[str, Any] = {
+    return {
         name: (
-            ("gate_delay", "r"),
+            (dim, "r"),
             np.array(rows, np.uint8 if name.endswith("_reason") else float).reshape(shape),
             reconstruction[name.removesuffix("_spread")].attrs,
         )
         for name, rows in columns.items()
     }
-    variables["shots"] = ("gate_delay", np.array([len(group) for group in groups], int))
-    variables["frame"] = ("gate_delay", np.array(chosen, int))
-    coords = {
-        "gate_delay": ("gate_delay", delays[np.array(chosen, int)], {"units": "ns"}),
-        "r": reconstruction["r"].variable,
-    }
-    return xarray.Dataset(variables, coords, reconstruction.attrs)
 
 
 def _mean(values: Any, sigma: Any, reason: Any) -> tuple[Any, Any, Any, Any]:

@@ -1,5 +1,6 @@
 """Combines the repeated shots of a stored reconstruction."""
 
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     """Average the shots taken at each delay, and give their shot-to-shot spread.
 
     Shots with another gate width, gain, aperture or spectrometer window stay apart, as do those whose delay
-    is unknown. Failed frames are left out. One point's shots are in memory at a time.
+    is unknown. Failed frames are left out. A point is worked out when it is read; ``.load()`` keeps them all.
 
     Parameters
     ----------
@@ -41,16 +42,23 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     """
     import xarray
 
-    flags = [split_flags(text) for text in reconstruction["flags"].values]
-    groups = _repeats(reconstruction, [i for i, names in enumerate(flags) if RunFlag.FAILED not in names])
-    emissivity, sigma = reconstruction["emissivity"], reconstruction["sigma"]
-    shape = (len(groups), *emissivity.shape[1:])
-    combined = {name: np.empty(shape, np.float32) for name in ("emissivity", "sigma", "spread")}
-    for point, frames in enumerate(groups):
-        shots = combine_shots(emissivity.isel(frame=frames).values, sigma.isel(frame=frames).values)
-        for name, values in zip(combined, (shots.mean, shots.sigma, shots.spread), strict=True):
-            combined[name][point] = values
+    from .stacks import lazy_stack
 
+    groups = repeated_frames(reconstruction)
+    emissivity, sigma = reconstruction["emissivity"], reconstruction["sigma"]
+
+    @lru_cache(maxsize=1)
+    def combine(point: int) -> Any:
+        return combine_shots(*(values.isel(frame=groups[point]).values for values in (emissivity, sigma)))
+
+    def read(statistic: str, point: int) -> Any:
+        return getattr(combine(point), statistic)
+
+    combined = {
+        name: lazy_stack(partial(read, statistic), range(len(groups)), emissivity.shape[1:], np.float32)
+        for name, statistic in (("emissivity", "mean"), ("sigma", "sigma"), ("spread", "spread"))
+    }
+    flags = [split_flags(text) for text in reconstruction["flags"].values]
     settings = reconstruction[["gate_width", "gain", "throughput", "aperture"]]
     firsts = np.array([frames[0] for frames in groups], dtype=int)
     points = settings.assign_coords(emissivity.coords).isel(frame=firsts).drop_vars("frame", errors="ignore")
@@ -61,8 +69,12 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     return points.assign(shots=("point", [len(frames) for frames in groups]), flags=("point", raised))
 
 
-def _repeats(reconstruction: Any, frames: list[int]) -> list[list[int]]:
+def repeated_frames(reconstruction: Any) -> list[list[int]]:
+    """Return the places of each point's frames, in order of delay."""
     count = reconstruction.sizes["frame"]
+    frames = [
+        i for i, text in enumerate(reconstruction["flags"].values) if RunFlag.FAILED not in split_flags(text)
+    ]
     columns = {name: reconstruction[name].values for name in _TOLERANCES if name in reconstruction}
     wavelength = reconstruction.get("wavelength")
     varies = wavelength is not None and "frame" in wavelength.dims

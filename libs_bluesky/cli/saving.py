@@ -16,8 +16,9 @@ def save_run(
     force: bool,
     frame: int | None = None,
     quantity: str | None = None,
+    average: bool = False,
 ) -> None:
-    check_output(output, force=force, quantity=quantity)
+    check_output(output, force=force, quantity=quantity, average=average)
     with open_existing(store) as opened:
         dataset = opened.reconstruction(run)
         count, status = dataset.sizes.get("frame", 0), dataset.attrs["status"]
@@ -29,5 +30,5 @@ def save_run(
             if not 1 <= frame <= count:
                 raise InputError(f"There is no frame {frame}: the run has frames 1 to {count}.")
             dataset = dataset.isel(frame=frame - 1)
-        export(dataset, output, force=force, quantity=quantity)
+        export(dataset, output, force=force, quantity=quantity, average=average)
     result(f"Wrote {output}")

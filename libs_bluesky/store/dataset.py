@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from xarray.core import indexing
 
 from ..schema import Stream
+from ..stacks import lazy_stack
 from .codec import ArrayRef, Document
 from .plain import plain_json
 from .run import Run
@@ -53,51 +53,17 @@ def _build(streams: dict[str, Columns], load: Callable[[Any], Any], attributes: 
         if not dims[key]:
             variables[key] = xr.Variable(_FRAME, _scalars(columns[key], spec), attrs)
             continue
-        stack = _Stack(load, columns[key], tuple(lengths[dim] for dim in dims[key]))
-        variable = xr.Variable((_FRAME, *dims[key]), indexing.LazilyIndexedArray(stack), attrs)
+        shape = tuple(lengths[dim] for dim in dims[key])
+        stack = lazy_stack(load, columns[key], shape, _common_type(columns[key]))
+        variable = xr.Variable((_FRAME, *dims[key]), stack, attrs)
         variables[key] = _shared_axis(variable) if key in _AXES and variable.ndim == 2 else variable
     coords = {key: variables.pop(key) for key in ("time", "gate_delay", *_AXES) if key in variables}
     return xr.Dataset(variables, coords, attributes)
 
 
-class _Stack(xr.backends.BackendArray):
-    """Reads only the frames that are asked for. Small or missing ones are padded."""
-
-    def __init__(self, load: Callable[[Any], Any], values: list[Any], shape: tuple[int, ...]) -> None:
-        self._load = load
-        self._values = values
-        self.shape = (len(values), *shape)
-        dtypes = {
-            v.dtype if isinstance(v, ArrayRef) else np.asarray(v).dtype for v in values if v is not None
-        }
-        self.dtype = np.result_type(*dtypes) if dtypes else np.dtype(float)
-
-    def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        frames = np.arange(self.shape[0])[key[0]]
-        blank = np.broadcast_to(np.zeros((), self.dtype), self.shape[1:])
-        selected = np.empty(frames.shape + _select(blank, key[1:]).shape, self.dtype)
-        for place, frame in np.ndenumerate(frames):
-            selected[place] = _select(self._frame(self._values[frame]), key[1:])
-        return selected
-
-    def _frame(self, value: Any) -> NDArray[Any]:
-        array = np.asarray(self._load(value))
-        if array.shape == self.shape[1:]:
-            return array
-        padded = np.full(self.shape[1:], np.nan if self.dtype.kind in "fc" else 0, self.dtype)
-        if array.ndim == padded.ndim:
-            padded[tuple(map(slice, array.shape))] = array
-        return padded
-
-
-def _select(array: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
-    """Index each axis on its own. From the last, because an integer removes its axis."""
-    for axis in reversed(range(len(key))):
-        array = array[(slice(None),) * axis + (key[axis],)]
-    return array
+def _common_type(values: list[Any]) -> np.dtype[Any]:
+    dtypes = {v.dtype if isinstance(v, ArrayRef) else np.asarray(v).dtype for v in values if v is not None}
+    return np.result_type(*dtypes) if dtypes else np.dtype(float)
 
 
 def _column(stream: Columns, key: str, spec: Document) -> list[Any]:

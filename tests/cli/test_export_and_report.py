@@ -27,6 +27,9 @@ def test_export(store, tmp_path):
     with np.load(path) as saved:
         np.testing.assert_array_equal(saved["emissivity"], dataset("sweep").emissivity[1])
         assert (saved["frame"], saved["gate_delay"]) == (2, 400)
+    assert run_cli("export", "1", "-o", path, "--store", store, "--average", "--force").status == 0
+    with np.load(path) as saved:
+        assert saved["shots"].tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize(

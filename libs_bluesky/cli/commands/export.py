@@ -26,10 +26,13 @@ def command(
             help="What a .csv or .tif holds: emissivity, sigma, temperature, plume_radius, ...",
         ),
     ] = None,
+    average: Annotated[
+        bool, typer.Option("--average", help="The mean and spread of the shots at each delay, not each shot.")
+    ] = False,
     force: ForceOption = False,
     store: StoreOption = None,
 ) -> None:
     """Save a run's reconstruction as data or as a figure."""
     from ..saving import save_run
 
-    save_run(store, run, output, force=force, frame=frame, quantity=quantity)
+    save_run(store, run, output, force=force, frame=frame, quantity=quantity, average=average)

@@ -21,7 +21,7 @@ def contents(reconstruction: xarray.Dataset, *, measured: bool = True) -> xarray
     """Return the fields to save: frames numbered from 1 as on screen, their measures, and no previews."""
     over_frames = reconstruction["raw_index"].dims
     dataset = reconstruction.assign_coords({FRAME: (over_frames, reconstruction["raw_index"].values + 1)})
-    if measured:
+    if measured and MEASURES[0] not in dataset:
         info = RunInfo.from_dataset(reconstruction)
         found = np.array([measure(info, frame)[2:] for frame in Frames(reconstruction)])
         for name, values, units in zip(MEASURES, found.T, ("mm", total_units(info)), strict=True):

@@ -22,6 +22,7 @@ _WRITERS = {
     **dict.fromkeys((".html", ".htm"), "page"),
 }
 _ONE_QUANTITY = ("table", "imagej")
+_DRAWN = ("figure", "page")
 
 
 def export(
@@ -30,6 +31,7 @@ def export(
     *,
     force: bool = False,
     quantity: str | None = None,
+    average: bool = False,
 ) -> None:
     """Save a reconstruction in the format that ``path`` ends in.
 
@@ -46,14 +48,20 @@ def export(
         Replace the file if it exists.
     quantity
         What a CSV or TIFF holds, such as ``"temperature"``. Default: the emissivity.
+    average
+        In a data file, save the mean and spread of the shots at each delay in place of the shots.
 
     Examples
     --------
     >>> export(store.reconstruction(-1), "copper.h5")  # doctest: +SKIP
     """
     path = Path(path).expanduser()
-    check_output(path, force=force, quantity=quantity)
+    check_output(path, force=force, quantity=quantity, average=average)
     require_reconstruction(reconstruction)
+    if average:
+        from .averages import averaged
+
+        reconstruction = averaged(reconstruction)
     suffix = path.suffix.lower()
     writer = _WRITERS[suffix]
     options = {"quantity": quantity or "emissivity"} if writer in _ONE_QUANTITY else {}
@@ -64,7 +72,9 @@ def export(
         write(reconstruction, file, **options)
 
 
-def check_output(path: str | PathLike[str], *, force: bool = False, quantity: str | None = None) -> None:
+def check_output(
+    path: str | PathLike[str], *, force: bool = False, quantity: str | None = None, average: bool = False
+) -> None:
     """Raise what `export` would raise about its file, before any work is done."""
     path = Path(path).expanduser()
     writer = _WRITERS.get(path.suffix.lower())
@@ -74,4 +84,8 @@ def check_output(path: str | PathLike[str], *, force: bool = False, quantity: st
         )
     if quantity is not None and writer not in _ONE_QUANTITY:
         raise InputError(f"{path}: only a .csv or .tif file holds one chosen quantity.")
+    if average and writer in _DRAWN:
+        raise InputError(
+            f"{path}: averaging is for data files. The curves of a figure or report are averaged already."
+        )
     refuse_to_replace(path, force=force)

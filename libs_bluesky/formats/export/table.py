@@ -14,15 +14,17 @@ from ..results.words import printable
 from .contents import MEASURES, choose, contents
 
 _AXES = (FRAME, "gate_delay", "gate_width", "height", "wavelength", "r")
-_BESIDE_EMISSIVITY = ("emissivity", "sigma", "projection")
+_BESIDE_EMISSIVITY = ("emissivity", "sigma", "spread", "projection")
 _DIAGNOSTICS = (
     "temperature",
     "temperature_sigma",
+    "temperature_spread",
     "temperature_sigma_atomic",
     "electron_density",
     "electron_density_sigma",
+    "electron_density_spread",
 )
-_LAST = ("throughput", "response_applied", "flags")
+_LAST = ("shots", "throughput", "response_applied", "flags")
 # A simple unit ends its column's name. The main quantities keep their names, and get a column of units.
 _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "degree")}
 _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
