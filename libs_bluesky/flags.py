@@ -1,5 +1,6 @@
 """What makes a frame's result doubtful, in plain words."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 
 from .diagnostics.reasons import FLAGS as DIAGNOSTIC_FLAGS
@@ -48,3 +49,8 @@ def describe_flag(name: str) -> str:
 def split_flags(flags: str) -> list[str]:
     """Return the names in a frame's ``flags`` field."""
     return [name for name in str(flags).split(",") if name]
+
+
+def merge_flags(fields: Iterable[str]) -> str:
+    """Return one ``flags`` field with every name that is in any of several."""
+    return ",".join(dict.fromkeys(name for flags in fields for name in split_flags(flags)))

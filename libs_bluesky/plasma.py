@@ -7,6 +7,7 @@ import numpy as np
 
 from .diagnostics import Reason
 from .errors import InputError
+from .flags import merge_flags
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +31,8 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
         Over ``gate_delay`` and ``r``: ``temperature`` and ``electron_density``, each with ``_sigma`` (of the
         mean, from the errors or the scatter, whichever is more), ``_spread`` (from shot to shot) and
         ``_reason``, and ``temperature_sigma_atomic``. A value needs half of the shots that cover its lines.
-        Over ``gate_delay``: ``shots``, and ``frame``, one whose Boltzmann plot stands for the delay.
+        Over ``gate_delay``: ``shots``, every flag that they had in ``diagnostics_flags``, and ``frame``, one
+        whose Boltzmann plot stands for the delay.
     """
     import xarray
 
@@ -76,7 +78,8 @@ def plasma_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: s
         )
 
     shape = (len(groups), reconstruction.sizes["r"])
-    return {
+    flags = [merge_flags(reconstruction["diagnostics_flags"].values[group]) for group in groups]
+    return {"diagnostics_flags": (dim, np.array(flags, str))} | {
         name: (
             (dim, "r"),
             np.array(rows, np.uint8 if name.endswith("_reason") else float).reshape(shape),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .flags import RunFlag, split_flags
+from .flags import RunFlag, merge_flags, split_flags
 from .tomography import combine_shots
 
 if TYPE_CHECKING:
@@ -58,14 +58,13 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
         name: lazy_stack(partial(read, statistic), range(len(groups)), emissivity.shape[1:], np.float32)
         for name, statistic in (("emissivity", "mean"), ("sigma", "sigma"), ("spread", "spread"))
     }
-    flags = [split_flags(text) for text in reconstruction["flags"].values]
     settings = reconstruction[["gate_width", "gain", "throughput", "aperture"]]
     firsts = np.array([frames[0] for frames in groups], dtype=int)
     points = settings.assign_coords(emissivity.coords).isel(frame=firsts).drop_vars("frame", errors="ignore")
     points = points.rename_dims(frame="point")
     dims = ("point", *emissivity.dims[1:])
     points = points.assign({name: xarray.Variable(dims, v, emissivity.attrs) for name, v in combined.items()})
-    raised = [",".join(dict.fromkeys(name for i in frames for name in flags[i])) for frames in groups]
+    raised = [merge_flags(reconstruction["flags"].values[frames]) for frames in groups]
     return points.assign(shots=("point", [len(frames) for frames in groups]), flags=("point", raised))
 
 

@@ -21,6 +21,7 @@ from ..diagnostics import (
 from ..diagnostics.boltzmann import BOLTZMANN
 from ..diagnostics.radial import expecting_core, noise_correlation, pool_radii
 from ..diagnostics.survey import MAX_LINES
+from ..flags import split_flags
 from ..schema import Suffix
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
@@ -77,18 +78,24 @@ class Diagnostics:
         def widely(where: Any, among: Any) -> bool:
             return bool(light @ where > _FLAGGED_SHARE * (light @ np.isfinite(among)))
 
+        def fits_poorly(each: Window) -> bool:
+            return widely(each.fits.poor.any(axis=0), light)
+
         doubts = {
             "crooked_boltzmann": widely(temperature.crooked, temperature.value),
             "mcwhirter_failed": widely(thin, temperature.value * density.value),
-            "poor_line_fit": widely(window.fits.poor.any(axis=0), light),
+            "poor_line_fit": fits_poorly(window),
             "densities_disagree": widely(density.disagree, density.value),
             "windows_apart": len(alike) < len(thermal),
             "no_instrument_width": density.line is not None
             and not all(w.instrument_known for w in broadened),
         }
         flags = tuple(name for name, raised in doubts.items() if raised)
+        # Each frame of a set shows what its partners gave, so it must show their doubts too.
+        of_set = [name for each in windows for name in each.flags + ["poor_line_fit"] * fits_poorly(each)]
         return {
             WINDOW_SET: number,
+            "diagnostics_flags": ",".join(dict.fromkeys([*of_set, *flags])),
             "temperature": temperature.value,
             "temperature_sigma": temperature.sigma,
             "temperature_sigma_atomic": plot.sigma_atomic * np.square(temperature.value / plot.value),
@@ -141,7 +148,8 @@ class Diagnostics:
         beyond = [
             line for line in inside if settings.response and np.isnan(settings.response(line.wavelength))
         ]
-        return Window(fits, (low + high) / 2, derived["gain"], correlation, width is not None, beyond)
+        flags = split_flags(derived["flags"])
+        return Window(fits, (low + high) / 2, derived["gain"], correlation, width is not None, beyond, flags)
 
     def _pooled(self, profile: Profile, windows: Sequence[Window], precision: float) -> Profile:
         if not self._settings.pool_radii:
@@ -220,7 +228,7 @@ def _fields(layout: Layout, slots: int) -> dict[str, Field]:
         (_Shared(np.float32, "", (line, r)), "boltzmann_y boltzmann_y_sigma"),
         (_Shared(np.float32, "", (r,)), "boltzmann_intercept"),
         (_Shared(int), "boltzmann_index response_applied"),
-        (_Shared(str), "diagnostics_note"),
+        (_Shared(str), "diagnostics_note diagnostics_flags"),
     )
     shared: dict[str, Field] = {name: field for field, names in groups for name in names.split()}
     return shared | {WINDOW_SET: Field(int)}

@@ -25,6 +25,7 @@ class Window:
     correlation: Any
     instrument_known: bool
     beyond_response: list[Line]
+    flags: list[str]
 
     @property
     def bytes(self) -> int:

@@ -254,3 +254,13 @@ def test_any_window_gives_a_number_or_a_reason(rows, start, span, brightness, in
     for name in LIMITS:
         assert np.array_equal(np.isfinite(data[name]), data[name + "_reason"] == 0)
         assert np.array_equal(np.isfinite(data[name]), data[name + "_sigma"] > 0)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_value_from_another_window_brings_its_flags(order):
+    frames = [green(), red(instrument=np.nan, iccd_flags="tilted")][::order]
+    ds = dataset(run(*frames, green(delay=2000.0)))
+    assert np.isfinite(ds.electron_density[:2, 0]).all()
+    doubtful, other = {"no_dark", "tilted", "no_instrument_width"}, {"no_dark"}
+    for result, expected in ((ds, [doubtful, doubtful, other]), (plasma_by_delay(ds), [doubtful, other])):
+        assert [set(text.split(",")) for text in result.diagnostics_flags.values] == expected

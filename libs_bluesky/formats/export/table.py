@@ -24,7 +24,7 @@ _DIAGNOSTICS = (
     "electron_density_sigma",
     "electron_density_spread",
 )
-_LAST = ("shots", "throughput", "response_applied", "flags")
+_LAST = ("shots", "throughput", "response_applied", "flags", "diagnostics_flags")
 # A simple unit ends its column's name. The main quantities keep their names, and get a column of units.
 _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "degree")}
 _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
