@@ -39,6 +39,7 @@ def test_hdf5_holds_the_mean_its_error_and_the_spread(averaged):
 def test_csv_and_tiff_hold_the_same(averaged):
     axis = pd.read_csv(averaged(dataset("shots"), "out.csv")).query("r_mm == 0 and height_mm == 0.25")
     assert_allclose(axis[["emissivity", "spread", "shots"]], [[MEAN, SPREAD, 2]] * 3, rtol=0.03)
+    assert "plume_radius_mm" not in axis
     stack = tifffile.imread(averaged(dataset("shots"), "out.tif", quantity="spread"))
     assert_allclose(stack[:, 5, 0], axis.spread, rtol=1e-6)
 

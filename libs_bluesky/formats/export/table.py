@@ -64,7 +64,9 @@ def _columns(dataset: xarray.Dataset, quantity: str) -> list[str]:
     if quantity in _BESIDE_EMISSIVITY:
         peers = [*_BESIDE_EMISSIVITY, *_DIAGNOSTICS]
     labels = [str(name) for name, array in dataset.variables.items() if set(array.dims) - {FRAME} == {"line"}]
-    wanted = dict.fromkeys([*_AXES, *labels, quantity, *MEASURES, *peers, *_LAST])
+    wanted = dict.fromkeys(
+        [*_AXES, *labels, quantity, *(name for name in MEASURES if name in peers), *peers, *_LAST]
+    )
     left_out = {"raw_index", "profile_uncorrected"} - {quantity}
     return [
         n for n in wanted if n in dataset.variables and set(dataset[n].dims) <= dims and n not in left_out
