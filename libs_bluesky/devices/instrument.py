@@ -17,6 +17,8 @@ class Instrument:
 
     Attributes
     ----------
+    name
+        Recorded with each sweep, as ``instrument``.
     delays
         Gate delays of a sweep that names none, ns.
     width, width_fraction
@@ -28,7 +30,7 @@ class Instrument:
     iccd: ICCD
     aperture: MotorizedAperture | FixedAperture | None = None
     spectrometer: Spectrometer | None = None
-    name: str = "instrument"
+    name: str = ""
     delays: tuple[float, ...] = ()
     width: float | None = None
     width_fraction: float | None = None

@@ -147,7 +147,7 @@ def self_exposing_sweep(
     return (
         yield from run_sweep(
             body,
-            iccd,
+            rig,
             devices,
             plan_name="self_exposing_sweep",
             plan_args=plan_args,

@@ -102,7 +102,7 @@ def _end_other_moves(devices: list[Any]) -> Plan:
 
 def run_sweep(
     body: Callable[[], Plan],
-    iccd: ICCD,
+    rig: Instrument,
     devices: list[Any],
     *,
     plan_name: str,
@@ -117,6 +117,7 @@ def run_sweep(
     """
     if md is not None and not isinstance(md, Mapping):
         raise InputError(f"md must be a dictionary, not {md!r}.")
+    iccd = rig.iccd
     motors = [iccd.gate.delay.name] if outer is None else [outer.name, iccd.gate.delay.name]
     names = [device.name for device in devices]
     start = {
@@ -126,6 +127,7 @@ def run_sweep(
         "motors": motors,
         "num_points": num_points,
         "num_intervals": num_points - 1,
+        **({"instrument": rig.name} if rig.name else {}),
         **(md or {}),
     }
     # One dimension even for a grid: the points of a logarithmic or shuffled sweep lie on no regular mesh.

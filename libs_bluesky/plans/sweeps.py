@@ -164,7 +164,7 @@ def _sweep(plan_name: str, *, detectors: Detectors, md: dict[str, Any] | None, *
     return (
         yield from run_sweep(
             body,
-            iccd,
+            rig,
             devices,
             plan_name=plan_name,
             plan_args=args,
