@@ -87,6 +87,14 @@ class Dialect:
             raise ValueError(f"{cell!r} is not a number")
         return float(text.replace(",", "."))
 
+    def hint(self, cell: str) -> str:
+        """Return a sentence to follow a cell's refusal if its only fault is the decimal mark, else nothing."""
+        try:
+            Dialect(self.delimiter, _OTHER[self.decimal or "."]).number(cell)
+        except ValueError:
+            return ""
+        return f" The table's decimal mark is a {'comma' if self.decimal == ',' else 'point'}; use one throughout."
+
 
 def _plain(cell: str) -> str:
     # Spreadsheets keep a number as text by writing ="1.5" or '1.5.

@@ -218,7 +218,9 @@ class _Header:
         except ValueError:
             if self.is_nist:
                 return math.nan, title
-            raise InputError(f"{text[:40]!r}, under {title!r}, is not a number.") from None
+            raise InputError(
+                f"{text[:40]!r}, under {title!r}, is not a number.{self.dialect.hint(text)}"
+            ) from None
 
 
 def _species(text: str) -> str:

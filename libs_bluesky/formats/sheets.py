@@ -235,7 +235,9 @@ class _Scanner:
         comment = _COMMENT.match(line)
         if not comment and (bad := self._spoilt_cell(cells)):
             # Beside a table of its width, this is a row of data, and must not pass for a title or a footer.
-            error = InputError(f"line {number} has {bad[:40]!r} where a number should be.")
+            error = InputError(
+                f"line {number} has {bad[:40]!r} where a number should be.{self.dialect.hint(bad)}"
+            )
             if self.open and (len(cells) == self.open.filled or last):
                 raise error
             self.suspects.setdefault(len(cells), error)

@@ -164,3 +164,14 @@ def test_the_manual_names_every_key():
     assert {
         name for name in names if not any(f"{a}{name}{b}" in manual for a, b in ("``", "[]", "..", ".`"))
     } == set()
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8", "utf-16"])
+def test_a_name_in_an_unknown_code_page_is_not_garbled_in_silence(tmp_path, caplog, encoding):
+    text = DG645.replace("Camera and DG645", "Стенд")
+    (tmp_path / "rig.toml").write_bytes(text.encode(encoding))
+    name = read_instrument_file(tmp_path / "rig.toml").name
+    assert (name == "Стенд", "save it as UTF-8" in caplog.text) == (
+        encoding != "cp1251",
+        encoding == "cp1251",
+    )

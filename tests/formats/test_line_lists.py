@@ -144,3 +144,16 @@ def test_response_curves(saved, text, per):
 def test_faulty_responses_are_refused_with_the_cause(saved, text, cause):
     with pytest.raises(InputError, match="table.csv: .*" + cause):
         read_response(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("read", "text"),
+    [
+        (read_lines, PLAIN.replace(",", ";").replace("3.816692", "3,816692")),
+        (read_response, "500.5;0.81\n520.5;0,92\n540.5;1.03\n"),
+    ],
+)
+def test_mixed_decimal_marks_are_named(tmp_path, read, text):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(InputError, match=r"line 2.* decimal mark is a point; use one throughout"):
+        read(tmp_path / "table.csv")

@@ -1,9 +1,11 @@
 """Parses an instrument file, and says of each mistake where it is and how to mend it."""
 
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
@@ -12,6 +14,8 @@ from ...errors import InputError
 from ...formats.sources import PathLike, blaming
 from ...formats.text import read_text
 from .tables import InstrumentFile, Table
+
+logger = logging.getLogger(__name__)
 
 _MOST_CHARACTERS = 200_000
 _MOST_PROBLEMS = 10
@@ -48,6 +52,7 @@ def read_instrument_file(path: PathLike) -> InstrumentFile:
     """Return the file's tables, with quantities in the project's units."""
     with blaming(path):
         tables = _parse(read_text(path))
+        _warn_of_guessed_name(path, str(tables.get("name", "")))
         try:
             return InstrumentFile.model_validate(tables)
         except ValidationError as error:
@@ -57,6 +62,14 @@ def read_instrument_file(path: PathLike) -> InstrumentFile:
         if len(problems) > 1:
             problems.insert(0, "it has several mistakes:")
         raise InputError("\n  ".join(problems))
+
+
+def _warn_of_guessed_name(path: PathLike, name: str) -> None:
+    """The name goes into every run, and a file does not say which code page it is in."""
+    if not name.isascii() and name.encode("cp1252", "xmlcharrefreplace") in Path(path).read_bytes():
+        logger.warning(
+            "%s is not UTF-8, so its name was read as %r. If that is wrong, save it as UTF-8.", path, name
+        )
 
 
 def _parse(text: str) -> dict[str, Any]:
