@@ -47,6 +47,8 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     same = np.isclose(delays[frames[1:]], delays[frames[:-1]], 1e-6, 1e-3, equal_nan=True)
     groups = np.split(frames, np.flatnonzero(~same) + 1) if len(frames) else []
 
+    # Read once, for the choice of frames and for the means.
+    reconstruction = reconstruction.assign(temperature=reconstruction["temperature"].variable.compute())
     known = np.isfinite(reconstruction["temperature"].values).sum(axis=1)
     chosen = [group[np.argmax(known[group])] for group in groups]
     variables = plasma_means(reconstruction, groups, "gate_delay")

@@ -21,7 +21,7 @@ from ..diagnostics import (
 from ..diagnostics.boltzmann import BOLTZMANN
 from ..diagnostics.radial import expecting_core, noise_correlation, pool_radii
 from ..diagnostics.survey import MAX_LINES
-from ..flags import split_flags
+from ..flags import merge_flags
 from ..schema import Suffix
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
@@ -92,10 +92,10 @@ class Diagnostics:
         }
         flags = tuple(name for name, raised in doubts.items() if raised)
         # Each frame of a set shows what its partners gave, so it must show their doubts too.
-        of_set = [name for each in windows for name in each.flags + ["poor_line_fit"] * fits_poorly(each)]
+        of_set = [text for each in windows for text in (each.flags, "poor_line_fit" * fits_poorly(each))]
         return {
             WINDOW_SET: number,
-            "diagnostics_flags": ",".join(dict.fromkeys([*of_set, *flags])),
+            "diagnostics_flags": merge_flags([*of_set, *flags]),
             "temperature": temperature.value,
             "temperature_sigma": temperature.sigma,
             "temperature_sigma_atomic": plot.sigma_atomic * np.square(temperature.value / plot.value),
@@ -148,8 +148,9 @@ class Diagnostics:
         beyond = [
             line for line in inside if settings.response and np.isnan(settings.response(line.wavelength))
         ]
-        flags = split_flags(derived["flags"])
-        return Window(fits, (low + high) / 2, derived["gain"], correlation, width is not None, beyond, flags)
+        return Window(
+            fits, (low + high) / 2, derived["gain"], correlation, width is not None, beyond, derived["flags"]
+        )
 
     def _pooled(self, profile: Profile, windows: Sequence[Window], precision: float) -> Profile:
         if not self._settings.pool_radii:

@@ -25,7 +25,7 @@ class Window:
     correlation: Any
     instrument_known: bool
     beyond_response: list[Line]
-    flags: list[str]
+    flags: str
 
     @property
     def bytes(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, LibsError
-from ..flags import RunFlag, describe_flag, split_flags
+from ..flags import RunFlag, describe_flag, merge_flags, split_flags
 from ..schema import Suffix
 from ..tomography import Aperture, Reconstructor, Result, aperture_from_dict
 from .analysis import analyses_for
@@ -60,7 +60,7 @@ class FrameProcessor:
             values["message"] = _explain(error)
         else:
             self._analyse(raw, values, flags)
-        values["flags"] = ",".join(dict.fromkeys(flags))
+        values["flags"] = merge_flags(flags)
         return {
             name: field.cast(values[name]) if name in values else field.blank()
             for name, field in self.fields.items()

@@ -70,7 +70,7 @@ class Fold:
         both = self._both
         folded = np.empty((len(values), self.samples), np.float32)
         for rows in row_chunks(len(values)):
-            # NumPy's arithmetic is several times faster on contiguous copies than on reversed views.
+            # A little faster on contiguous copies than on reversed views.
             mean, right = (half[:, :both].astype(np.float32) for half in self.halves(values[rows]))
             mean += right
             mean *= 0.5

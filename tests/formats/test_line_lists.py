@@ -153,7 +153,6 @@ def test_faulty_responses_are_refused_with_the_cause(saved, text, cause):
         (read_response, "500.5;0.81\n520.5;0,92\n540.5;1.03\n"),
     ],
 )
-def test_mixed_decimal_marks_are_named(tmp_path, read, text):
-    (tmp_path / "table.csv").write_text(text)
+def test_mixed_decimal_marks_are_named(saved, read, text):
     with pytest.raises(InputError, match=r"line 2.* decimal mark is a point; use one throughout"):
-        read(tmp_path / "table.csv")
+        read(saved(text))

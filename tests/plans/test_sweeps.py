@@ -4,7 +4,6 @@ import bluesky.plan_stubs as bps
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from bluesky import RunEngine
 from bluesky.callbacks.best_effort import BestEffortCallback
 from ophyd import Signal
 from support.rig import run
@@ -166,8 +165,6 @@ def test_delay_ranges_name_their_faults():
         linear_delays(0, 100, 10**10)
 
 
-def test_a_run_names_its_instrument_if_it_was_given_one():
-    rig, engine, starts = simulated_instrument("sim", pixels=24), RunEngine({}, context_managers=[]), []
-    for detectors in (rig, list(rig)):
-        engine(gate_sweep(detectors, [500], darks=0), {"start": lambda _, doc: starts.append(doc)})
+def test_a_run_names_its_instrument_if_it_was_given_one(RE, rig):
+    starts = [run(RE, gate_sweep(detectors, [500], darks=0)).start for detectors in (rig, list(rig))]
     assert [start.get("instrument") for start in starts] == ["sim", None]
