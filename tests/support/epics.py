@@ -1,6 +1,8 @@
 """A simulated IOC in this process, and devices that reach it through libca."""
 
 import json
+import select
+import threading
 import time
 import tomllib
 from contextlib import ExitStack
@@ -68,6 +70,21 @@ class Bench(ExitStack):
     def restart_ioc(self):
         self.ioc.stop()
         self.ioc = self.enter_context(SimulatedIOC(**self.options, port=self.ioc.server.port))
+        return self.ioc
+
+    def reboot_ioc(self):
+        """Restart as after a power cut: a client learns that its circuit is dead only by using it."""
+
+        def reset_when_used(connection):
+            with connection:
+                select.select([connection], [], [])
+
+        circuits = list(self.ioc.server.context.circuits)
+        held = [circuit.client.writer.get_extra_info("socket").dup() for circuit in circuits]
+        assert held
+        self.restart_ioc()
+        for connection in held:
+            threading.Thread(target=reset_when_used, args=[connection], daemon=True).start()
         return self.ioc
 
     def __getitem__(self, name):

@@ -37,7 +37,7 @@ class AreaDetectorICCD(ICCD):
     def __init__(self, connection: Connection, table: CameraTable, gate: GateTable, **kwargs: Any) -> None:
         self.connection, self.table, self.gate_table = connection, table, gate
         self.timeout = connection.timeout
-        self._modes_written = False
+        self._modes_written, self._losses_before_exposure = False, 0
         name, prefix = kwargs.setdefault("name", "iccd"), str(table.prefix)
         settings, readings = self._own_records()
         self.records = Records(
@@ -169,6 +169,17 @@ class AreaDetectorICCD(ICCD):
             self._write_modes(self._intensifier(self._armed_gains[1]), force=False)
         self._modes_written = True
 
+    def _exposure(self) -> dict[str, Any]:
+        # The read brings an earlier loss to light, so that it is not counted against this exposure.
+        self.records["Acquire"].get()
+        self._losses_before_exposure = self.records["Acquire"].losses
+        return super()._exposure()
+
+    def _check_not_restarted(self) -> None:
+        """A restarted IOC may hold another gate than the one that was checked and would be stored."""
+        if (record := self.records["Acquire"]).losses != self._losses_before_exposure:
+            raise record.error("lost its connection while the exposure was being set up; no shot was taken")
+
     def _expose(self, accumulations: int, *, dark: bool) -> NDArray[Any]:
         self._await_ready()
         self._configure(accumulations, dark=dark)
@@ -186,6 +197,7 @@ class AreaDetectorICCD(ICCD):
             return self.plugin.count() != passed and self.plugin.stamp() != stamp
 
         self._sleep(0)
+        self._check_not_restarted()
         # Not a write with completion: while one is open, the IOC would hold up the write that aborts it.
         self.records["Acquire"].send(1)
         ended = waited(lambda: arrived() or not self.records["Acquire"].get(), seconds)

@@ -2,9 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 import numpy as np
 from epics import ca, dbr
@@ -17,11 +17,16 @@ _LEAST_PATIENCE = 0.3
 _SETTLING = 1.5  # seconds by which a readback record may trail a completed write
 _NEVER_PROCESSED = 17  # the alarm of a record that has not been written since its IOC started
 _DISCONNECTED = 192  # ECA_DISCONN
+_Answer = TypeVar("_Answer")
 _FAILURES = (ca.ChannelAccessException, ca.CASeverityException, ca.ChannelAccessGetFailure)
 
 
 class Refused(DeviceError):
     """The driver answered a write with an alarm."""
+
+
+class Lost(DeviceError):
+    """The connection to an IOC has ended."""
 
 
 class Connection:
@@ -40,6 +45,7 @@ class Connection:
         self.context = Context(addresses)
         self.records: dict[str, Record] = {}
         self.silent_since: dict[str, float] = {}
+        self.last_loss = 0.0
         self._closed = False
 
     def record(self, name: str, owner: str, *, written: bool) -> "Record":
@@ -48,16 +54,25 @@ class Connection:
         self.records[name].written |= written
         return self.records[name]
 
-    def search(self) -> None:
-        """Look afresh for every record that is not connected."""
-        with self.context.attached():
-            for record in self.records.values():
-                record.search()
+    def reach(self, wanted: Collection["Record"], seconds: float, pause: Callable[[float], None]) -> bool:
+        """Look afresh for every record that is not connected, and wait for the wanted ones."""
+        searched = -np.inf
+
+        def connected() -> bool:
+            nonlocal searched
+            # libca is slow to look again for the channels of a circuit that dies meanwhile.
+            if searched <= self.last_loss:
+                searched = time.monotonic()
+                with self.context.attached():
+                    for record in self.records.values():
+                        record.search()
+            return all(record.connected for record in wanted)
+
+        return waited(connected, seconds, pause)
 
     def missing(self) -> list["Record"]:
         """Wait for all records, and return those that did not connect."""
-        self.search()
-        waited(lambda: all(record.connected for record in self.records.values()), self.timeout)
+        self.reach(self.records.values(), self.timeout, sleep)
         return [record for record in self.records.values() if not record.connected]
 
     def close(self) -> None:
@@ -69,16 +84,22 @@ class Connection:
 
 
 class Record:
-    """One process variable. Its errors name ``owner``, the device that it serves."""
+    """One process variable. Its errors name ``owner``, the device that it serves.
+
+    The circuit to an IOC that has been restarted may look alive until it is used. So a read or a setting
+    that loses its connection is repeated once, on a fresh channel. A move never is.
+    """
 
     def __init__(self, connection: Connection, name: str, owner: str) -> None:
         self.name, self.owner = name, owner
         self.connected = self.written = False
+        self.losses = 0
         self._connection, self._channel, self._searched, self._host = connection, None, 0.0, ""
         self._reading = threading.Lock()
 
     def search(self) -> None:
-        if self._channel is None or not (self.connected or time.monotonic() < self._searched + 0.25):
+        searching = self._searched > max(time.monotonic() - 0.25, self._connection.last_loss)
+        if self._channel is None or not (self.connected or searching):
             self.drop()
             self._searched = time.monotonic()
             self._channel = self._connection.context.create_channel(self.name, self._on_change)
@@ -89,6 +110,7 @@ class Record:
             if self._channel is not None:
                 ca.clear_channel(self._channel)
             self._channel, self.connected = None, False
+            self.losses += 1
 
     def get(self) -> Any:
         return self._fetch()["value"]
@@ -124,16 +146,21 @@ class Record:
         with self._using() as channel:
             return bool(ca.write_access(channel))
 
-    def send(self, value: float, on_completion: Callable[..., None] | None = None) -> None:
-        """Write, and do not wait."""
+    def send(self, value: float, on_completion: Callable[..., None] | None = None) -> int:
+        """Write, and do not wait. Return the count of ``losses`` so far."""
         if not self.writable():
             raise self.error("refused the write: this computer has no write access to it")
         with self._using() as channel:
+            losses = self.losses
             ca.put(channel, value, callback=on_completion)
+        return losses
 
     def put(self, value: float, timeout: float | None = None) -> None:
-        """Write, and wait until the IOC has finished. Only a wait with a timeout can be interrupted."""
-        put_together({self: value}, timeout)
+        """Write, and wait until the IOC has finished. With a timeout it is a move, and can be interrupted."""
+        if timeout is None:
+            self._again_if_lost(lambda: put_together({self: value}, None))
+        else:
+            put_together({self: value}, timeout)
         # pyepics drops the status of a completed write, and drivers report only through the alarm.
         if self.in_alarm():
             raise Refused(f"{self.owner}: the driver refused {value:.9g} for {self.name}, which is in alarm.")
@@ -141,8 +168,8 @@ class Record:
     def error(self, problem: str) -> DeviceError:
         return DeviceError(f"{self.owner}: {self.name} {problem}.")
 
-    def lost(self) -> DeviceError:
-        return DeviceError(f"{self.owner}: the connection to {self.name} is lost. Is its IOC running?")
+    def lost(self) -> Lost:
+        return Lost(f"{self.owner}: the connection to {self.name} is lost. Is its IOC running?")
 
     def patience(self) -> float:
         """Seconds to wait. An IOC that has just failed to answer gets less, or each step would wait anew."""
@@ -151,23 +178,45 @@ class Record:
 
     def _on_change(self, *, conn: bool, **_: Any) -> None:
         self.connected = conn
+        if not conn:
+            self.losses += 1
+            self._connection.last_loss = time.monotonic()
+
+    def _again_if_lost(self, request: Callable[[], _Answer]) -> _Answer:
+        if self.connected:
+            with suppress(Lost):
+                return request()
+        return request()
+
+    def _give_up(self, channel: Any) -> Lost:
+        """Drop a channel that has failed, without waiting for libca to report it."""
+        with self._connection.context.attached():
+            if self._channel is channel:
+                self.drop()
+        return self.lost()
 
     @contextmanager
     def _using(self) -> Iterator[Any]:
-        if not self.connected:
-            self._connection.search()
-            if not waited(lambda: self.connected, self.patience(), time.sleep):
-                self._connection.silent_since[self._host] = time.monotonic()
+        if not self.connected and not self._connection.reach([self], self.patience(), time.sleep):
+            self._connection.silent_since[self._host] = time.monotonic()
         with self._connection.context.attached():
             if not self.connected:
                 raise self.lost()
+            channel = self._channel
+            if not ca.isConnected(channel):
+                raise self._give_up(channel)
             try:
-                self._host = ca.host_name(self._channel)
-                yield self._channel
+                self._host = ca.host_name(channel)
+                yield channel
             except _FAILURES as error:
-                raise (self.error(f"failed: {error}") if self.connected else self.lost()) from error
+                if not ca.isConnected(channel) or ca.message(_DISCONNECTED) in str(error):
+                    raise self._give_up(channel) from error
+                raise self.error(f"failed: {error}") from error
 
     def _fetch(self, *, control: bool = False, count: int | None = None) -> dict[str, Any]:
+        return self._again_if_lost(lambda: self._ask(control=control, count=count))
+
+    def _ask(self, *, control: bool, count: int | None) -> dict[str, Any]:
         with self._reading:
             with self._using() as channel:
                 kind = ca.promote_type(channel, use_time=not control, use_ctrl=control)
@@ -182,7 +231,7 @@ class Record:
                 self._connection.silent_since[self._host] = time.monotonic()
                 raise self.error("does not answer: its IOC has hung, or the network has failed")
             if getattr(answer[0], "status", None) == _DISCONNECTED or not self.connected:
-                raise self.lost()
+                raise self._give_up(channel)
             self._connection.silent_since.pop(self._host, None)
             with self._using() as same:
                 if same is not channel:
@@ -193,16 +242,23 @@ class Record:
 def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
     """Write to several records at once, and wait until all have finished."""
     pending = set(values)
+    losses: dict[Record, int] = {}
 
     def finished() -> bool:
         for record in values:
-            if not record.connected:
+            if record.losses != losses[record]:
                 raise record.lost()
         return not pending
 
+    def prove_circuits() -> None:
+        for record in values:
+            record.stamp()
+
+    if timeout is not None:
+        prove_circuits()
     try:
         for record, value in values.items():
-            record.send(value, lambda done=record, **_: pending.discard(done))
+            losses[record] = record.send(value, lambda done=record, **_: pending.discard(done))
         seconds = timeout or min(record.patience() for record in values)
         if not waited(finished, seconds, time.sleep if timeout is None else sleep):
             raise next(iter(pending.copy() or values)).error(f"did not finish a write in {seconds:.3g} s")
@@ -210,6 +266,9 @@ def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
         # An IOC holds up a client's next write to a record until the open one has ended.
         for record in pending.copy():
             record.drop()
+    # pyepics reports a write that died with its circuit as complete, before it reports the loss.
+    prove_circuits()
+    finished()
 
 
 class Records:

@@ -53,7 +53,7 @@ class Server:
 
     async def _serve(self) -> None:
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
-        context = _QuietContext(self._database.channels, [LOOPBACK])
+        self.context = context = _QuietContext(self._database.channels, [LOOPBACK])
         context.ca_server_port = self.port
         listening = asyncio.Event()
 

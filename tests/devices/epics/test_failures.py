@@ -64,6 +64,47 @@ def test_the_ioc_dies_in_mid_exposure_and_is_restarted(bench, driver):
     bench.works()
 
 
+def test_a_reboot_that_the_client_has_not_noticed_fails_no_read_write_or_move(bench):
+    bench.start("istar", spectrometer=True)
+    records = bench.rig.iccd.connection.records
+
+    def rebooted(name):
+        assert not bench.rig.iccd.connection.missing()
+        bench.reboot_ioc()
+        assert records[PREFIX + name].connected
+        return records[PREFIX + name]
+
+    bench.put("cam1:AndorMCPGain", 7)
+    assert rebooted("cam1:AndorMCPGain_RBV").get() == bench["cam1:AndorMCPGain_RBV"] != 7
+    rebooted("cam1:AndorMCPGain").put(9)
+    assert bench.writes() == [("cam1:AndorMCPGain", 9)]
+    rebooted("sham1:Wavelength").put(610.0, timeout=60)
+    assert bench.writes() == [("sham1:Wavelength", 610)]
+
+
+def test_a_move_that_a_restart_cuts_short_is_not_repeated(bench):
+    _, rig = bench.start("istar")
+    bench.put("m1.VELO", 1.0)
+    move = rig.aperture.set(20)
+    until(lambda: bench["m1.MOVN"])
+    bench.restart_ioc()
+    with pytest.raises(DeviceError, match=r"aperture: the connection to LIBS:m1\.VAL is lost"):
+        move.wait(60)
+    assert "m1.VAL" not in dict(bench.writes())
+
+
+def test_no_shot_is_taken_with_settings_that_were_checked_before_a_restart(bench, monkeypatch):
+    _, rig = bench.start("lightfield")
+    with monkeypatch.context() as patch:
+        bench.fails(
+            "iccd: LIBS:cam1:Acquire lost its connection while the exposure was being set up",
+            lambda: patch.setattr(rig.iccd, "_await_ready", bench.restart_ioc),
+        )
+    assert not bench.ioc.scene.shots
+    assert bench.ioc.camera.safe
+    bench.works()
+
+
 def test_the_ioc_hangs(bench):
     ioc, _ = bench.start("lightfield", IMPATIENT)
     spare = load_instrument(bench.path)

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 from bluesky.utils import RunEngineInterrupted
-from support.epics import every_driver, until
+from support.epics import Bench, every_driver, until
 
 from libs_bluesky.errors import DeviceError, InputError
 
@@ -40,7 +40,8 @@ def test_an_abort_stops_the_camera_before_it_switches_the_intensifier_off(bench,
     bench.works()
 
 
-def test_ctrl_c_twice_and_a_resume_after_the_ioc_was_restarted(bench):
+@pytest.mark.parametrize("restart", [Bench.restart_ioc, Bench.reboot_ioc])
+def test_ctrl_c_twice_and_a_resume_after_the_ioc_was_restarted(bench, restart):
     ioc, _ = bench.start("lightfield")
 
     def press_twice():
@@ -51,7 +52,7 @@ def test_ctrl_c_twice_and_a_resume_after_the_ioc_was_restarted(bench):
 
     paused_in_mid_exposure(bench, press_twice)
     assert ioc.camera.safe
-    ioc = bench.restart_ioc()
+    ioc = restart(bench)
     bench.RE.resume()
     ((event,), (shot,)) = bench.documents.events(), ioc.scene.shots
     assert (event["iccd_gate_delay"], event["iccd_gain"]) == pytest.approx(
