@@ -158,11 +158,11 @@ class Record:
     def put(self, value: float, timeout: float | None = None) -> None:
         """Write, and wait until the IOC has finished. With a timeout it is a move, and can be interrupted."""
         if timeout is None:
-            self._again_if_lost(lambda: put_together({self: value}, None))
+            alarmed = self._again_if_lost(lambda: put_together({self: value}, None))
         else:
-            put_together({self: value}, timeout)
+            alarmed = put_together({self: value}, timeout)
         # pyepics drops the status of a completed write, and drivers report only through the alarm.
-        if self.in_alarm():
+        if alarmed:
             raise Refused(f"{self.owner}: the driver refused {value:.9g} for {self.name}, which is in alarm.")
 
     def error(self, problem: str) -> DeviceError:
@@ -239,8 +239,8 @@ class Record:
                 return ca.get_complete_with_metadata(channel, ftype=kind, count=count)
 
 
-def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
-    """Write to several records at once, and wait until all have finished."""
+def put_together(values: Mapping[Record, float], timeout: float | None) -> list[Record]:
+    """Write to several records at once, wait until all have finished, and return those in alarm."""
     pending = set(values)
     losses: dict[Record, int] = {}
 
@@ -250,12 +250,10 @@ def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
                 raise record.lost()
         return not pending
 
-    def prove_circuits() -> None:
+    if timeout is not None:
+        # A move is not repeated, so a dead circuit must come to light before it.
         for record in values:
             record.stamp()
-
-    if timeout is not None:
-        prove_circuits()
     try:
         for record, value in values.items():
             losses[record] = record.send(value, lambda done=record, **_: pending.discard(done))
@@ -266,9 +264,10 @@ def put_together(values: Mapping[Record, float], timeout: float | None) -> None:
         # An IOC holds up a client's next write to a record until the open one has ended.
         for record in pending.copy():
             record.drop()
-    # pyepics reports a write that died with its circuit as complete, before it reports the loss.
-    prove_circuits()
+    # pyepics reports a write that died with its circuit as complete, and only this read shows the loss.
+    alarmed = [record for record in values if record.in_alarm()]
     finished()
+    return alarmed
 
 
 class Records:
