@@ -8,10 +8,11 @@ from ...plasma import plasma_means
 from ...shots import combine_repeats, repeated_frames
 from ...tomography import combine_shots
 from ..results.run import FRAME
-from .contents import MEASURES, contents
+from .contents import MEASURES, contents, needs_measures
 
 
-def averaged(reconstruction: xarray.Dataset) -> xarray.Dataset:
+def averaged(reconstruction: xarray.Dataset, quantity: str | None) -> xarray.Dataset:
+    """Return what a file of ``quantity`` needs, or with None, a file of everything."""
     if FRAME not in reconstruction.dims:
         raise InputError("One chosen frame cannot be averaged. Ask for the frame or for the average.")
     groups = repeated_frames(reconstruction)
@@ -21,14 +22,15 @@ def averaged(reconstruction: xarray.Dataset) -> xarray.Dataset:
     first_shots = reconstruction.isel({FRAME: [group[0] for group in groups]})
     points["raw_index"] = first_shots["raw_index"].variable
 
-    measured = contents(reconstruction)
-    for name in MEASURES:
-        shots = measured[name]
-        combined = [combine_shots(shots.values[group], np.zeros(len(group))) for group in groups]
-        points[name] = FRAME, [each.mean for each in combined], shots.attrs
-        points[f"{name}_spread"] = FRAME, [each.spread for each in combined], shots.attrs
+    plasma = {}
     if "temperature" in reconstruction:
-        points = points.assign(plasma_means(reconstruction, groups, FRAME))
-        for name in ("response_applied", "diagnostics_note"):
-            points[name] = first_shots[name].variable
-    return points.assign_attrs(reconstruction.attrs)
+        plasma = plasma_means(reconstruction, groups, FRAME)
+        plasma |= {name: first_shots[name].variable for name in ("response_applied", "diagnostics_note")}
+    if needs_measures(points.assign(plasma), quantity):
+        measured = contents(reconstruction)
+        for name in MEASURES:
+            shots = measured[name]
+            combined = [combine_shots(shots.values[group], np.zeros(len(group))) for group in groups]
+            points[name] = FRAME, [each.mean for each in combined], shots.attrs
+            points[f"{name}_spread"] = FRAME, [each.spread for each in combined], shots.attrs
+    return points.assign(plasma).assign_attrs(reconstruction.attrs)

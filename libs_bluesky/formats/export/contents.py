@@ -31,6 +31,11 @@ def contents(reconstruction: xarray.Dataset, *, measured: bool = True) -> xarray
     return dataset
 
 
+def needs_measures(dataset: xarray.Dataset, quantity: str | None) -> bool:
+    """Measuring reads every frame, and a file of one quantity that is resolved in space has no use for it."""
+    return quantity not in dataset or set(dataset[quantity].dims) <= {FRAME}
+
+
 def choose(dataset: xarray.Dataset, quantity: str) -> xarray.Variable:
     numeric = [str(name) for name, values in dataset.data_vars.items() if values.dtype.kind in "fiu"]
     if quantity not in numeric:

@@ -58,13 +58,13 @@ def export(
     path = Path(path).expanduser()
     check_output(path, force=force, quantity=quantity, average=average)
     require_reconstruction(reconstruction)
-    if average:
-        from .averages import averaged
-
-        reconstruction = averaged(reconstruction)
     suffix = path.suffix.lower()
     writer = _WRITERS[suffix]
     options = {"quantity": quantity or "emissivity"} if writer in _ONE_QUANTITY else {}
+    if average:
+        from .averages import averaged
+
+        reconstruction = averaged(reconstruction, options.get("quantity"))
     if writer == "figure":
         options = {"kind": suffix[1:]}
     write = import_module(f"{__package__}.{writer}").write

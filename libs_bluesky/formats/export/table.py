@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..results.run import FRAME, Frames
 from ..results.words import printable
-from .contents import MEASURES, choose, contents
+from .contents import MEASURES, choose, contents, needs_measures
 
 _AXES = (FRAME, "gate_delay", "gate_width", "height", "wavelength", "r")
 _BESIDE_EMISSIVITY = ("emissivity", "sigma", "spread", "projection")
@@ -31,8 +31,7 @@ _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temper
 
 
 def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> None:
-    per_frame = quantity not in reconstruction or set(reconstruction[quantity].dims) <= {FRAME}
-    dataset = contents(reconstruction, measured=per_frame)
+    dataset = contents(reconstruction, measured=needs_measures(reconstruction, quantity))
     dims = tuple(dim for dim in choose(dataset, quantity).dims if dim != FRAME)
     names = _columns(dataset, quantity)
     units = {name: dataset[name].attrs.get("units", "") for name in names}
