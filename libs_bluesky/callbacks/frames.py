@@ -12,6 +12,7 @@ from ..errors import InputError, LibsError
 from ..flags import RunFlag, describe_flag, merge_flags, split_flags
 from ..schema import Suffix
 from ..tomography import Aperture, Reconstructor, Result, aperture_from_dict
+from ..tomography.apertures import aperture_to_json
 from .analysis import analyses_for
 from .calibration import Calibrated, Calibration
 from .layout import Layout
@@ -73,7 +74,7 @@ class FrameProcessor:
         layout = self._layout
         window = self._note_wavelengths(camera, raw, values, flags)
         aperture = self._aperture(raw, flags)
-        values["aperture"] = json.dumps(None if aperture is None else aperture.to_dict())
+        values["aperture"] = aperture_to_json(aperture)
         values["throughput"] = 1.0 if aperture is None else aperture.throughput
 
         if RunFlag.BLANK in flags:

@@ -11,6 +11,7 @@ from ophyd.status import Status
 
 from ..errors import InputError
 from ..tomography import Aperture, aperture_from_dict
+from ..tomography.apertures import aperture_to_json
 from .part import Part, Report, Setting
 
 Opening = float | Mapping[str, float]
@@ -26,7 +27,7 @@ class FixedAperture(Part):
         super().__init__(name=name, **kwargs)
 
     def _read(self, setting: str) -> str:
-        return json.dumps(self.shape and self.shape.to_dict())
+        return aperture_to_json(self.shape)
 
 
 class MotorizedAperture(Part):
@@ -140,7 +141,7 @@ class MotorizedAperture(Part):
             return self._position(setting)
         parameters = self._parameters({})
         try:
-            return json.dumps(aperture_from_dict(parameters).to_dict())
+            return aperture_to_json(aperture_from_dict(parameters))
         except InputError:
             # A closed aperture is still recorded as it is; the reconstruction flags the frame.
             return json.dumps(parameters)

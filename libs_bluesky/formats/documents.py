@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..flags import RunFlag
 from ..schema import CameraSetup, Orientation, Stream, Suffix
 from ..tomography import Aperture
+from ..tomography.apertures import aperture_to_json
 from .series import Series
 
 Documents = Iterator[tuple[str, Any]]
@@ -161,7 +162,7 @@ class FileRun:
             }
 
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
-        shared = {"aperture" + Suffix.GEOMETRY: json.dumps(self.aperture and self.aperture.to_dict())}
+        shared = {"aperture" + Suffix.GEOMETRY: aperture_to_json(self.aperture)}
         axes = self._wavelengths()
         for data, blank, wavelengths in zip(
             self._readings(self.series), self.series.blank, axes, strict=True

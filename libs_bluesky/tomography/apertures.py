@@ -1,5 +1,6 @@
 """Apertures in the lens's focal plane. Lengths are in mm; u runs across the plume and v along its axis."""
 
+import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -203,6 +204,11 @@ class Polygon(Aperture):
 
 
 _SHAPES = {shape.__name__: shape for shape in (Circular, Hyperbolic, Polygon, Rectangular)}
+
+
+def aperture_to_json(aperture: Aperture | None) -> str:
+    """Return an aperture as events hold it. None, for parallel rays, is ``null``."""
+    return json.dumps(None if aperture is None else aperture.to_dict())
 
 
 def aperture_from_dict(description: Mapping[str, Any]) -> Aperture:
