@@ -15,7 +15,6 @@ from scipy.special import voigt_profile
 from threadpoolctl import threadpool_limits
 
 from libs_bluesky import Circular, LiveReconstruction, Reconstructor
-from libs_bluesky.callbacks.processing.diagnostics import Diagnostics
 from libs_bluesky.diagnostics import (
     CU_I,
     FE_I,
@@ -28,6 +27,7 @@ from libs_bluesky.diagnostics import (
     stark_density,
 )
 from libs_bluesky.plans import window_sweep
+from libs_bluesky.processing.diagnostics import Diagnostics
 from libs_bluesky.sim import simulated_instrument
 from libs_bluesky.sim.absorption import plume_frame, slab
 from libs_bluesky.sim.single_spectra import broadband, counted, h_beta

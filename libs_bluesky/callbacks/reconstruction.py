@@ -14,12 +14,12 @@ import event_model
 from ..errors import InputError
 from ..filling import Filler
 from ..flags import RunFlag, split_flags
+from ..processing.calibration import Calibration
+from ..processing.frames import FrameProcessor, Shot
+from ..processing.raw import Camera, Document
+from ..processing.settings import Settings
+from ..processing.solving import Solving
 from ..schema import RAW_UID, Stream, Suffix
-from .processing.calibration import Calibration
-from .processing.frames import FrameProcessor, Shot
-from .processing.raw import Camera, Document
-from .processing.settings import Settings
-from .processing.solving import Solving
 from .subscribers import Subscribable, Subscriber
 
 logger = logging.getLogger(__name__)

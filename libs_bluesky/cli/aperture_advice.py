@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..callbacks.processing.settings import Settings
-from ..callbacks.processing.table import table_keywords
 from ..devices.instrument_file import load_optics
 from ..errors import InputError
 from ..options.kinds import Number
+from ..processing.settings import Settings
+from ..processing.table import table_keywords
 from ..schema import CameraSetup
 from ..sim import sensor
 from ..sim.rehearsal import Rehearsal

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import typer
 
-from ..callbacks.processing.calibration import Calibration
-from ..callbacks.processing.raw import Camera, reading
-from ..callbacks.processing.settings import Settings
 from ..devices import Instrument
 from ..errors import InputError
 from ..flags import split_flags
 from ..plans import calibration as plans
+from ..processing.calibration import Calibration
+from ..processing.raw import Camera, reading
+from ..processing.settings import Settings
 from ..results.same_setting import KnownSettings, Setting, same
 from ..schema import CameraSetup, Stream, Suffix
 from ..sim.devices import SimICCD

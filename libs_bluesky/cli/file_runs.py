@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..callbacks.processing.settings import Settings
 from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
 from ..formats.names import files_in
 from ..formats.readers.colour import EIGHT_BITS, GAMMA, LOSSY
 from ..formats.reading import opened
 from ..formats.series import Series, load_series
+from ..processing.settings import Settings
 from ..schema import CameraSetup
 from ..tomography import Aperture
 from .options import ApertureOptions, OpticsOptions, ReconstructionOptions

@@ -9,8 +9,8 @@ from contextlib import ExitStack, suppress
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
-from ..callbacks.processing.settings import Settings
 from ..errors import InputError, LibsError
+from ..processing.settings import Settings
 from ..store import Store, open_store
 from .recorder import Recorder
 from .threads import short_switch_interval

@@ -8,9 +8,9 @@ from collections.abc import Generator
 from contextlib import closing
 from typing import Any
 
-from ..callbacks.processing.settings import Settings
 from ..callbacks.subscribers import Subscribable
 from ..errors import LibsError, StoreError
+from ..processing.settings import Settings
 from ..schema import RAW_UID
 from ..store import Store
 from .stored import reconstruct_into

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from contextlib import closing, nullcontext
 from typing import Any
 
-from ..callbacks.processing.settings import Settings
-from ..callbacks.processing.solving import Solving
 from ..callbacks.reconstruction import Overlapped
 from ..callbacks.subscribers import Subscriber
 from ..errors import InputError
 from ..filling import Filler
+from ..processing.settings import Settings
+from ..processing.solving import Solving
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
 from .replaying import copying

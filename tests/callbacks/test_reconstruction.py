@@ -24,9 +24,9 @@ from support.runs import (
 )
 
 from libs_bluesky import Circular, LiveReconstruction
-from libs_bluesky.callbacks.processing import frames as frames_module
-from libs_bluesky.callbacks.processing.layout import Field
 from libs_bluesky.errors import InputError
+from libs_bluesky.processing import frames as frames_module
+from libs_bluesky.processing.layout import Field
 from libs_bluesky.schema import Orientation
 from libs_bluesky.sim import simulated_instrument
 

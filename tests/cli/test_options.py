@@ -1,7 +1,6 @@
 import pytest
 
 from libs_bluesky import Circular, Hyperbolic, Polygon, Rectangular
-from libs_bluesky.callbacks.processing.settings import Settings
 from libs_bluesky.cli.options import (
     ApertureOptions,
     OpticsOptions,
@@ -11,6 +10,7 @@ from libs_bluesky.cli.options import (
 )
 from libs_bluesky.cli.options.aperture import Shape
 from libs_bluesky.errors import InputError
+from libs_bluesky.processing.settings import Settings
 from libs_bluesky.schema import CameraSetup, Orientation
 
 

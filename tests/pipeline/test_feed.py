@@ -13,13 +13,13 @@ from support.runs import assert_same_results, dark, raw_run, send, shot
 from support.tiled_server import free_port
 
 from libs_bluesky import attach, open_store
-from libs_bluesky.callbacks.processing.settings import Settings
 from libs_bluesky.errors import InputError
 from libs_bluesky.pipeline import Publisher, wire
 from libs_bluesky.pipeline.feed import Receiver
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
 from libs_bluesky.plans import gate_sweep
+from libs_bluesky.processing.settings import Settings
 from libs_bluesky.sim import simulated_instrument
 
 

@@ -19,13 +19,13 @@ from support.runs import Collected, raw_run, send, shot
 from support.store import scan
 
 from libs_bluesky import open_store
-from libs_bluesky.callbacks.processing.settings import Settings
-from libs_bluesky.callbacks.processing.solving import Solving
 from libs_bluesky.errors import InputError, StoreError
 from libs_bluesky.filling import files
 from libs_bluesky.pipeline import replay, reprocess
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
+from libs_bluesky.processing.settings import Settings
+from libs_bluesky.processing.solving import Solving
 from libs_bluesky.store.journal import router
 
 

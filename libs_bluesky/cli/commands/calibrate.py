@@ -137,7 +137,7 @@ def _from_files(
 def _from_runs(
     what: str, runs: list[str], frames: _Frames, optics: OpticsOptions, store: str | None, seed: int | None
 ) -> "list[Shot]":
-    from ...callbacks.processing.settings import Settings
+    from ...processing.settings import Settings
     from ...store.core import open_existing, open_store
     from ..acquisition import open_instrument
     from ..calibration_frames import scan, shots_in
@@ -201,7 +201,7 @@ def _focus(shots: "list[Shot]", setup: Any) -> dict[str, Any]:
 
 
 def _surface(shots: "list[Shot]", setup: Any, edge_distance: float | None) -> dict[str, Any]:
-    from ...callbacks.processing.table import table_keywords
+    from ...processing.table import table_keywords
     from ...tomography.calibration import measure_surface
 
     if setup.rows == "wavelength":

@@ -24,10 +24,10 @@ def command(
     no_view: NoViewOption = False,
 ) -> None:
     """Store and reconstruct the runs on a RunEngine's 0MQ feed, until Ctrl-C."""
-    from ...callbacks.processing.settings import Settings
     from ...pipeline.feed import Receiver
     from ...pipeline.follower import Follower
     from ...pipeline.recorder import Recorder
+    from ...processing.settings import Settings
     from ...store import open_store
     from ..watching import POLL_SECONDS, Watch
 

@@ -63,8 +63,8 @@ def command(
         raise InputError("--cluster works on a store's own runs. Take them --from their source without it.")
     changes = run_settings(solver, records, optics, aperture, plasma)
 
-    from ...callbacks.processing.settings import Settings
     from ...pipeline.sources import open_source
+    from ...processing.settings import Settings
     from ...store import open_store
     from ...store.core import locate
 

@@ -58,8 +58,8 @@ def command(
     metadata = parse_metadata(md, sample)
     settings = run_settings(solver, optics, aperture, plasma)
 
-    from ...callbacks.processing.settings import Settings
     from ...pipeline import Publisher
+    from ...processing.settings import Settings
     from ...store import open_store
     from ..acquisition import acquire, open_instrument
     from ..watching import Watch

@@ -43,10 +43,10 @@ def command(
     force: ForceOption = False,
 ) -> None:
     """Find the temperature and electron density of spectra, as averages along the line of sight."""
-    from ...callbacks.processing.diagnostics_options import DiagnosticsOptions
     from ...diagnostics.verdict import LINE_OF_SIGHT
     from ...formats.spectra import spectra_in
     from ...output.atomic import refuse_to_replace
+    from ...processing.diagnostics_options import DiagnosticsOptions
 
     if output is not None:
         if output.suffix.lower() not in _FIGURES:

@@ -13,7 +13,7 @@ class RunOptions(DeclaredGroup):
 
 def run_settings(*groups: Any) -> dict[str, Any]:
     """Return the groups' settings together, checked, and in a form that JSON can carry."""
-    from ...callbacks.processing.settings import Settings
+    from ...processing.settings import Settings
 
     given = {name: value for group in groups for name, value in group.settings().items()}
     return Settings.of(**given).keywords()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...tomography.arrays import block_means, block_sizes
+from ..tomography.arrays import block_means, block_sizes
 
 LARGEST_SIDE = 256
 # An image's side longer than this is at least halved, or its preview would outweigh the raw frame.

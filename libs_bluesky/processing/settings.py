@@ -8,16 +8,16 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ValidationError
 
-from ...errors import InputError
-from ...formats.maps import maps_in
-from ...options.camera import CameraOptions, PlumeOptions
-from ...options.declaration import declared, option
-from ...options.kinds import Kind
-from ...options.run import RecordOptions
-from ...options.solver import SolverOptions
-from ...options.table import AUTO, RECORDED, TableOptions
-from ...schema import CameraSetup, NoiseModel, Orientation
-from ...tomography import Aperture, Surface, aperture_from_dict
+from ..errors import InputError
+from ..formats.maps import maps_in
+from ..options.camera import CameraOptions, PlumeOptions
+from ..options.declaration import declared, option
+from ..options.kinds import Kind
+from ..options.run import RecordOptions
+from ..options.solver import SolverOptions
+from ..options.table import AUTO, RECORDED, TableOptions
+from ..schema import CameraSetup, NoiseModel, Orientation
+from ..tomography import Aperture, Surface, aperture_from_dict
 from .diagnostics_options import DiagnosticsOptions
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...results.fields import FIELDS
-from ...schema import CameraSetup
+from ..results.fields import FIELDS
+from ..schema import CameraSetup
 from .preview import preview_blocks, preview_shape
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from libs_bluesky.callbacks.processing.calibration import Calibration
-from libs_bluesky.callbacks.processing.raw import Exposure
-from libs_bluesky.callbacks.processing.settings import Settings
+from libs_bluesky.processing.calibration import Calibration
+from libs_bluesky.processing.raw import Exposure
+from libs_bluesky.processing.settings import Settings
 from libs_bluesky.schema import CameraSetup, NoiseModel
 
 SHAPE = (200, 200)

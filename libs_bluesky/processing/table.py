@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ...errors import InputError
-from ...options.table import AUTO, unpacked
-from ...schema import CameraSetup
-from ...tomography import Surface
+from ..errors import InputError
+from ..options.table import AUTO, unpacked
+from ..schema import CameraSetup
+from ..tomography import Surface
 
 
 def table_keywords(setup: CameraSetup, rows: int) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...errors import InputError
-from ...units import conversion_factor
+from ..errors import InputError
+from ..units import conversion_factor
 
 # No gate is shorter than a picosecond; such a number without a unit is in seconds or the like.
 _SHORTEST = 1e-3

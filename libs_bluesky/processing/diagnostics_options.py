@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from ...errors import InputError
-from ...options.declaration import option
-from ...options.diagnostics import FitOptions
-from ...options.kinds import Kind
+from ..errors import InputError
+from ..options.declaration import option
+from ..options.diagnostics import FitOptions
+from ..options.kinds import Kind
 
 if TYPE_CHECKING:
-    from ...diagnostics import Line, Response, SpectrumDiagnosis
+    from ..diagnostics import Line, Response, SpectrumDiagnosis
 
 
 def _built(model: type, value: Any, name: str) -> Any:
@@ -29,8 +29,8 @@ class _Lines(Kind):
     """A file is read at once, so that the stored setting holds its numbers and a replay needs no file."""
 
     def check(self, value: Any, name: str) -> Any:
-        from ...diagnostics.lines import MAX_LISTED, Line
-        from ...formats.line_lists import named_set, read_lines
+        from ..diagnostics.lines import MAX_LISTED, Line
+        from ..formats.line_lists import named_set, read_lines
 
         if isinstance(value, str | os.PathLike):
             return (name == "lines" and isinstance(value, str) and named_set(value)) or read_lines(value)
@@ -47,8 +47,8 @@ class _Lines(Kind):
 
 class _Response(Kind):
     def check(self, value: Any, name: str) -> "Response":
-        from ...diagnostics import Response
-        from ...formats.responses import read_response
+        from ..diagnostics import Response
+        from ..formats.responses import read_response
 
         return read_response(value) if isinstance(value, str | os.PathLike) else _built(Response, value, name)
 
@@ -67,7 +67,7 @@ class DiagnosticsOptions(FitOptions):
     @property
     def chooses_lines(self) -> bool:
         """Whether the lines are chosen for each window, from all of an element's."""
-        from ...diagnostics.builtin import LINE_SETS
+        from ..diagnostics.builtin import LINE_SETS
 
         return isinstance(self.lines, str) and self.lines not in LINE_SETS
 
@@ -78,9 +78,9 @@ class DiagnosticsOptions(FitOptions):
 
         An element's lines are chosen for the window's ``wavelengths`` and ``instrument_width``, in nm.
         """
-        from ...diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
-        from ...diagnostics.lines import with_stark_lines
-        from ...formats.element_lines import element_lines
+        from ..diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
+        from ..diagnostics.lines import with_stark_lines
+        from ..formats.element_lines import element_lines
 
         listed = LINE_SETS.get(self.lines, self.lines) if isinstance(self.lines, str) else self.lines
         if isinstance(listed, str):
@@ -91,8 +91,8 @@ class DiagnosticsOptions(FitOptions):
         self, wavelengths: Any, counts: Any, recorded_width: float | None, electron_density: float | None
     ) -> "SpectrumDiagnosis":
         """Return `diagnose_spectrum` of one spectrum, with these options."""
-        from ...diagnostics import diagnose_spectrum
-        from ...diagnostics.line_choice import chosen_lines
+        from ..diagnostics import diagnose_spectrum
+        from ..diagnostics.line_choice import chosen_lines
 
         width = recorded_width if self.instrument_width is None else self.instrument_width
         found = diagnose_spectrum(

@@ -11,16 +11,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...errors import InputError, LibsError
-from ...flags import RunFlag, describe_flag, merge_flags, split_flags
-from ...options.table import RECORDED
-from ...results.fields import FIELDS
-from ...results.plasma import PLASMA_FIELDS
-from ...results.same_setting import KnownSettings, Setting
-from ...schema import Suffix
-from ...tomography import Aperture, Reconstructor, Result, aperture_from_dict
-from ...tomography.arrays import scaled
-from ...tomography.optics.apertures import aperture_to_json
+from ..errors import InputError, LibsError
+from ..flags import RunFlag, describe_flag, merge_flags, split_flags
+from ..options.table import RECORDED
+from ..results.fields import FIELDS
+from ..results.plasma import PLASMA_FIELDS
+from ..results.same_setting import KnownSettings, Setting
+from ..schema import Suffix
+from ..tomography import Aperture, Reconstructor, Result, aperture_from_dict
+from ..tomography.arrays import scaled
+from ..tomography.optics.apertures import aperture_to_json
 from .analysis import analyses_for
 from .calibration import Calibrated, Calibration
 from .layout import Layout

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ...schema import Suffix
+from ..schema import Suffix
 from .gate import as_number
 from .layout import Field
 from .raw import Camera, Document

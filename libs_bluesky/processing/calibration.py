@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...flags import RunFlag
-from ...results.same_setting import KnownSettings, Setting
-from ...schema import CameraSetup
-from ...tomography.arrays import row_chunks
+from ..flags import RunFlag
+from ..results.same_setting import KnownSettings, Setting
+from ..schema import CameraSetup
+from ..tomography.arrays import row_chunks
 from .raw import Exposure
 from .settings import Settings
 

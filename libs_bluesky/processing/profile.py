@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...tomography import Result
+from ..tomography import Result
 
 # Emissivity below this share of the plume's peak may be a glow of stray light.
 _FAINT = 0.15

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from ...errors import InputError
-from ...results.same_setting import same
-from ...schema import CameraSetup, Suffix
-from ...units import conversion_factor
+from ..errors import InputError
+from ..results.same_setting import same
+from ..schema import CameraSetup, Suffix
+from ..units import conversion_factor
 from .gate import GateTime, as_number
 from .settings import Settings
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from ...tomography import Reconstructor
+from ..tomography import Reconstructor
 from .calibration import Calibrated
 from .diagnostics import Diagnostics
 from .layout import Field, Layout

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from ...diagnostics import (
+from ..diagnostics import (
     Density,
     Line,
     LineFits,
@@ -19,12 +19,12 @@ from ...diagnostics import (
     fit_lines,
     stark_density,
 )
-from ...diagnostics.line_choice import chosen_lines
-from ...diagnostics.line_search import MAX_LINES
-from ...diagnostics.lines import BOLTZMANN
-from ...diagnostics.radial import noise_correlation, pool_radii, with_core_threshold
-from ...diagnostics.thick.correction import thick_frame
-from ...diagnostics.verdict import (
+from ..diagnostics.line_choice import chosen_lines
+from ..diagnostics.line_search import MAX_LINES
+from ..diagnostics.lines import BOLTZMANN
+from ..diagnostics.radial import noise_correlation, pool_radii, with_core_threshold
+from ..diagnostics.thick.correction import thick_frame
+from ..diagnostics.verdict import (
     beyond_response,
     fails_mcwhirter,
     line_light,
@@ -32,12 +32,12 @@ from ...diagnostics.verdict import (
     remarks,
     window_flags,
 )
-from ...errors import InputError
-from ...flags import in_order, merge_flags
-from ...results.plasma import PLASMA_FIELDS
-from ...results.same_setting import Setting, same
-from ...schema import Suffix
-from ...tomography import Reconstructor
+from ..errors import InputError
+from ..flags import in_order, merge_flags
+from ..results.plasma import PLASMA_FIELDS
+from ..results.same_setting import Setting, same
+from ..schema import Suffix
+from ..tomography import Reconstructor
 from .calibration import Calibrated
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...results.same_setting import same
+from ..results.same_setting import same
 from .raw import Exposure
 
 # A gate is long if, from its opening to its closing, the plume changes by more than these factors.

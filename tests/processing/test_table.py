@@ -7,11 +7,11 @@ import pytest
 from support.runs import flags, raw_run, reconstructed, shot
 
 from libs_bluesky import Circular, Reconstructor, Surface
-from libs_bluesky.callbacks.processing.settings import Settings
 from libs_bluesky.cli.options import OpticsOptions
 from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.errors import InputError
 from libs_bluesky.options.table import unpacked
+from libs_bluesky.processing.settings import Settings
 from libs_bluesky.schema import CameraSetup, LaserTable, Orientation
 from libs_bluesky.sim.tracer import trace
 

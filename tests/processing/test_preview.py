@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from libs_bluesky.callbacks.processing.preview import block_mean, preview_blocks, preview_shape
+from libs_bluesky.processing.preview import block_mean, preview_blocks, preview_shape
 
 
 @given(st.integers(1, 900), st.integers(1, 900))

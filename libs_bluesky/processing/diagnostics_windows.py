@@ -6,8 +6,8 @@ from typing import Any
 
 from cachetools import LRUCache
 
-from ...diagnostics import Line, LineFits
-from ...results.same_setting import KnownSettings, Setting
+from ..diagnostics import Line, LineFits
+from ..results.same_setting import KnownSettings, Setting
 
 # Windows wait for their partners until this many bytes of later ones have come.
 _MEMORY = 2**27
