@@ -1,53 +1,15 @@
 """Array types and the small array helpers that several steps share."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
 
-Array = NDArray[Any]
-Mask = NDArray[np.bool_]
+from ..numerics.arrays import Array, Mask, block_centers, block_means, block_sizes  # noqa: F401
 
 
 def row_chunks(rows: int) -> list[slice]:
     """Return runs of rows short enough to stay in the processor's cache through several passes."""
     return [slice(start, start + 64) for start in range(0, rows, 64)]
-
-
-def block_means(values: Array, rows: int, columns: int) -> Array:
-    """Return means over blocks of ``rows`` by ``columns``. Blocks at the far ends may be smaller."""
-    precision = values.dtype if values.dtype.kind == "f" else np.dtype(np.float32)
-    if rows > 1:
-        whole = len(values) // rows * rows
-        stacked = values[:whole].reshape(-1, rows, values.shape[1])
-        means = (
-            np.full(rows, 1 / rows, precision) @ stacked
-            if values.dtype == precision
-            else stacked.mean(1, precision)
-        )
-        values = means if whole == len(values) else np.vstack([means, values[whole:].mean(0, precision)])
-    if columns > 1:
-        if columns > 4:
-            sums = np.add.reduceat(values, np.arange(0, values.shape[1], columns), axis=1, dtype=precision)
-        else:
-            # Much faster for short runs.
-            sums = values[:, ::columns].astype(precision)
-            for offset in range(1, columns):
-                part = values[:, offset::columns]
-                sums[:, : part.shape[1]] += part
-        values = sums / block_sizes(values.shape[1], columns).astype(precision)
-    return values.astype(precision, copy=False)
-
-
-def block_sizes(length: int, size: int) -> Array:
-    """Return the size of each block that `block_means` makes along one axis."""
-    return np.minimum(length - np.arange(0, length, size), size)
-
-
-def block_centers(length: int, size: int) -> Array:
-    """Return the middle of each block that `block_means` makes along one axis."""
-    return np.arange(0, length, size) + (block_sizes(length, size) - 1) / 2
 
 
 def interpolation_matrix(wanted: Array, known: Array) -> Array:

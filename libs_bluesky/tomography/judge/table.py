@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.noise import Correlation
 from ..arrays import Array
-from ..preprocess.correlation import Correlation
 from ..preprocess.folded import Folded
 from ..result import Solution
 from ..settings import Settings

@@ -55,6 +55,15 @@ class Folded:
         cleared = settings.method == "recurrence" and is_free_of_spikes(self.even, bends, self._height)
         self.spikes = self._spikes(bends) if look_for_spikes and not cleared else None
 
+    @property
+    def rows(self) -> int:
+        return len(self.even)
+
+    def cut(self, rows: slice = slice(None), samples: int | None = None) -> tuple[Array, Array, Array | None]:
+        """Return the light, its variance and its doubt, in these ``rows`` and the first ``samples``."""
+        part = rows, slice(samples)
+        return self.light[part], self.variance[part], None if self.doubt is None else self.doubt[part]
+
     @cached_property
     def noise(self) -> Noise:
         return self._measure_noise(self._stated)

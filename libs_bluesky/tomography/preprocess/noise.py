@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
+from ...numerics.noise import Correlation, fit_correlation
 from ..arrays import Array, Mask, block_means
 from ..settings import Settings
-from .correlation import Correlation, fit_correlation
 from .folding import Fold
 
 _SAMPLES = 2**13

@@ -14,6 +14,7 @@ from .tilt import straighten
 from .unwanted import without_field, without_smear
 
 _TILT_ROUNDS = 6
+Prepared = Folded
 
 
 def prepare(frame: Frame, settings: Settings) -> Folded:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...numerics.noise import Correlation
 from ..arrays import Array, Mask, block_means, block_sizes
 from ..settings import Settings
-from .correlation import Correlation
 from .folding import Fold
 from .lopsidedness import Halves, block_width, lopsidedness
 from .medians import median

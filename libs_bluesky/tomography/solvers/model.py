@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from ...numerics.noise import Correlation
 from ..arrays import Array
 from ..operators.cache import operator
 from ..operators.gsvd import GSVD, orders, ring_gsvd, row_gsvd, slit_gsvd, table_images, wide_gsvd
 from ..operators.splines import Basis
 from ..optics.imaging import Imaging
 from ..optics.table import Table
-from ..preprocess.correlation import Correlation
 from .problem import Problem
 from .regularisation import rung
 from .spectrum import Spectrum

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...numerics.noise import Correlation
 from ..arrays import Array, block_means
 from ..optics.apertures import Aperture
 from ..optics.table import Table
-from ..preprocess.correlation import Correlation
 from ..preprocess.folded import Folded
 from ..settings import SLIT_SLOPE, Settings
 

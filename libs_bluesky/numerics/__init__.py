@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of plasmas. The tomography and the line fits share them."""
