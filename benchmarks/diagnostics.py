@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from bluesky import RunEngine
@@ -29,8 +30,10 @@ from libs_bluesky.diagnostics import (
 from libs_bluesky.plans import window_sweep
 from libs_bluesky.processing.diagnostics import Diagnostics
 from libs_bluesky.sim import simulated_instrument
-from libs_bluesky.sim.absorption import plume_frame, slab
-from libs_bluesky.sim.single_spectra import broadband, counted, h_beta
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support.absorption import plume_frame, slab
+from support.single_spectra import broadband, counted, h_beta
 
 STARK_WIDTHS = np.array([0.1, 0.04, 0.2, 0.22, 0.22, 0.1, 0.04, 0.04])  # nm, made up
 SEEDS = range(20)

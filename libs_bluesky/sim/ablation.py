@@ -2,21 +2,15 @@
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from ophyd import Signal, SoftPositioner
-
-from ..devices import LaserShutter, SampleStage
-
-if TYPE_CHECKING:
-    from .devices import SimulatedInstrument
 
 _ENERGY = 50.0  # mJ
 _ENERGY_SCATTER = 0.02
 _CRATER = 0.1  # mm across
 _SHOTS_TO_HALVE = 50
-_LONGEST_BURST = 1000
 
 
 class _EnergyMeter(Signal):
@@ -53,14 +47,3 @@ class Ablation:
         energies = self._rng.normal(1, self._scatter, pulses)
         self.energy.put(float(_ENERGY * energies[-1]), timestamp=time)
         return float(np.mean(energies / (1 + depths / _SHOTS_TO_HALVE)))
-
-
-def add_sample_stage(rig: "SimulatedInstrument", seed: int | None) -> None:
-    """Give a simulated instrument a sample that wears, its stage, a shutter, an energy meter and bursts."""
-    rig.iccd.ablation = ablation = Ablation(seed, jitter=rig.iccd.scene.jitter)
-    rig.iccd.longest_burst = _LONGEST_BURST
-    rig.sample_stage = SampleStage(
-        ablation.x, ablation.y, area=((0, 10), (0, 10)), pitch=0.5, shots_per_spot=5
-    )
-    rig.shutter = LaserShutter(ablation.blade)
-    rig.records = (ablation.energy,)

@@ -37,7 +37,7 @@ def simulated_instrument(
     jitter, noise
         Whether the plume varies from shot to shot, and whether frames are noisy.
     flat
-        Give the sensor an uneven response, and the camera the flat field that mends it.
+        Give the sensor an uneven response, and the camera the flat field that corrects it.
     binning
         Along the camera's rows and columns.
     pixels
@@ -56,8 +56,8 @@ def simulated_instrument(
     (128, 3)
     """
     # Imported here so that the scene can be rendered without ophyd.
-    from ..devices import Grating, IntensifierLimits
-    from .ablation import add_sample_stage
+    from ..devices import Grating, IntensifierLimits, LaserShutter, SampleStage
+    from .ablation import Ablation
     from .devices import SimICCD, SimSpectrometer, SimulatedInstrument
     from .scene import Scene
 
@@ -88,7 +88,12 @@ def simulated_instrument(
     else:
         rig.delays = (50, 75, 120, 180, 270, 400, 600, 950, 1400, 2200, 3300, 5000)
     if sample_stage:
-        add_sample_stage(rig, seed)
+        iccd.ablation = sample = Ablation(seed, jitter=jitter)
+        iccd.longest_burst = 1000
+        rig.sample_stage = SampleStage(
+            sample.x, sample.y, area=((0, 10), (0, 10)), pitch=0.5, shots_per_spot=5
+        )
+        rig.shutter, rig.records = LaserShutter(sample.blade), (sample.energy,)
     return rig
 
 

@@ -1,4 +1,4 @@
-"""What error to expect on a table: a model plume is ray-traced, given a camera's noise, and reconstructed."""
+"""What error to expect from a set-up: a model plume is ray-traced, given a camera's noise, and reconstructed."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..tomography import Aperture, Reconstructor, Surface
-from . import emission
-from .plume import EDGE, Array, Plume
+from .plume import EDGE, Array, Plume, filtered_emission
 from .tracer import Traced, trace
 
 _DELAY = 970.0  # ns, at which the plume's radius is its size
@@ -18,7 +17,7 @@ _SIGNS = ((1, 1, 1, 1, 1), (1, -1, -1, -1, 1), (-1, 1, -1, 1, -1), (-1, -1, 1, -
 
 @dataclass(frozen=True, kw_only=True)
 class Rehearsal:
-    """The simulator's hollow plume, on a table.
+    """The simulator's hollow plume, seen through the optics of a real set-up.
 
     Attributes
     ----------
@@ -56,7 +55,7 @@ class Rehearsal:
 
     def emissivity(self, r: Array, z: Array) -> Array:
         """Return the plume's shape at ``r`` and ``z`` (mm), with no unit."""
-        return emission.filtered(self._plume, self._plume.scaled_radius(r, z, _DELAY), _DELAY)
+        return filtered_emission(self._plume, self._plume.scaled_radius(r, z, _DELAY), _DELAY)
 
     def traced(self, aperture: Aperture, **changes: Any) -> Traced:
         """Return the frame through ``aperture``. ``changes`` are keywords of `trace`, for what is really there."""
@@ -90,12 +89,12 @@ class Rehearsal:
         return replace(traced, emissivity=traced.emissivity[first:]).error(found[first:])
 
     def error(self, aperture: Aperture) -> float:
-        """Return the rms error over the peak, with each of the table's numbers off by its stated error."""
+        """Return the rms error over the peak, with each number of the optics off by its stated error."""
         trials = (self.traced(aperture, **self._missed(*signs)) for signs in _SIGNS)
         return math.hypot(*(self.error_of(each, aperture, seed) for seed, each in enumerate(trials))) / 2
 
     def by_eye(self) -> Self:
-        """Return this table with the errors of numbers that were only estimated."""
+        """Return this set-up with the errors of numbers that were only estimated."""
         surface = self.surface and replace(
             self.surface,
             row_error=0.025 / self.pixel_size,

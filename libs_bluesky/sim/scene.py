@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..schema import CameraSetup, LaserTable, Orientation
-from . import emission, rays, sensor, tracer
-from .plume import EDGE, Array, Plume, gate_quadrature
+from . import rays, sensor, tracer
+from .plume import EDGE, Array, Plume, filtered_emission, gate_quadrature, spectral_emission
 
 _PITCH = 0.026
 _FIELD = 128 * 0.052  # mm across the plume, whatever the number of pixels
@@ -139,8 +139,8 @@ class Shot:
     def _emission(self, rho: Array, t: float) -> Array:
         if self.spectral:
             width = self.exposure.instrument_width
-            return self.brightness * emission.spectral(self.plume, rho, t, self.rows, width)
-        return self.brightness * emission.filtered(self.plume, rho, t)
+            return self.brightness * spectral_emission(self.plume, rho, t, self.rows, width)
+        return self.brightness * filtered_emission(self.plume, rho, t)
 
     def _at_mid_gate(self, r: ArrayLike, height: float) -> tuple[Array, float]:
         t = max(self.exposure.delay + self.exposure.width / 2, 0)

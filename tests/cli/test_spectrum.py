@@ -2,10 +2,9 @@ import json
 
 import numpy as np
 import pytest
+from support.absorption import slab
 from support.cli import run_cli
-
-from libs_bluesky.sim.absorption import slab
-from libs_bluesky.sim.single_spectra import counted, h_alpha
+from support.single_spectra import counted, h_alpha
 
 X = np.append(np.arange(506, 532, 0.04), np.arange(645, 668, 0.04))
 WIDTHS = np.array([0.1, 0.05, 0.2, 0.22, 0.22, 0.1, 0.04, 0.04])

@@ -4,7 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
+from support.absorption import plume_frame, slab
 from support.runs import flags, raw_run, reconstructed, shot
+from support.single_spectra import counted
 
 from libs_bluesky import Circular, LiveReconstruction
 from libs_bluesky.diagnostics import CU_I, H_ALPHA, diagnose_spectrum, fit_lines
@@ -12,8 +14,6 @@ from libs_bluesky.diagnostics.thick.transfer import SLAB, Shells, radiance
 from libs_bluesky.errors import InputError
 from libs_bluesky.flags import describe_flag
 from libs_bluesky.schema import CameraSetup
-from libs_bluesky.sim.absorption import plume_frame, slab
-from libs_bluesky.sim.single_spectra import counted
 
 X = np.arange(508, 531.5, 0.06)
 Y = (np.arange(64) - 31.3) * 0.065

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
+from support.single_spectra import broadband, counted, h_alpha, h_beta, voigt
 from support.spectra import GREEN, INSTRUMENT, areas, thermal
 
 from libs_bluesky.diagnostics import (
@@ -18,7 +19,6 @@ from libs_bluesky.diagnostics import (
     fit_lines,
 )
 from libs_bluesky.diagnostics.voigt import Model, humped_width
-from libs_bluesky.sim.single_spectra import broadband, counted, h_alpha, h_beta, voigt
 
 USUAL = [*CU_I, H_ALPHA, H_BETA]
 RED = np.arange(644, 669, 0.02)

@@ -20,7 +20,7 @@ from support.runs import PIXEL, send
 
 from libs_bluesky import LibsError, open_store
 from libs_bluesky.errors import InputError
-from libs_bluesky.output.export import export, imagej, npz
+from libs_bluesky.output.export import arrays, export
 
 SAVED_NAME = AWKWARD.replace("\x00", "\\x00")
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -182,7 +182,7 @@ def test_tiff_scales_and_labels(saved):
 
 
 def test_a_tiff_too_large_for_its_page_table(saved, monkeypatch):
-    monkeypatch.setattr(imagej, "_PAGED_BYTES", 0)
+    monkeypatch.setattr(arrays, "_PAGED_BYTES", 0)
     assert_array_equal(tifffile.imread(saved(dataset("sweep"), ".tif")), dataset("sweep").emissivity)
 
 
@@ -271,7 +271,7 @@ def full_disk():
     ],
 )
 def test_a_mishap_leaves_the_old_file_and_nothing_else(mishap, error, tmp_path, monkeypatch):
-    monkeypatch.setattr(npz, "write", lambda _, file: (file.write(b"half"), mishap()))
+    monkeypatch.setattr(arrays, "write_npz", lambda _, file: (file.write(b"half"), mishap()))
     (tmp_path / "out.npz").write_bytes(b"precious")
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(error):
@@ -282,7 +282,7 @@ def test_a_mishap_leaves_the_old_file_and_nothing_else(mishap, error, tmp_path, 
 
 
 def test_a_file_made_meanwhile_is_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(npz, "write", lambda *_: (tmp_path / "out.npz").write_bytes(b"theirs"))
+    monkeypatch.setattr(arrays, "write_npz", lambda *_: (tmp_path / "out.npz").write_bytes(b"theirs"))
     with pytest.raises(InputError, match="exists"):
         export(dataset("sweep"), tmp_path / "out.npz")
     assert (tmp_path / "out.npz").read_bytes() == b"theirs"

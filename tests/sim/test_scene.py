@@ -10,8 +10,8 @@ from scipy.optimize import curve_fit
 from scipy.special import voigt_profile
 
 from libs_bluesky.errors import InputError
-from libs_bluesky.sim import emission, rays, sensor, simulated_instrument
-from libs_bluesky.sim.plume import Plume, gate_quadrature
+from libs_bluesky.sim import rays, sensor, simulated_instrument
+from libs_bluesky.sim.plume import Plume, filtered_emission, gate_quadrature
 from libs_bluesky.sim.scene import Exposure, Scene
 
 IRIS = {"shape": "Circular", "focal_length": 100, "radius": 50}
@@ -70,11 +70,11 @@ def test_an_image_matches_brute_force_integration(aperture):
 
     def brute_force(y, z):
         r = np.hypot(y + path * u[:, None] / norm, path * 100 / norm)
-        values = emission.filtered(plume, plume.scaled_radius(r, z + path * v[:, None] / norm, t), t)
+        values = filtered_emission(plume, plume.scaled_radius(r, z + path * v[:, None] / norm, t), t)
         return step * (values * 100**2 / norm**4).sum(axis=1) @ area
 
     expected = np.array([[brute_force(across, along) for across in y] for along in z])
-    found = rays.image(plume, t, emission.filtered(plume, rays.NODES, t), rays.ray_bundle(aperture), y, z)
+    found = rays.image(plume, t, filtered_emission(plume, rays.NODES, t), rays.ray_bundle(aperture), y, z)
     assert np.abs(found - expected).max() < 3e-4 * expected.max()
 
 
@@ -114,7 +114,7 @@ def test_the_truth_is_in_the_frames_units(spectral, binning):
 @given(st.floats(-100, 3000), st.floats(2, 5000), st.floats(0.1, 0.9))
 def test_a_gate_collects_the_sum_of_its_parts(delay, width, part):
     def collected(delay, width):
-        return sum(w * emission.filtered(Plume(), np.array(0.5), t) for t, w in gate_quadrature(delay, width))
+        return sum(w * filtered_emission(Plume(), np.array(0.5), t) for t, w in gate_quadrature(delay, width))
 
     parts = collected(delay, width * part) + collected(delay + width * part, width * (1 - part))
     assert parts == pytest.approx(collected(delay, width), rel=1e-3)

@@ -1,9 +1,8 @@
 """Saves a reconstruction as data or as a figure, in the format that the file's extension names."""
 
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from ...errors import InputError
 from ..atomic import refuse_to_replace, written_whole
@@ -13,15 +12,9 @@ if TYPE_CHECKING:
 
 __all__ = ["check_output", "export"]
 
-# Each writer's module is loaded when needed, since matplotlib and h5py take a while.
-_WRITERS = {
-    **dict.fromkeys((".h5", ".hdf5", ".nxs", ".nx"), "nexus"),
-    ".csv": "table",
-    **dict.fromkeys((".tif", ".tiff"), "imagej"),
-    ".npz": "npz",
-    **dict.fromkeys((".png", ".svg", ".pdf", ".html", ".htm"), "drawn"),
-}
-_ONE_QUANTITY = ("table", "imagej")
+_ONE_QUANTITY = (".csv", ".tif", ".tiff")
+_DRAWN = (".png", ".svg", ".pdf", ".html", ".htm")
+_EXTENSIONS = (".h5", ".hdf5", ".nxs", ".nx", ".npz", *_ONE_QUANTITY, *_DRAWN)
 
 
 def export(
@@ -55,23 +48,35 @@ def export(
     --------
     >>> export(store.reconstruction(-1), "copper.h5")  # doctest: +SKIP
     """
+    # Imported here, so that `check_output` answers at once: matplotlib and h5py load slowly.
     from ...results.selection import checked_selection
+    from . import arrays, contents, csv
 
     path = Path(path).expanduser()
     check_output(path, force=force, quantity=quantity, average=average)
-    reconstruction = checked_selection(reconstruction)
-    suffix = path.suffix.lower()
-    writer = _WRITERS[suffix]
-    options = {"quantity": quantity or "emissivity"} if writer in _ONE_QUANTITY else {}
-    if average:
-        from .contents import averaged
-
-        reconstruction = averaged(reconstruction)
-    if writer == "drawn":
-        options = {"kind": suffix[1:]}
-    write = import_module(f"{__package__}.{writer}").write
+    dataset, suffix = checked_selection(reconstruction), path.suffix.lower()
+    dataset = contents.averaged(dataset) if average else dataset
     with written_whole(path, force=force) as file:
-        write(reconstruction, file, **options)
+        if suffix in _DRAWN:
+            _draw(dataset, file, suffix[1:])
+        elif suffix in _ONE_QUANTITY:
+            (csv.write_csv if suffix == ".csv" else arrays.write_imagej)(
+                dataset, file, quantity or "emissivity"
+            )
+        else:
+            (arrays.write_npz if suffix == ".npz" else arrays.write_nexus)(dataset, file)
+
+
+def _draw(reconstruction: "xarray.Dataset", file: BinaryIO, kind: str) -> None:
+    from ..figures.style import house_style
+    from ..figures.summary import run_figure
+    from ..report import render_report
+
+    if kind in ("html", "htm"):
+        file.write(render_report(reconstruction).encode("utf-8"))
+        return
+    with house_style():
+        run_figure(reconstruction).savefig(file, format=kind, dpi=200)
 
 
 def check_output(
@@ -79,14 +84,14 @@ def check_output(
 ) -> None:
     """Raise what `export` would raise about its file, before any work is done."""
     path = Path(path).expanduser()
-    writer = _WRITERS.get(path.suffix.lower())
-    if writer is None:
+    suffix = path.suffix.lower()
+    if suffix not in _EXTENSIONS:
         raise InputError(
             f"{path}: the name must end in .h5, .nxs, .csv, .tif, .npz, .png, .svg, .pdf or .html."
         )
-    if quantity is not None and writer not in _ONE_QUANTITY:
+    if quantity is not None and suffix not in _ONE_QUANTITY:
         raise InputError(f"{path}: only a .csv or .tif file holds one chosen quantity.")
-    if average and writer == "drawn":
+    if average and suffix in _DRAWN:
         raise InputError(
             f"{path}: averaging is for data files. The curves of a figure or report are averaged already."
         )

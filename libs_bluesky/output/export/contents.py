@@ -32,7 +32,7 @@ def contents(reconstruction: xarray.Dataset) -> xarray.Dataset:
     dataset = reconstruction.assign_coords({FRAME: (numbers.dims, numbers.values)})
     dataset = dataset.drop_vars(unsaved, errors="ignore")
     info = RunInfo.from_dataset(dataset)
-    dataset = _with_table(dataset, info).rename({name: saved_name(name) for name in info.carried})
+    dataset = _with_optics(dataset, info).rename({name: saved_name(name) for name in info.carried})
     dataset.attrs = {k: printable(v) if isinstance(v, str) else v for k, v in dataset.attrs.items()}
     return dataset
 
@@ -42,8 +42,8 @@ def saved_name(name: str) -> str:
     return "raw_" * (name in _RESERVED) + printable(name).replace("/", "_")
 
 
-def _with_table(dataset: xarray.Dataset, info: RunInfo) -> xarray.Dataset:
-    """Add the table that was used: its numbers as JSON, its kernel and map as arrays, the heights as an axis."""
+def _with_optics(dataset: xarray.Dataset, info: RunInfo) -> xarray.Dataset:
+    """Add the optics: their numbers as JSON, the kernel and the map as arrays, and the heights as an axis."""
     table = info.camera.table
     if ABOVE_SURFACE in dataset:
         heights = dataset[ABOVE_SURFACE].variable.compute()

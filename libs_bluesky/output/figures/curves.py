@@ -1,20 +1,37 @@
-"""Radial profiles with their errors."""
+"""Curves: radial profiles with their errors, and how the plume changes along a run."""
 
 from collections.abc import Sequence
+from math import log10
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.legend import Legend
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import NullLocator
 
 from ...results.evolution import Course, Point, Series
-from ...results.measures import Array, has_failed, shown_row
+from ...results.measures import Array, has_failed, shown_row, total_units
 from ...results.run import Frame, RunInfo, heights
-from ...results.words import parse_aperture
+from ...results.words import parse_aperture, superscript
 from ...tomography.shots import ShotMean
 from ...units import format_time
-from .sheet import notice
-from .style import BLUE, GREY, ORANGE, delay_colors, highest, label_with_power
+from .pictures import Scale, color_bar, from_the_axis
+from .style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SERIES_COLORS,
+    colormap,
+    decade_ticks,
+    delay_colors,
+    few_ticks,
+    highest,
+    label_with_power,
+    notice,
+)
 
 
 class Band:
@@ -122,3 +139,160 @@ def draw_profiles(axes: Axes, r: Array, course: Course, series: Series, most: in
     axes.set(title="Radial profiles ± 1σ", ylabel="emissivity / its peak", ylim=(-0.08, 1.2))
     radius_axis(axes, plume_reach(r, series))
     axes.legend(loc="upper right", borderaxespad=0.1, title=series.label or None, title_fontsize=8)
+
+
+_LOGARITHMIC_RATIO = 8
+
+
+def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
+    """Scale and label the x axis for the values ``x``, and return the edges of a cell about each."""
+    x = np.unique(x[np.isfinite(x)])
+    log = by_delay and len(x) > 2 and x[0] > 0 and x[-1] / x[0] >= _LOGARITHMIC_RATIO
+    log = log and np.diff(x).max() > 2 * np.diff(x).min()
+    edges = cell_edges(x, log=log)
+    axes.set(xscale="linear", xlim=edges[[0, -1]])
+    if log:
+        axes.set_xscale("log")
+    micro = by_delay and np.abs(x).max(initial=0) >= 2000
+    if log:
+        decade_ticks(axes.xaxis, edges[0], edges[-1])
+    else:
+        few_ticks(axes.xaxis, integer=not by_delay)
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value / 1000 if micro else value:g}".replace("-", "−"))
+    axes.tick_params(labelbottom=bool(len(x)))
+    axes.set_xlabel(f"gate delay ({'µs' if micro else 'ns'})" if by_delay else "frame")
+    return edges
+
+
+def cell_edges(x: Array, *, log: bool) -> Array:
+    if len(x) < 2:
+        return (x[0] if len(x) else 1.0) + np.array([-1, 1]) * max(0.1 * np.abs(x).sum(), 0.5)
+    places = np.log(x) if log else x
+    middles = (places[1:] + places[:-1]) / 2
+    edges = np.r_[2 * places[0] - middles[0], middles, 2 * places[-1] - middles[-1]]
+    return np.exp(edges) if log else edges
+
+
+def value_axis(axes: Axes, values: Array, units: str, name: str = "") -> None:
+    """Scale the y axis from zero, or logarithmically if the values span decades."""
+    positive = values[values > 0]
+    top = highest(values)
+    low = positive.min() if positive.size == np.isfinite(values).sum() > 0 else top
+    if top / low >= _LOGARITHMIC_RATIO:
+        axes.set(ylim=(low / 1.9, top * 1.9), yscale="log")
+        decade_ticks(axes.yaxis, *axes.get_ylim())
+        if top / low < 300:
+            label_with_power(
+                axes.yaxis, units, top, name, power=0 if low > 0.1 and top < 1000 else round(log10(low))
+            )
+        else:
+            label_with_power(axes.yaxis, units, top, name, power=0)
+            axes.yaxis.set_major_formatter(lambda value, _: f"10{superscript(round(log10(value)))}")
+        return
+    bottom = np.min(values, initial=0, where=np.isfinite(values))
+    axes.set(yscale="linear", ylim=(1.1 * bottom, 1.2 * top))
+    axes.yaxis.set_minor_locator(NullLocator())
+    few_ticks(axes.yaxis)
+    label_with_power(axes.yaxis, units, top, name)
+
+
+def _all_x(course: Course) -> Array:
+    return np.array([point.x for series in course.series for point in series.points])
+
+
+def _plot(axes: Axes, series: Series, name: str, color: Any, **style: Any) -> list[Any]:
+    """Draw the means, with bars for the spread of repeated shots. Flagged points are hollow."""
+    x, y, spread = series.x, series.values(name), series.values(name, "spread")
+    flagged = np.array([point.flagged for point in series.points])
+    size = 4.5 if len(x) < 50 else 2.5
+    return [
+        *axes.plot(x, y, "o-", color=color, lw=1.2, ms=size, **style),
+        axes.vlines(x, y - spread, y + spread, color=color, lw=1),
+        *axes.plot(x[flagged], y[flagged], "o", color=color, mfc="white", ms=size + 1),
+    ]
+
+
+class _Trend:
+    """A panel that is drawn afresh from a run's course, and can mark one frame's place in it."""
+
+    def __init__(self, axes: Axes, info: RunInfo) -> None:
+        self.axes = axes
+        self._info = info
+        self._drawn: list[Any] = []
+        self._cursor = axes.axvline(1, color=GREY, lw=1, ls=":", zorder=5, visible=False)
+
+    def _begin(self, course: Course) -> None:
+        while self._drawn:
+            self._drawn.pop().remove()
+        time_axis(self.axes, _all_x(course), by_delay=course.by_delay)
+
+    def mark(self, course: Course, frame: Frame) -> None:
+        x = frame["gate_delay"] if course.by_delay else frame["raw_index"] + 1
+        self._cursor.set(xdata=[x, x], visible=True)
+
+
+class RadiusMap(_Trend):
+    """The radial profile against delay, each over its own peak, and the plume's radius."""
+
+    def __init__(self, axes: Axes, info: RunInfo) -> None:
+        super().__init__(axes, info)
+        self._colors = ScalarMappable(Normalize(0, 1), colormap("inferno"))
+        color_bar(axes, self._colors).set_label("emissivity / its peak")
+        self._cursor.set_color("white")
+        axes.spines[:].set_visible(True)
+        axes.set(ylabel="radius (mm)", facecolor="#E5E7EB")
+
+    def show(self, r: Array, course: Course, series: Series | None) -> None:
+        axes = self.axes
+        self._begin(course)
+        title = f"Radius against {'delay' if course.by_delay else 'frame'}"
+        axes.set_title(f"{title}, {series.label}" if series and series.label else title)
+        if series is None:
+            return
+        # A self-exposing sweep may come back to a delay, and each cell can show one profile.
+        x, first = np.unique(series.x, return_index=True)
+        profiles = np.array([over_its_peak(series.points[place].means["profile"])[0] for place in first])
+        r, profiles = from_the_axis(r, profiles)
+        every = np.unique(_all_x(course))
+        cells = np.full((len(every), len(r)), np.nan)
+        cells[np.searchsorted(every, x)] = profiles
+        if not course.by_delay:
+            every, cells = x, profiles
+        radii = Scale("", r).edges
+        edges = cell_edges(every, log=axes.get_xscale() == "log"), np.linspace(*radii, len(r) + 1)
+        style: Any = {"cmap": self._colors.cmap, "vmin": 0, "vmax": 1, "rasterized": True}
+        self._drawn.append(axes.pcolormesh(*edges, cells.T, **style))
+        outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.5)]
+        self._drawn += _plot(axes, series, "radius", "#56B4E9", path_effects=outline)
+        self._drawn.append(
+            key(axes, {"radius at half maximum": self._drawn[1]}, loc="upper left", labelcolor="white")
+        )
+        axes.set_ylim(0, plume_reach(r, series))
+
+
+class Curve(_Trend):
+    """The plume's ``"radius"`` or its ``"total"`` emission, for each series."""
+
+    def __init__(self, axes: Axes, info: RunInfo, name: str) -> None:
+        super().__init__(axes, info)
+        self._name = name
+        total = "Total emission in the window" if info.spectral else "Total emission"
+        axes.set_title(total if name == "total" else "Plume radius at half maximum")
+
+    def show(self, course: Course) -> None:
+        self._begin(course)
+        entries = {}
+        for place, series in enumerate(course.series):
+            drawn = _plot(self.axes, series, self._name, SERIES_COLORS[place % len(SERIES_COLORS)])
+            self._drawn += drawn
+            if series.label and len(course.series) <= len(SERIES_COLORS):
+                entries[series.label] = drawn[0]
+        if any(point.flagged for series in course.series for point in series.points):
+            (entries["flagged"],) = self.axes.plot([], [], "o", color=GREY, mfc="white")
+            self._drawn.append(entries["flagged"])
+        values = np.array([value for series in course.series for value in series.values(self._name)])
+        if self._name == "total":
+            value_axis(self.axes, values, total_units(self._info))
+        else:
+            self.axes.set(ylabel="radius (mm)", ylim=(0, 1.2 * highest(values)))
+        self._drawn.append(key(self.axes, entries, loc="best"))

@@ -10,11 +10,10 @@ from ...results.evolution import Course
 from ...results.measures import has_failed
 from ...results.run import Frame, RunInfo
 from ...units import format_time
+from .curves import Curve, RadiusMap
 from .plasma import BoltzmannPlot, PlasmaProfile
-from .sheet import CELL_HEIGHT, CELL_WIDTH, HEADING, Sheet, wrapped
-from .style import GREEN, GREY, ORANGE, RED, delay_colors
+from .style import CELL_HEIGHT, CELL_WIDTH, GREEN, GREY, HEADING, ORANGE, RED, Sheet, delay_colors, wrapped
 from .summary import frame_panels
-from .trends import Curve, RadiusMap
 
 _SIDE, _FOOT = 2.5, 0.4
 SIZE = (3 * CELL_WIDTH + _SIDE, HEADING + 2 * CELL_HEIGHT + _FOOT)

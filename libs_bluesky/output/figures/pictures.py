@@ -9,8 +9,7 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo, heights, uncropped
-from .sheet import notice
-from .style import BLUE, RED, colormap, few_ticks, highest, label_with_power, pin_label
+from .style import BLUE, RED, colormap, few_ticks, highest, label_with_power, notice, pin_label
 
 _SAMPLE = "#F0F1F3"
 _EMPTY = np.full((1, 1), np.nan)

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterable
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -16,29 +17,20 @@ from ...results.measures import Array, has_failed
 from ...results.run import Frame
 from ...results.words import number, plus_minus
 from ...units import format_time
-from .curves import Band, evenly, key, radius_axis
-from .sheet import notice, wrapped
-from .style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    RED,
-    SERIES_COLORS,
-    delay_colors,
-    drawable,
-    highest,
-    label_with_power,
-)
-from .trends import time_axis, value_axis
-
-if TYPE_CHECKING:
-    import xarray
+from . import style
+from .curves import Band, evenly, key, radius_axis, time_axis, value_axis
+from .style import BLUE, GREEN, GREY, ORANGE, RED, SERIES_COLORS, highest, notice, wrapped
 
 # A quantity's title, symbol, units, colour, and the field and words for radii at which it is doubtful.
-_QUANTITIES = {
+QUANTITIES = {
     "temperature": ("Temperature", "T", "K", ORANGE, "boltzmann_crooked", "crooked plot"),
     "electron_density": ("Electron density", "nₑ", "cm^-3", GREEN, "mcwhirter_failed", "McWhirter fails"),
+}
+# The attributes of a `Temperature`, and the fields of a frame that hold them.
+_BOLTZMANN_FIELDS = {
+    "value": "temperature",
+    **{name: f"temperature_{name}" for name in ("sigma", "sigma_atomic")},
+    **{name: f"boltzmann_{name}" for name in ("intercept", "y", "y_sigma")},
 }
 
 
@@ -50,11 +42,11 @@ def why_missing(frame: Frame, name: str) -> str:
 
 
 def _scale(axes: Axes, name: str, values: Array, sigma: Array) -> None:
-    _, symbol, units, *_ = _QUANTITIES[name]
+    _, symbol, units, *_ = QUANTITIES[name]
     top = min(highest(values + sigma, values), 1.5 * highest(values))
     axes.set_ylim(0, 1.15 * top)
     power = 3 if name == "temperature" else math.floor(math.log10(top))
-    label_with_power(axes.yaxis, units, top, symbol, power=power if np.isfinite(values).any() else 0)
+    style.label_with_power(axes.yaxis, units, top, symbol, power=power if np.isfinite(values).any() else 0)
     axes.tick_params(labelleft=bool(np.isfinite(values).any()))
 
 
@@ -70,7 +62,7 @@ class PlasmaProfile:
     def __init__(self, axes: Axes, name: str) -> None:
         self.axes = axes
         self._name = name
-        title, _, _, color, _, _ = _QUANTITIES[name]
+        title, _, _, color, _, _ = QUANTITIES[name]
         self._others = LineCollection([], color="#C9CDD4", lw=0.8)
         axes.add_collection(self._others, autolim=False)
         self._atomic = Band(axes, color, alpha=0.12, lw=0)
@@ -82,7 +74,7 @@ class PlasmaProfile:
     def show(self, frame: Frame, series: Series | None = None) -> None:
         name, r = self._name, frame["r"]
         values, sigma = frame[name], frame[f"{name}_sigma"]
-        *_, doubt, doubt_words = _QUANTITIES[name]
+        *_, doubt, doubt_words = QUANTITIES[name]
         known = np.isfinite(values).any()
         self._band.show(r, values, sigma)
         doubtful = frame[doubt] > 0
@@ -112,17 +104,7 @@ class BoltzmannPlot:
 
     def show(self, frame: Frame, when: str = "") -> None:
         index = frame["boltzmann_index"]
-        at = {
-            name: frame[field][..., index]
-            for name, field in (
-                ("value", "temperature"),
-                ("sigma", "temperature_sigma"),
-                ("sigma_atomic", "temperature_sigma_atomic"),
-                ("intercept", "boltzmann_intercept"),
-                ("y", "boltzmann_y"),
-                ("y_sigma", "boltzmann_y_sigma"),
-            )
-        }
+        at = {name: frame[field][..., index] for name, field in _BOLTZMANN_FIELDS.items()}
         lines = [SimpleNamespace(wavelength=wavelength) for wavelength in frame["line_wavelength"]]
         plot = SimpleNamespace(**at, energy=frame["line_energy"], lines=lines)
         self.draw(
@@ -160,27 +142,24 @@ class BoltzmannPlot:
         groups = np.split(order, np.flatnonzero(np.diff(x[order]) > 0.12 * width) + 1)
         for group in groups if len(x) <= 12 else ():
             text = "\n".join(f"{wavelength:.1f} nm" for wavelength in np.sort(wavelengths[group])[:4])
+            if len(group) > 4:
+                text += "\n…"
+            at = x[group].max(), y[group].max()
             yield self._axes.annotate(
-                text + "\n…" * (len(group) > 4),
-                (x[group].max(), y[group].max()),
-                (4, 3),
-                textcoords="offset points",
-                size=7.5,
-                color=GREY,
-                va="bottom",
+                text, at, (4, 3), textcoords="offset points", size=7.5, color=GREY, va="bottom"
             )
 
 
-def draw_plasma_profiles(axes: Axes, plasma: "xarray.Dataset", name: str, most: int = 6) -> None:
+def draw_plasma_profiles(axes: Axes, plasma: xarray.Dataset, name: str, most: int = 6) -> None:
     """Overlay the profiles of several delays of ``plasma_by_delay``."""
     r, values, sigma = plasma["r"].values, plasma[name].values, plasma[f"{name}_sigma"].values
     rows = evenly(range(len(values)), most)
-    for row, color in zip(rows, delay_colors(len(rows)), strict=True):
+    for row, color in zip(rows, style.delay_colors(len(rows)), strict=True):
         label = ", ".join(
             filter(None, [format_time(float(plasma["gate_delay"][row])), _positions(plasma)[row]])
         )
         Band(axes, color, lw=1.3, label=label).show(r, values[row], sigma[row])
-    title, symbol, units, *_ = _QUANTITIES[name]
+    title, symbol, units, *_ = QUANTITIES[name]
     axes.set_title(f"{title} ± 1σ")
     radius_axis(axes, 1.3 * _reach(r, plasma["temperature"].values, plasma["electron_density"].values))
     if name == "temperature":
@@ -193,24 +172,24 @@ def draw_plasma_profiles(axes: Axes, plasma: "xarray.Dataset", name: str, most: 
     axes.legend(loc="upper right", borderaxespad=0.1)
 
 
-def innermost(plasma: "xarray.Dataset", name: str) -> int:
+def innermost(plasma: xarray.Dataset, name: str) -> int:
     """Return the innermost of the radii at which ``name`` is known for the most delays."""
     return int(np.isfinite(plasma[name].values).sum(axis=0).argmax())
 
 
-def draw_plasma_trend(axes: Axes, plasma: "xarray.Dataset", name: str) -> None:
+def draw_plasma_trend(axes: Axes, plasma: xarray.Dataset, name: str) -> None:
     at = plasma.isel(r=innermost(plasma, name))
     draw_trend(
         axes, name, at["gate_delay"].values, at[name].values, at[f"{name}_sigma"].values, _positions(plasma)
     )
-    axes.set_title(f"{_QUANTITIES[name][0]} at r = {float(at['r']):.2g} mm")
+    axes.set_title(f"{QUANTITIES[name][0]} at r = {float(at['r']):.2g} mm")
 
 
 def draw_trend(
     axes: Axes, name: str, delays: Array, values: Array, sigma: Array, positions: Any = None
 ) -> None:
     """Draw a quantity over the delay, or over the frames if that is unknown, with a curve for each position."""
-    title, symbol, units, color, *_ = _QUANTITIES[name]
+    title, symbol, units, color, *_ = QUANTITIES[name]
     by_delay = bool(np.isfinite(delays).any())
     x = delays if by_delay else np.arange(1.0, len(delays) + 1)
     positions = np.full(len(x), "") if positions is None else positions
@@ -231,9 +210,9 @@ def draw_trend(
     axes.set_title(title)
 
 
-def _positions(plasma: "xarray.Dataset") -> Any:
+def _positions(plasma: xarray.Dataset) -> Any:
     """Return, in words, where the scanned motors stood for each row of ``plasma_by_delay``."""
     texts = (
         plasma["motor_positions"].values if "motor_positions" in plasma else [""] * plasma.sizes["gate_delay"]
     )
-    return np.array([drawable(text, 40) for text in texts])
+    return np.array([style.drawable(text, 40) for text in texts])

@@ -16,8 +16,7 @@ from ...formats.spectra import Spectrum
 from ...results.words import number, plus_minus
 from ...units import format_time
 from .plasma import BoltzmannPlot, draw_trend
-from .sheet import HEADING, LINE, Sheet, wrapped
-from .style import BLUE, GREY, ORANGE, highest, label_with_power
+from .style import BLUE, GREY, ORANGE, highest, label_with_power, noted_sheet
 
 _MOST_STRETCHES = 9
 
@@ -32,12 +31,11 @@ def spectrum_figure(series: Sequence[tuple[Spectrum, SpectrumDiagnosis]]) -> Fig
     stretches = [each for each in stretches[:_MOST_STRETCHES] if any(heights[line] for line in each.lines)]
 
     flags = in_order(flag for each, diagnosis in series for flag in (*each.flags, *diagnosis.flags))
-    notes = wrapped([LINE_OF_SIGHT, *map(describe_flag, flags), *found.notes], 165, 14)
+    notes = [LINE_OF_SIGHT, *map(describe_flag, flags), *found.notes]
     rows = math.ceil(len(stretches) / 3)
-    sheet = Sheet(1 + rows + (len(series) > 1), above=HEADING, below=LINE * len(notes) + 0.1)
-    when = f"{format_time(spectrum.gate_delay)}" if math.isfinite(spectrum.gate_delay) else ""
-    sheet.heading(Path(spectrum.file).name).set_text(when or f"frame {spectrum.frame}" * (len(series) > 1))
-    sheet.footnotes(notes)
+    number_in_series = f"frame {spectrum.frame}" if len(series) > 1 else ""
+    when = format_time(spectrum.gate_delay) if math.isfinite(spectrum.gate_delay) else number_in_series
+    sheet = noted_sheet(1 + rows + (len(series) > 1), Path(spectrum.file).name, when, notes)
 
     whole = sheet.cell(0, 0, columns=2)
     _draw_fits(whole, spectrum, stretches, slice(None))

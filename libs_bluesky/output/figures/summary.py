@@ -1,8 +1,9 @@
 """Whole figures: one frame, or a run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray
 from matplotlib.figure import Figure
 
 from ...flags import describe_flag, split_flags
@@ -11,90 +12,57 @@ from ...results.evolution import Course, Series, course_of
 from ...results.plasma import plasma_by_delay
 from ...results.run import Frame, Frames, RunInfo
 from ...units import format_time
-from .curves import RadialProfile, draw_profiles, evenly, plume_reach
-from .pictures import (
-    CameraFrame,
-    CameraRow,
-    EmissivityMap,
-    Picture,
-    SurfaceLine,
-    color_bar,
-    emissivity_picture,
-    is_single_row,
-    unsigned_radii,
-)
-from .plasma import BoltzmannPlot, PlasmaProfile, draw_plasma_profiles
-from .sheet import HEADING, LINE, Sheet, wrapped
-from .style import colormap, highest
-from .trends import Curve, RadiusMap
-
-if TYPE_CHECKING:
-    import xarray
+from . import pictures
+from .curves import Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
+from .plasma import QUANTITIES, BoltzmannPlot, PlasmaProfile, draw_plasma_profiles
+from .style import Sheet, colormap, highest, noted_sheet
 
 _STRIP_HEIGHT = 0.8
-_FOOTNOTE_WIDTH, _MOST_FOOTNOTES = 165, 12
 
 
-def frame_panels(sheet: Sheet, info: RunInfo, first: Frame) -> list[Any]:
-    """Fill the sheet's first row with the frame, its emissivity and its profile."""
-    if is_single_row(info, first):
-        return [
-            CameraRow(sheet.cell(0, 0, columns=1.5)),
-            RadialProfile(sheet.cell(0, 1.5, columns=1.5), info),
+def frame_panels(sheet: Sheet, info: RunInfo, first: Frame, *, plasma: bool = False) -> list[Any]:
+    """Fill the sheet's first row with a frame, its emissivity and its profile; with ``plasma``, a second too."""
+    panels: list[Any]
+    if pictures.is_single_row(info, first):
+        panels = [pictures.CameraRow(sheet.cell(0, 0, columns=1.5))]
+        panels.append(RadialProfile(sheet.cell(0, 1.5, columns=1.5), info))
+    else:
+        panels = [
+            pictures.CameraFrame(sheet.cell(0, 0, bar=True), info),
+            pictures.EmissivityMap(sheet.cell(0, 1, bar=True), info),
         ]
-    return [
-        CameraFrame(sheet.cell(0, 0, bar=True), info),
-        EmissivityMap(sheet.cell(0, 1, bar=True), info),
-        RadialProfile(sheet.cell(0, 2), info),
-    ]
+        panels.append(RadialProfile(sheet.cell(0, 2), info))
+    if plasma:
+        panels += [PlasmaProfile(sheet.cell(1, column), name) for column, name in enumerate(QUANTITIES)]
+        panels.append(BoltzmannPlot(sheet.cell(1, 2)))
+    return panels
 
 
-class FrameSheet(Sheet):
-    """One frame's pictures and profiles, and below them its diagnostics if ``plasma``."""
-
-    def __init__(self, info: RunInfo, first: Frame, *, plasma: bool, **margins: Any) -> None:
-        super().__init__(1 + plasma, **margins)
-        self._panels = frame_panels(self, info, first)
-        if plasma:
-            self._panels += [
-                PlasmaProfile(self.cell(1, 0), "temperature"),
-                PlasmaProfile(self.cell(1, 1), "electron_density"),
-                BoltzmannPlot(self.cell(1, 2)),
-            ]
-
-    def show(self, frame: Frame) -> None:
-        for panel in self._panels:
-            panel.show(frame)
-
-
-def frame_figure(reconstruction: "xarray.Dataset") -> Figure:
+def frame_figure(reconstruction: xarray.Dataset) -> Figure:
+    """Return the figure of the first frame."""
     info, frame = RunInfo.from_dataset(reconstruction), Frames(reconstruction)[0]
-    notes = wrapped(words.remarks(frame), _FOOTNOTE_WIDTH, _MOST_FOOTNOTES)
     plasma = bool(plasma_quantities(reconstruction))
-    sheet = FrameSheet(info, frame, plasma=plasma, above=HEADING, below=LINE * len(notes) + 0.08)
     gate = f"Delay {format_time(frame['gate_delay'])}, gate {words.gate_width(frame)}"
-    sheet.heading(words.run_title(info)).set_text(gate)
-    sheet.show(frame)
-    sheet.footnotes(notes)
+    sheet = noted_sheet(1 + plasma, words.run_title(info), gate, words.remarks(frame))
+    for panel in frame_panels(sheet, info, frame, plasma=plasma):
+        panel.show(frame)
     return sheet.figure
 
 
-def run_figure(reconstruction: "xarray.Dataset") -> Figure:
+def run_figure(reconstruction: xarray.Dataset) -> Figure:
     """Return the plume at several delays, its profiles, radius and emission, and its diagnostics."""
     info, frames = RunInfo.from_dataset(reconstruction), Frames(reconstruction)
     course = course_of(info, frames)
     if len(frames) == 1 or not course.series:
         return frame_figure(reconstruction)
     shown = leading_series(course)
-    strips = [] if is_single_row(info, frames[0]) else shown
+    strips = [] if pictures.is_single_row(info, frames[0]) else shown
     quantities = plasma_quantities(reconstruction)
-    peaks = [f"Each map is one shot; its peak is in {words.typeset(info.units['emissivity'])}."] * bool(
-        strips
-    )
-    notes = wrapped(peaks + run_remarks(reconstruction), _FOOTNOTE_WIDTH, _MOST_FOOTNOTES)
+    notes = run_remarks(reconstruction)
+    if strips:
+        notes.insert(0, f"Each map is one shot; its peak is in {words.typeset(info.units['emissivity'])}.")
     row = _STRIP_HEIGHT * len(strips)
-    sheet = Sheet(row + 1 + bool(quantities), above=HEADING, below=LINE * len(notes) + 0.08)
-    sheet.heading(words.run_title(info)).set_text(f"{len(frames)} frames")
+    sheet = noted_sheet(row + 1 + bool(quantities), words.run_title(info), f"{len(frames)} frames", notes)
     for place, series in enumerate(strips):
         _draw_strip(sheet, place * _STRIP_HEIGHT, info, frames, course, series)
     r = frames[0]["r"]
@@ -103,7 +71,6 @@ def run_figure(reconstruction: "xarray.Dataset") -> Figure:
     Curve(sheet.cell(row, 2), info, "total").show(course)
     if quantities:
         draw_plasma_row(sheet, row + 1, reconstruction)
-    sheet.footnotes(notes)
     return sheet.figure
 
 
@@ -114,13 +81,13 @@ def leading_series(course: Course, most: int = 3) -> list[Series]:
     return evenly([fullest[window] for window in sorted(fullest)], most)
 
 
-def plasma_quantities(reconstruction: "xarray.Dataset") -> list[str]:
+def plasma_quantities(reconstruction: xarray.Dataset) -> list[str]:
     """Return those of the temperature and the electron density that have a value somewhere."""
-    names = [name for name in ("temperature", "electron_density") if name in reconstruction]
+    names = [name for name in QUANTITIES if name in reconstruction]
     return [name for name in names if np.isfinite(reconstruction[name].values).any()]
 
 
-def draw_plasma_row(sheet: Sheet, row: float, reconstruction: "xarray.Dataset") -> None:
+def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) -> None:
     plasma, frames = plasma_by_delay(reconstruction), Frames(reconstruction)
     quantities = plasma_quantities(reconstruction)
     for column, name in enumerate(quantities):
@@ -133,7 +100,7 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: "xarray.Dataset") 
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
 
 
-def run_remarks(reconstruction: "xarray.Dataset") -> list[str]:
+def run_remarks(reconstruction: xarray.Dataset) -> list[str]:
     """Return what a reader of the run's figure must be told."""
     flags = [name for text in reconstruction["flags"].values for name in split_flags(text)]
     count = reconstruction.sizes["frame"]
@@ -154,29 +121,22 @@ def _draw_strip(
         axes.remove()
     for place, (axes, point) in enumerate(zip(strip, points, strict=False)):
         frame = frames[point.index]
-        values, rows, columns = emissivity_picture(info, frame)
-        picture = Picture(axes, colormap("inferno"), spectral=info.spectral)
-        surface = SurfaceLine(axes, hatched=True)
+        values, rows, columns = pictures.emissivity_picture(info, frame)
+        picture = pictures.Picture(axes, colormap("inferno"), spectral=info.spectral)
+        surface = pictures.SurfaceLine(axes, hatched=True)
         picture.show(values / highest(values), rows, columns)
         surface.show(frame, rows)
         axes.set_title(
             format_time(frame["gate_delay"]) if course.by_delay else f"Frame {frame['raw_index'] + 1}"
         )
-        axes.text(
-            0.04,
-            0.96,
-            f"peak {words.number(float(np.fmax.reduce(values, axis=None)))}",
-            transform=axes.transAxes,
-            va="top",
-            color="white",
-            size=8,
-        )
+        peak = words.number(float(np.fmax.reduce(values, axis=None)))
+        axes.text(0.04, 0.96, f"peak {peak}", transform=axes.transAxes, va="top", color="white", size=8)
         axes.locator_params(nbins=4)
         if info.spectral:
             axes.set_ylim(0, plume_reach(frame["r"], series))
         else:
-            unsigned_radii(axes)
+            pictures.unsigned_radii(axes)
         if place:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
-    color_bar(axes, picture.image).set_label("emissivity / its peak")
+    pictures.color_bar(axes, picture.image).set_label("emissivity / its peak")

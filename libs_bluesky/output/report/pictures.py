@@ -14,13 +14,11 @@ from ...results.evolution import Course
 from ...results.plasma import plasma_by_delay
 from ...results.run import Frames, RunInfo
 from ...units import format_time
-from ..figures.curves import draw_profiles, evenly
+from ..figures.curves import Curve, RadiusMap, draw_profiles, evenly, time_axis
 from ..figures.dashboard import ApertureOutline
 from ..figures.plasma import draw_plasma_trend
-from ..figures.sheet import Sheet
-from ..figures.style import BLUE, GREY, ORANGE, highest
-from ..figures.summary import FrameSheet, draw_plasma_row, leading_series, plasma_quantities
-from ..figures.trends import Curve, RadiusMap, time_axis
+from ..figures.style import BLUE, GREY, ORANGE, Sheet, highest
+from ..figures.summary import draw_plasma_row, frame_panels, leading_series, plasma_quantities
 
 # These keep the page at a few MB however long the run is.
 _MOST_SLIDES, _MOST_FLAGGED, _SLIDES_BYTES = 30, 6, 2_500_000
@@ -37,12 +35,15 @@ class Slide(NamedTuple):
 def slides(dataset: xarray.Dataset, course: Course) -> list[Slide]:
     """Return a shot for each delay and setting, or an even choice of them, and a few flagged frames."""
     info, frames = RunInfo.from_dataset(dataset), Frames(dataset)
-    sheet = FrameSheet(info, frames[0], plasma=bool(plasma_quantities(dataset)))
+    has_plasma = bool(plasma_quantities(dataset))
+    sheet = Sheet(1 + has_plasma)
+    panels = frame_panels(sheet, info, frames[0], plasma=has_plasma)
     points = {point.index: (series, point) for series in course.series for point in series.points}
 
     def slide(index: int) -> Slide:
         frame = frames[index]
-        sheet.show(frame)
+        for panel in panels:
+            panel.show(frame)
         parts = [
             f"frame {frame['raw_index'] + 1}",
             f"gate {words.gate_width(frame)}",

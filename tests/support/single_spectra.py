@@ -6,8 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import voigt_profile
 
-from .emission import BOLTZMANN, COPPER, FWHM_PER_SIGMA
-from .plume import Array
+from libs_bluesky.sim.plume import BOLTZMANN, COPPER, FWHM_PER_SIGMA, Array
 
 
 class Broadband(NamedTuple):

@@ -32,7 +32,7 @@ _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "d
 _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
 
 
-def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> None:
+def write_csv(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) -> None:
     dataset = contents(reconstruction)
     dims = tuple(dim for dim in choose(dataset, quantity).dims if dim != FRAME)
     info = RunInfo.from_dataset(reconstruction)
@@ -43,7 +43,7 @@ def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> N
     header = [name if name in own else name + _UNIT_SUFFIXES.get(units[name], "") for name in names]
     labelled = [*_WITH_UNITS_COLUMN, *(name for name in carried if units.get(name))]
     constants: dict[str, Any] = {f"{name}_units": units[name] for name in labelled if name in names}
-    constants |= _table_columns(info.camera.table) | {"sample": dataset.attrs.get("sample", "")}
+    constants |= _optics_columns(info.camera.table) | {"sample": dataset.attrs.get("sample", "")}
     header = [name if name.isidentifier() else _text(name) for name in (*header, *constants)]
 
     texts = [
@@ -68,8 +68,8 @@ def write(reconstruction: xarray.Dataset, file: BinaryIO, *, quantity: str) -> N
         _write_frame(file, arrays, shape, ending)
 
 
-def _table_columns(table: LaserTable) -> dict[str, Any]:
-    """Return the numbers of the table that was used. The surface's row and height are fields already."""
+def _optics_columns(table: LaserTable) -> dict[str, Any]:
+    """Return the numbers of the optics that was used. The surface's row and height are fields already."""
     columns = {}
     for name, value in table.model_dump(exclude={"surface", "height"}).items():
         if isinstance(value, dict):

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from .emission import BOLTZMANN, COPPER, FWHM_PER_SIGMA
-from .plume import Array
-from .rays import ray_bundle
+from libs_bluesky.sim.plume import BOLTZMANN, COPPER, FWHM_PER_SIGMA, Array
+from libs_bluesky.sim.rays import ray_bundle
 
 Profile = Callable[[Array], Array]
 
