@@ -9,13 +9,14 @@ from ..callbacks.reconstruction import Overlapped
 from ..callbacks.subscribers import Subscriber
 from ..errors import InputError
 from ..filling import Filler
+from ..numerics.threads import CORES, limited_blas_threads
 from ..processing.settings import Settings
 from ..processing.solving import Solving
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
 from .replaying import copying
 from .sources import Source
-from .threads import CORES, SOLVING_THREADS, limited_blas_threads
+from .threads import SOLVING_THREADS
 from .write_behind import WriteBehind
 
 

@@ -16,10 +16,9 @@ from .operators.gsvd import table_images
 from .operators.heights import Cells, Heights, images_by_height, slices_for
 from .operators.splines import Basis, row_image
 from .operators.wavenumbers import images_by_wavenumber
+from .optics import Optics
 from .optics.apertures import Aperture
-from .optics.imaging import Imaging
 from .optics.surface import Surface
-from .optics.table import Table
 from .preprocess.check import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .preprocess.folding import MIN_RADIUS
 from .settings import Settings
@@ -100,13 +99,13 @@ def forward_model(
     return frame.reshape(*given.shape[:-1], -1) * pixel_size * settings.throughput
 
 
-def _lone_rows(aperture: Aperture | None, table: Table | None, values: Array, y: Array) -> Array:
+def _lone_rows(aperture: Aperture | None, table: Optics | None, values: Array, y: Array) -> Array:
     radius = values.shape[1] - 1
     if table is None:
         basis = Basis(radius, radius)
         return (_coefficients(values, basis) @ row_image(aperture, basis, 0.0).T)[:, np.abs(y).astype(int)]
     basis = Basis(radius, min(radius, MAX_WIDE_KNOTS))
-    images = table_images(table._replace(absorption=None), basis, None, 1)
+    images = table_images(replace(table, absorption=None), basis, None, 1)
     frame = _samples(_coefficients(values, basis) @ images, basis, y)
     if table.absorption is None:
         return frame
@@ -114,7 +113,7 @@ def _lone_rows(aperture: Aperture | None, table: Table | None, values: Array, y:
     return frame * rows.dimming(np.abs(y)) + rows.remainder(_coefficients(values, rows.basis), np.abs(y))
 
 
-def _by_wavenumber(imaging: Imaging, values: Array, aspect: float, y: Array) -> Array:
+def _by_wavenumber(imaging: Optics, values: Array, aspect: float, y: Array) -> Array:
     wavenumbers = np.pi * np.arange(len(values)) / len(values)
     # A pixel is a mean over its height too.
     waves = dct(values, axis=0, norm="ortho") * np.sinc(wavenumbers / (2 * np.pi))[:, None]
@@ -128,7 +127,7 @@ def _by_wavenumber(imaging: Imaging, values: Array, aspect: float, y: Array) -> 
     return _samples(idct(amplitudes, n=len(values), axis=0, norm="ortho"), basis, y)
 
 
-def _by_height(table: Table, values: Array, aspect: float, y: Array) -> Array:
+def _by_height(table: Optics, values: Array, aspect: float, y: Array) -> Array:
     radius, rows = values.shape[1] - 1, np.arange(len(values)) * aspect
     basis = Basis(radius, min(radius, _MOST_KNOTS))
     surface = -math.inf if table.sample is None else table.sample.height

@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, MISSING, dataclass, replace
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,20 +15,19 @@ from ..options.declaration import option
 from ..options.solver import SolverOptions
 from ..options.table import BLUR_ERROR, DEFOCUS_ERROR, HEIGHT, SHIFT, WIDTH
 from .arrays import Array
+from .optics import Absorption, Optics, Sample, StatedErrors
 from .optics.apertures import Aperture
 from .optics.blur import FWHM_PER_SIGMA, Blur, checked_kernel
-from .optics.imaging import Imaging
 from .optics.rounding import rounded
 from .optics.surface import Surface
-from .optics.table import Absorption, Sample, Table
 
 # The rms slope of rays along the axis. Up to the first an aperture is a slit, whose rows are solved alike;
 # from the second, solving row by row costs about half a percent of the peak.
 SLIT_SLOPE = 0.02
 TALL_SLOPE = 0.09
 
-# A run makes its settings anew for each frame, and an `Imaging` keeps what it has worked out.
-_imaging = lru_cache(maxsize=64)(Imaging)
+# A run makes its settings anew for each frame, and a `Blur` keeps what it has worked out.
+_shared = lru_cache(maxsize=64)(lambda blur: blur)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,26 +82,36 @@ class Settings(SolverOptions):
             raise InputError(f'A sphere\'s rings cannot allow for {names}. Use `symmetry="axial"`.')
 
     @cached_property
-    def imaging(self) -> Imaging:
-        blur = None
+    def optics(self) -> Optics:
+        """The aperture, blur and defocus, in columns, with all stated errors. `table` adds the sample."""
+        size, surface = self.pixel_size, self.surface or Surface(None, 1.0)
         if isinstance(self.blur, np.ndarray):
             blur = Blur.of_kernel(self.blur, self.aspect or 1.0)
-        elif isinstance(self.blur, float) and self.blur:
-            blur = Blur(self.blur / FWHM_PER_SIGMA / self.pixel_size)
-        return _imaging(self.aperture and rounded(self.aperture), blur, (self.defocus or 0) / self.pixel_size)
-
-    def table(self, rows: int, surface_row: float, absorption: Array | None) -> Table | None:
-        """Return the table for a frame of so many ``rows``; None if it is the ideal one, with no doubt about that."""
-        absorbs = absorption is not None and absorption.any()
-        table = Table(
-            self.imaging,
-            None
-            if self.surface is None or math.isnan(surface_row)
-            else self._sample(self.surface, rows, surface_row),
-            Absorption.of(absorption, self.pixel_size) if absorption is not None and absorbs else None,
+        else:
+            blur = Blur(cast(float, self.blur or 0) / FWHM_PER_SIGMA / size)
+        errors = StatedErrors(
+            self.blur_error / FWHM_PER_SIGMA / size,
+            self.defocus_error / size,
+            Sample(0.0, surface.edge_distance_error / size, surface.reflectance_error),
         )
-        is_ideal = self.imaging.is_ideal and table.sample is None and not absorbs
-        return None if is_ideal and not (self.blur_error or self.defocus_error) else table
+        aperture = self.aperture and rounded(self.aperture)
+        return Optics(aperture, _shared(blur), (self.defocus or 0) / size, errors=errors).significant()
+
+    @property
+    def imaging(self) -> Optics:
+        """Another name of `optics`."""
+        return self.optics
+
+    def table(self, rows: int, surface_row: float, absorption: Array | None) -> Optics | None:
+        """Return `optics` with the sample and absorption of a frame of so many ``rows``.
+
+        None: they are ideal, and no error of theirs was stated.
+        """
+        sample = None
+        if self.surface is not None and not math.isnan(surface_row):
+            sample = self._sample(self.surface, rows, surface_row)
+        optics = replace(self.optics, sample=sample, absorption=Absorption.of(absorption, self.pixel_size))
+        return None if optics.is_ideal and not optics.perturbed() else optics
 
     def _sample(self, surface: Surface, rows: int, surface_row: float) -> Sample:
         height = surface_row * (self.aspect or 1)
@@ -121,31 +130,11 @@ class Settings(SolverOptions):
             )
         return Sample(height, surface.edge_distance / self.pixel_size, surface.reflectance)
 
-    def nearby_tables(self, table: Table, row_error: float) -> list[Table]:
-        """Return ``table`` with each of its numbers in turn off by its error."""
-        imaging, sample, size = table.imaging, table.sample, self.pixel_size
-        imagings, samples = [], []
-        if self.blur_error:
-            blur, error = imaging.blur or Blur(), self.blur_error / FWHM_PER_SIGMA / size
-            sigma = math.sqrt(blur.sigma**2 + (blur.width + error) ** 2 - blur.width**2)
-            imagings.append(replace(imaging, blur=replace(blur, sigma=sigma)))
-        if self.defocus_error:
-            error = math.copysign(self.defocus_error / size, imaging.defocus)
-            imagings.append(replace(imaging, defocus=imaging.defocus + error))
-        if sample is not None and self.surface is not None:
-            errors = Sample(
-                -row_error * (self.row_size or size) / size,
-                self.surface.edge_distance_error / size,
-                self.surface.reflectance_error,
-            )
-            samples = [
-                sample._replace(**{name: getattr(sample, name) + error})
-                for name, error in errors._asdict().items()
-                if error
-            ]
-        return [table._replace(imaging=each) for each in imagings] + [
-            table._replace(sample=each) for each in samples
-        ]
+    def nearby_tables(self, table: Optics, row_error: float) -> list[Optics]:
+        """Return `Optics.perturbed` of a `table` whose surface's row is known to ``row_error``."""
+        errors = self.optics.errors
+        sample = errors.sample._replace(height=-row_error * (self.aspect or 1))
+        return replace(table, errors=errors._replace(sample=sample)).perturbed()
 
     @property
     def aspect(self) -> float | None:
@@ -156,7 +145,7 @@ class Settings(SolverOptions):
 
     @property
     def axial_slope(self) -> float:
-        return 0.0 if self.aperture is None else self.imaging.chords.axial_slope
+        return 0.0 if self.aperture is None else self.optics.chords.axial_slope
 
     @property
     def throughput(self) -> float:

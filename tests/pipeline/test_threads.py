@@ -9,7 +9,8 @@ from ophyd.sim import det
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from libs_bluesky import attach
-from libs_bluesky.pipeline.threads import SWITCH_SECONDS, limited_blas_threads, short_switch_interval
+from libs_bluesky.numerics.threads import limited_blas_threads
+from libs_bluesky.pipeline.threads import SWITCH_SECONDS, short_switch_interval
 
 
 def test_threads_switch_promptly_only_during_a_plan(tmp_path):

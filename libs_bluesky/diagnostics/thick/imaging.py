@@ -8,15 +8,15 @@ from scipy.interpolate import CubicSpline
 
 from ...errors import InputError
 from ...tomography.arrays import Array
+from ...tomography.optics import Optics
 from ...tomography.optics.blur import FWHM_PER_SIGMA, Blur
-from ...tomography.optics.imaging import Imaging
 from ...tomography.settings import Settings
 
 _SAMPLES = 256
 _CELLS = 2048
 
 
-def doubted(settings: Settings) -> list[Imaging]:
+def doubted(settings: Settings) -> list[Optics]:
     """Return the imaging with its blur, and with its defocus, one standard deviation off, where those are given."""
     imaging, found = settings.imaging, []
     if settings.blur_error:
@@ -33,7 +33,7 @@ def doubted(settings: Settings) -> list[Imaging]:
 
 
 def imaging_matrix(
-    settings: Settings, imaging: Imaging, impacts: Array, radius: float, places: Array
+    settings: Settings, imaging: Optics, impacts: Array, radius: float, places: Array
 ) -> Array:
     """Return [pixel, ray]: the pixel means at ``places``, over the throughput, of a light known at ``impacts``.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, interpolation_matrix
-from ..optics.table import Table
+from ..optics import Optics
 from . import transmission
 from .cache import operator
 from .cosines import cosines_at
@@ -45,7 +45,7 @@ class AbsorbingRows(NamedTuple):
 
 
 @operator
-def absorbing_rows(table: Table, radius: int) -> AbsorbingRows:
+def absorbing_rows(table: Optics, radius: int) -> AbsorbingRows:
     assert table.absorption is not None
     basis = Basis(radius, min(_KNOTS, radius))
     slices, absorption = Slices(table, basis), table.absorption.values

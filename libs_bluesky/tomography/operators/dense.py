@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from ..arrays import Array, block_means, block_sizes
-from ..optics.table import Table
+from ..optics import Optics
 from .cache import operator
 from .gsvd import GSVD
 from .heights import Cells, Heights, images_by_height, slices_for
@@ -79,7 +79,7 @@ def _products(grid: Grid) -> tuple[Array, Array, Array, Array]:
     return along, basis.cosine_shapes.astype(np.float32), chosen, roughness
 
 
-def _images(table: Table, grid: Grid) -> Array:
+def _images(table: Optics, grid: Grid) -> Array:
     slices = slices_for(table, grid.basis, grid.heights)
     cells = Cells(table, grid.rows, grid.aspect, grid.binning)
     by_cell = images_by_height(
@@ -97,7 +97,7 @@ dense_images = operator(_images)
 
 
 @operator
-def dense_gsvd(table: Table, grid: Grid) -> GSVD:
+def dense_gsvd(table: Optics, grid: Grid) -> GSVD:
     """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown]."""
     deviations = _products(grid)[3] ** -0.5
     images = _images(table, grid) * deviations
@@ -115,7 +115,7 @@ def dense_gsvd(table: Table, grid: Grid) -> GSVD:
 
 
 @operator
-def mode_gains(table: Table, grid: Grid) -> Array:
+def mode_gains(table: Optics, grid: Grid) -> Array:
     """Return the square of each mode's emissivity at each node and knot, [mode, node * knot]."""
     basis = grid.basis
     splines = basis.at(np.arange(basis.knots + 1) * basis.spacing).T.toarray().astype(np.float32)
@@ -124,7 +124,7 @@ def mode_gains(table: Table, grid: Grid) -> Array:
 
 
 @operator
-def blurred_noise(table: Table, grid: Grid, width: float) -> tuple[Array, Array]:
+def blurred_noise(table: Optics, grid: Grid, width: float) -> tuple[Array, Array]:
     """For unit noise that has passed through a Gaussian: its power in each mode, and in each cosine of all bins."""
     across = np.exp(-np.square(np.linspace(0, np.pi, grid.basis.radius + 1) * width))
     across /= across.mean()

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack, solve_triangular
 
+from ...numerics.threads import in_parallel
 from ..arrays import Array
+from ..optics import Optics
 from ..optics.apertures import Aperture
-from ..optics.imaging import Imaging
-from ..optics.table import Table
 from .cache import operator
 from .cosines import cosine_matrix, first_cosines
-from .parallel import in_parallel
 from .slices import Slices
 from .splines import Basis, row_image
 from .stretch import around_rings
@@ -68,15 +67,15 @@ def times(amplitudes: Array, matrices: Array) -> Array:
 
 
 @operator
-def row_gsvd(optics: Table | Aperture | None, basis: Basis, order: int) -> GSVD:
+def row_gsvd(optics: Optics | Aperture | None, basis: Basis, order: int) -> GSVD:
     """Return the GSVD of a row that stands alone."""
-    if isinstance(optics, Table):
+    if isinstance(optics, Optics):
         return _decompose(table_images(optics, basis, None, 1).T, basis.derivative(order))
     return _decompose(_amplitudes(row_image(optics, basis, 0.0), basis), basis.derivative(order))
 
 
 @operator
-def table_images(table: Table, basis: Basis, step: float | None, count: int) -> Array:
+def table_images(table: Optics, basis: Basis, step: float | None, count: int) -> Array:
     """Return each spline's amplitudes, [spline, cosine]: in a lone row, or at ``count`` multiples of a wavenumber."""
     if step is None:
         return Slices(table, basis).row_image().T
@@ -101,7 +100,7 @@ def slit_gsvd(aperture: Aperture | None, basis: Basis, order: int, wavenumbers: 
     return row_gsvd(aperture, basis, order)._replace(squared_values=1 / roughness)
 
 
-def wide_gsvd(imaging: Imaging, basis: Basis, order: int, step: float, room: int, count: int) -> GSVD:
+def wide_gsvd(imaging: Optics, basis: Basis, order: int, step: float, room: int, count: int) -> GSVD:
     """Return the GSVD of a tall aperture at the first ``count`` multiples of the wavenumber ``step``.
 
     It has ``room`` for more, which are built in fixed blocks when a frame first needs them.
@@ -116,7 +115,7 @@ def wide_gsvd(imaging: Imaging, basis: Basis, order: int, step: float, room: int
 
 
 @operator
-def _wide_gsvd(imaging: Imaging, basis: Basis, step: float, room: int) -> tuple[Array, ...]:
+def _wide_gsvd(imaging: Optics, basis: Basis, step: float, room: int) -> tuple[Array, ...]:
     each = len(orders(basis)), room
     return (
         np.zeros(room, bool),
@@ -128,7 +127,7 @@ def _wide_gsvd(imaging: Imaging, basis: Basis, step: float, room: int) -> tuple[
 
 
 def _decompose_blocks(
-    imaging: Imaging, basis: Basis, wavenumbers: Array, blocks: list[slice], out: GSVD
+    imaging: Optics, basis: Basis, wavenumbers: Array, blocks: list[slice], out: GSVD
 ) -> None:
     images, cosines = Images(imaging, basis, wavenumbers[-1]), basis.cosine_shapes.T.astype(np.float32)
     derivatives = np.array(

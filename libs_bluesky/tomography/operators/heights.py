@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import dct, irfft, next_fast_len, rfft
 
 from ..arrays import Array, cubic_matrix
-from ..optics.table import Table
+from ..optics import Optics
 from . import transmission
 from .slices import Slices
 from .splines import Basis
@@ -49,7 +49,7 @@ class Heights(NamedTuple):
 class Cells:
     """Runs of rows over which the image is worked out: as long as its detail allows, and short near the surface."""
 
-    def __init__(self, table: Table, rows: range, aspect: float, longest: int) -> None:
+    def __init__(self, table: Optics, rows: range, aspect: float, longest: int) -> None:
         self._blur, self._aspect, self._rows = table.imaging.blur, aspect, len(rows)
         self._margin = 0 if self._blur is None else math.ceil(self._blur.reach / aspect)
         start, stop = rows.start - self._margin, rows.stop + self._margin
@@ -78,7 +78,7 @@ class Cells:
         return blurred[:, self._margin : self._margin + self._rows]
 
 
-def slices_for(table: Table, basis: Basis, heights: Heights) -> Slices:
+def slices_for(table: Optics, basis: Basis, heights: Heights) -> Slices:
     return Slices(table, basis, np.pi * heights.size / heights.length)
 
 

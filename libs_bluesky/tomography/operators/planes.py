@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array
-from ..optics.imaging import Imaging
+from ..optics import Optics
 from .cosines import first_cosines
 from .splines import Basis
 
@@ -30,7 +30,7 @@ class Planes:
         The wavenumbers across, and [cosine, q]: the cosine amplitudes of a row that they make.
     """
 
-    def __init__(self, imaging: Imaging, basis: Basis, along: float) -> None:
+    def __init__(self, imaging: Optics, basis: Basis, along: float) -> None:
         self.basis, chords = basis, imaging.chords
         widest, limit = max(-chords.left.min(), chords.right.max()), _BANDWIDTH * np.pi / basis.spacing
         # Neither the finest spline nor the steepest ray's phase may turn a whole cycle from plane to plane.

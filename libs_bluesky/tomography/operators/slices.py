@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array, spread
-from ..optics.table import Table
+from ..optics import Optics
 from .planes import Planes
 from .splines import Basis
 
@@ -16,7 +16,7 @@ _FEWEST_STRIPS, _MOST_STRIPS = 12, 64
 class Slices(Planes):
     """Planes, and strips of the slopes ``v``. With no axial wavenumber ``along``, for a row that stands alone."""
 
-    def __init__(self, table: Table, basis: Basis, along: float = 0.0) -> None:
+    def __init__(self, table: Optics, basis: Basis, along: float = 0.0) -> None:
         super().__init__(table.imaging, basis, along)
         self.table, chords = table, table.imaging.chords
         lowest, highest = (chords.v - chords.height / 2).min(), (chords.v + chords.height / 2).max()

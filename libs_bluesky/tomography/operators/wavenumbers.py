@@ -11,10 +11,10 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.sparse import csr_array
 
+from ...numerics.threads import in_parallel
 from ..arrays import Array, row_chunks, spread
-from ..optics.imaging import Imaging
+from ..optics import Optics
 from ..optics.rays import Chords
-from .parallel import in_parallel
 from .planes import Planes
 from .splines import Basis
 
@@ -25,7 +25,7 @@ _FEWEST_SLOPES = 64
 BLOCK = 16
 
 
-def images_by_wavenumber(imaging: Imaging, basis: Basis, wavenumbers: Array) -> Array:
+def images_by_wavenumber(imaging: Optics, basis: Basis, wavenumbers: Array) -> Array:
     """Return the cosine amplitudes that each spline gives, [wavenumber, cosine, spline]."""
     images = Images(imaging, basis, wavenumbers[-1])
     return np.concatenate(
@@ -36,7 +36,7 @@ def images_by_wavenumber(imaging: Imaging, basis: Basis, wavenumbers: Array) -> 
 class Images:
     """What all wavenumbers up to ``highest`` share."""
 
-    def __init__(self, imaging: Imaging, basis: Basis, highest: float) -> None:
+    def __init__(self, imaging: Optics, basis: Basis, highest: float) -> None:
         self._blur, self._planes = imaging.blur, Planes(imaging, basis, highest)
         planes, front = self._planes, len(self._planes.depths) // 2
         # Planes at d and -d hold the same.

@@ -96,6 +96,61 @@ class Chords:
         return u.ravel(), v.ravel(), weight.ravel()
 
 
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """A quadrature over the directions that reach a pixel. Every array is [ray], strip after strip.
+
+    The ray into the pixel at (y, z) crosses the plane at depth d, towards the lens, at
+    ``(y + dy + d * u, z + dz + d * v)``, where y counts from the axis of the image.
+
+    Attributes
+    ----------
+    u, v
+        The slopes across the plume and along its axis.
+    weight
+        Each ray's share of the throughput. They sum to 1.
+    height
+        The range of ``v`` that the ray's strip covers.
+    focus
+        How much nearer to the lens the plume's axis is than this ray's focus.
+    """
+
+    u: Array
+    v: Array
+    weight: Array
+    height: Array
+    focus: Array
+
+    @cached_property
+    def light(self) -> Array:
+        """The weight times the ray's path through a unit of depth."""
+        return self.weight * np.sqrt(1 + self.u**2 + self.v**2)
+
+    @cached_property
+    def shift(self) -> float:
+        """How far the image's axis lies to the right of the plume's."""
+        return -float(self.weight @ (self.focus * self.u))
+
+    @cached_property
+    def dy(self) -> Array:
+        return self.focus * self.u + self.shift
+
+    @cached_property
+    def dz(self) -> Array:
+        return self.focus * self.v
+
+    @cached_property
+    def spread(self) -> float:
+        """The largest displacement."""
+        return float(np.abs(self.focus * np.hypot(self.u, self.v)).max())
+
+    @cached_property
+    def skew(self) -> float:
+        """The largest first or third moment of the displacements, which is zero if a point's image is even."""
+        moments = [self.weight @ (self.focus * slope) ** n for slope in (self.u, self.v) for n in (1, 3)]
+        return float(np.abs(moments).max())
+
+
 PARALLEL = Chords(*np.array([[0.0], [2e-9], [-1e-9], [1e-9]]))
 """A pinhole on the optical axis."""
 

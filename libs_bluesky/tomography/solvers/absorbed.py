@@ -28,5 +28,5 @@ def without_absorption(problem: Problem) -> Problem:
         values=((problem.values - rows.remainder(coarse, y)) / dimming).astype(np.float32),
         variance=problem.variance / dimming**2,
         doubt=None if problem.doubt is None else problem.doubt / dimming,
-        table=problem.table._replace(absorption=None),
+        table=replace(problem.table, absorption=None),
     )

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from ..arrays import Array, block_centers, block_means, interpolated_rows, interpolation_matrix
 from ..operators.cosines import to_cosines
 from ..operators.dense import ORDER, Grid, blurred_noise, dense_gsvd, dense_images, mode_gains
-from ..optics.table import Table
+from ..optics import Optics
 from ..result import Misfit
 from .fit import Variance
 from .problem import Problem, coarsened
@@ -106,7 +106,7 @@ class DenseFit:
     def respond(self, samples: Array) -> Array:
         return self._filtered(self._in_modes(to_cosines(self._grid.binned(samples), self.problem.staggered)))
 
-    def change_with(self, table: Table) -> Array:
+    def change_with(self, table: Optics) -> Array:
         amplitudes = dense_images(table, self._grid) @ self._unknowns @ self._gsvd.data_vectors
         return self._filtered(amplitudes - self._amplitudes * self._factors)
 

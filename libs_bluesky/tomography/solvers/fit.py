@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ..arrays import Array
 from ..operators.splines import Basis
-from ..optics.table import Table
+from ..optics import Optics
 from ..result import Misfit
 from .problem import Problem
 
@@ -42,7 +42,7 @@ class Fit(Protocol):
     def variance(self, shifts: Sequence[Array]) -> Variance:
         """Return the variance, with that of independent errors that each shift the coefficients."""
 
-    def change_with(self, table: Table) -> Array:
+    def change_with(self, table: Optics) -> Array:
         """Return the error in the coefficients if the frame had come from another ``table``."""
 
     def at_nodes(self, coefficients: Array) -> Array:

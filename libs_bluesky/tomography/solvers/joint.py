@@ -10,7 +10,7 @@ from scipy.fft import dct, idct
 from ..arrays import Array, block_centers
 from ..operators.cosines import cosine_matrix
 from ..operators.gsvd import GSVD, orders, times
-from ..optics.table import Table
+from ..optics import Optics
 from ..result import Misfit
 from .fit import Variance
 from .model import JointModel
@@ -64,7 +64,7 @@ class JointFit:
             amplitudes = dct(amplitudes, axis=0, norm="ortho")
         return self._filtered(times(amplitudes[: self.count] * self.sharpening, self.gsvd.data_vectors))
 
-    def change_with(self, table: Table) -> Array:
+    def change_with(self, table: Optics) -> Array:
         images = self._model.images(table)
         amplitudes = times(times(self.coefficients, images), self.gsvd.data_vectors)
         return self._filtered(amplitudes - self.amplitudes * self.filter_factors)

@@ -1,6 +1,7 @@
 """The basis and the operators that a problem's detail calls for."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,7 @@ from ..arrays import Array
 from ..operators.cache import operator
 from ..operators.gsvd import GSVD, orders, ring_gsvd, row_gsvd, slit_gsvd, table_images, wide_gsvd
 from ..operators.splines import Basis
-from ..optics.imaging import Imaging
-from ..optics.table import Table
+from ..optics import Optics
 from .problem import Problem
 from .regularisation import rung
 from .spectrum import Spectrum
@@ -71,9 +71,9 @@ class JointModel:
         along = np.ones(1) if problem.aspect is None else blurred.power(self.spectrum.along[: self.count])
         return (1 - correlation.share) * white + correlation.share * along[:, None] * across + 1e-4
 
-    def images(self, table: Table) -> Array:
+    def images(self, table: Optics) -> Array:
         """Return the amplitudes that each spline would give on another ``table``."""
-        images = table_images(table._replace(absorption=None), self.basis, self._step, self._built)
+        images = table_images(replace(table, absorption=None), self.basis, self._step, self._built)
         return images if self._step is None else images[: self.count]
 
     def _gsvd(self, order: int) -> GSVD:
@@ -90,8 +90,8 @@ class JointModel:
         gsvd = wide_gsvd(*self._wide(order))
         return gsvd._replace(squared_values=gsvd.squared_values / self._zoom ** (2 * order + 2))
 
-    def _wide(self, order: int) -> tuple[Imaging, Basis, int, float, int, int]:
-        imaging = Imaging(self.problem.aperture) if self.problem.table is None else self.problem.table.imaging
+    def _wide(self, order: int) -> tuple[Optics, Basis, int, float, int, int]:
+        imaging = Optics(self.problem.aperture) if self.problem.table is None else self.problem.table.imaging
         return imaging, self._borrowed, order, (self._step or 0.0) / self._zoom, self._built, self.count
 
 
@@ -109,6 +109,6 @@ def _colours_across(width: float, radius: int, basis: Basis, gsvd: GSVD) -> Arra
 
 @operator
 def _wide_colours(
-    width: float, radius: int, imaging: Imaging, basis: Basis, order: int, step: float, room: int, count: int
+    width: float, radius: int, imaging: Optics, basis: Basis, order: int, step: float, room: int, count: int
 ) -> Array:
     return _colours_across(width, radius, basis, wide_gsvd(imaging, basis, order, step, room, count))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...numerics.noise import Correlation
 from ..arrays import Array, block_means
+from ..optics import Optics
 from ..optics.apertures import Aperture
-from ..optics.table import Table
 from ..preprocess.folded import Folded
 from ..settings import SLIT_SLOPE, Settings
 
@@ -46,7 +46,7 @@ class Problem:
     aperture: Aperture | None
     aspect: float | None = None
     angles: Array | None = None
-    table: Table | None = None
+    table: Optics | None = None
     first_row: int = 0
     open_ends: tuple[bool, bool] = (False, False)
     read_noise: Array | None = None

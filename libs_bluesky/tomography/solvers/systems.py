@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, banded_product, interpolated_rows, interpolation_matrix, scaled
 from ..operators.splines import at_pixels, parallel_projection
-from ..optics.table import Table
+from ..optics import Optics
 from ..preprocess.folded import Folded
 from ..result import Misfit, Solution
 from ..settings import Settings
@@ -80,7 +80,7 @@ class _Joint:
     cropped: Window
     settings: Settings
     scale: float
-    nearby: Sequence[Table] = ()
+    nearby: Sequence[Optics] = ()
 
     def solve(self) -> Solution:
         cropped, settings, problem = self.cropped, self.settings, self.cropped.problem

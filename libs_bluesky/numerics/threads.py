@@ -1,0 +1,60 @@
+"""The package's one limit on the threads of linear algebra, and work spread over several cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Part = TypeVar("Part")
+Built = TypeVar("Built")
+
+CORES = os.cpu_count() or 1
+_MOST_THREADS = 4
+
+
+def reference_counted(change: Callable[[ExitStack], None]) -> Callable[[], AbstractContextManager[None]]:
+    """Make a change on the first entry and undo it on the last exit, since threads leave in any order."""
+    lock, undo, users = threading.Lock(), ExitStack(), 0
+
+    @contextmanager
+    def in_force() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                change(undo)
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    undo.close()
+
+    return in_force
+
+
+@reference_counted
+def limited_blas_threads(undo: ExitStack) -> None:
+    """Keep linear algebra, whose idle threads spin, to the thread that calls it.
+
+    BLAS has only a setting for the whole process. It is put back when the last user leaves.
+    """
+    undo.enter_context(ThreadpoolController().limit(limits=1, user_api="blas"))
+
+
+def in_parallel(build: Callable[[Part], Built], parts: Sequence[Part]) -> list[Built]:
+    """Return what ``build`` makes of each part, whose matrices are too small for BLAS's own threads to help."""
+    if len(parts) < 2:
+        return [build(part) for part in parts]
+    with limited_blas_threads(), ThreadPoolExecutor(min(_MOST_THREADS, CORES)) as pool:
+        try:
+            built = pool.map(build, parts)
+        except RuntimeError:
+            # Python is exiting and starts no more threads, but a scan's last frames are still to be done.
+            built = map(build, parts)
+        return list(built)

@@ -1,0 +1,143 @@
+"""All that lies between the plume and the pixels. Lengths are in columns, and heights count from the first row."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .apertures import Aperture
+from .blur import Blur
+from .rays import PARALLEL, Chords, Rays
+
+# A part of the optics is ignored if it changes no detail of the image by more than about a thousandth.
+NEGLIGIBLE_SPREAD = 0.02  # columns
+NEGLIGIBLE_OPTICAL_DEPTH = 1e-3
+
+
+class Sample(NamedTuple):
+    """A `Surface`, in columns."""
+
+    height: float
+    edge_distance: float
+    reflectance: float
+
+
+class StatedErrors(NamedTuple):
+    """One standard deviation of the blur's own standard deviation, of the defocus, and of each number of `Sample`."""
+
+    blur: float = 0.0
+    defocus: float = 0.0
+    sample: Sample = Sample(0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Absorption:
+    """The absorption coefficient per column, held as bytes so that it can be the key of a cached operator."""
+
+    data: bytes
+    radii: int
+
+    @classmethod
+    def of(cls, per_mm: Array | None, pixel_size: float) -> "Absorption | None":
+        """Return None if even the ray through the axis is hardly absorbed."""
+        if per_mm is None or 2 * per_mm.sum(axis=1).max() * pixel_size < NEGLIGIBLE_OPTICAL_DEPTH:
+            return None
+        return cls(np.multiply(per_mm, pixel_size, dtype=np.float32).tobytes(), per_mm.shape[1])
+
+    @property
+    def values(self) -> Array:
+        """[row, r]."""
+        return np.frombuffer(self.data, np.float32).reshape(-1, self.radii)
+
+
+@dataclass(frozen=True)
+class Optics:
+    """Aperture, point-spread function, defocus, sample and absorption. Rows that stand alone lie at height 0.
+
+    Equal optics share their operators, whatever their ``errors``.
+    """
+
+    aperture: Aperture | None
+    blur: Blur | None = None
+    defocus: float = 0.0
+    sample: Sample | None = None
+    absorption: Absorption | None = None
+    errors: StatedErrors = field(default=StatedErrors(), compare=False)
+
+    def rays(self, per_strip: int = 8) -> Rays:
+        """Return a quadrature over the aperture, with so many rays in each strip of `chords`."""
+        return _rays(self.chords, self.defocus, per_strip)
+
+    def perturbed(self) -> list["Optics"]:
+        """Return these optics with each of their numbers in turn off by its stated error."""
+        errors, found = self.errors, []
+        if errors.blur > NEGLIGIBLE_SPREAD:
+            blur = self.blur or Blur()
+            sigma = math.sqrt(blur.sigma**2 + (blur.width + errors.blur) ** 2 - blur.width**2)
+            found.append(replace(self, blur=replace(blur, sigma=sigma)))
+        if errors.defocus * math.tan(self.chords.widest_angle) > NEGLIGIBLE_SPREAD:
+            # Away from the focus, since a step across it could give the same blur again.
+            found.append(replace(self, defocus=self.defocus + math.copysign(errors.defocus, self.defocus)))
+        if self.sample is not None:
+            steps = np.diag(errors.sample)[np.flatnonzero(errors.sample)]
+            found += [replace(self, sample=Sample(*(step + self.sample).tolist())) for step in steps]
+        return found
+
+    def significant(self) -> "Optics":
+        """Return these optics without a blur or a defocus that is too small to matter."""
+        is_blurred = self.blur is not None and self.blur.reach > 3.5 * NEGLIGIBLE_SPREAD
+        is_defocused = self.rays().spread > NEGLIGIBLE_SPREAD
+        return replace(self, blur=self.blur if is_blurred else None, defocus=self.defocus * is_defocused)
+
+    def sample_matters(self, lowest: float, radius: float) -> bool:
+        """Return whether the sample stops or mirrors a ray to a pixel above ``lowest``, in a plume of ``radius``."""
+        if self.sample is None:
+            return False
+        rays = self.rays()
+        # A falling ray is lowest at the sample's edge, and a rising one behind the plume.
+        depth = np.where(rays.v < 0, self.sample.edge_distance, -radius)
+        drop = min(0.0, float((depth * rays.v + rays.dz).min())) - (self.blur.reach if self.blur else 0.0)
+        return lowest + drop < self.sample.height
+
+    @property
+    def imaging(self) -> "Optics":
+        """The part that is the same at every height."""
+        return replace(self, sample=None, absorption=None)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether there is only an aperture, as in Shabanov and Gornushkin's paper."""
+        return self == Optics(self.aperture)
+
+    @property
+    def chords(self) -> Chords:
+        return PARALLEL if self.aperture is None else self.aperture.chords
+
+    @property
+    def shift(self) -> float:
+        """How far the image's axis lies to the right of the plume's."""
+        return self.rays().shift + (self.blur.shift if self.blur else 0.0)
+
+    @property
+    def spread(self) -> float:
+        """How far blur and defocus carry light."""
+        return self.rays().spread + (self.blur.reach if self.blur else 0.0)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a point's image is even both ways, so that cosines stay cosines."""
+        return self.rays().skew < NEGLIGIBLE_SPREAD and (self.blur is None or self.blur.is_upright)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether it treats every height, and up and down, alike. Axial wavenumbers then stay apart."""
+        return self.sample is None and self.absorption is None and self.is_symmetric
+
+
+@lru_cache(maxsize=32)
+def _rays(chords: Chords, defocus: float, per_strip: int) -> Rays:
+    u, v, weight = chords.directions(per_strip)
+    return Rays(u, v, weight / weight.sum(), chords.height.repeat(per_strip), np.full(u.size, defocus))
