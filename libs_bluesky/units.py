@@ -66,13 +66,13 @@ def parse_quantity(text: str, unit: str, *, kind: str, example: str) -> float:
 
 @cache
 def conversion_factor(recorded: str, unit: str) -> float:
-    """Return how many of ``unit`` make one of a record's units, however an IOC spells it: ``uSec``, ``S``."""
+    """Return how many of ``unit`` make one of a record's units, however an IOC spells it: ``uSec``, ``MM``."""
     word = str(recorded).strip()
     if word == unit:
         return 1.0  # without the half second that pint takes to load
-    if re.fullmatch(r"(?i)[pnuµμm]?s(ecs?)?|[a-z]*seconds?|[nuµμ]m", word):
-        word = re.sub(r"secs?$", "s", word.lower())
-    word = "angstrom" if word.lower() in ("a", "ang", "angstroms") else word
+    # No record counts in megametres or megaseconds, so a capital letter means nothing.
+    word = re.sub(r"secs?$", "s", word.lower())
+    word = "angstrom" if word in ("a", "å", "ang", "angstroms") else word
     return parse_quantity(f"1 {word}", unit, kind="quantity", example=unit)
 
 

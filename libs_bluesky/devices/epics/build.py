@@ -20,11 +20,13 @@ from ..instrument_file.optics import Optics, optics_of
 from ..instrument_file.reading import read_instrument_file
 from ..instrument_file.tables import InstrumentFile
 from ..limits import IntensifierLimits
-from .apertures import EpicsIris, EpicsMask, EpicsSlit
+from ..sample_stage import SampleStage
+from ..shutter import LaserShutter
 from .area_detector import DRIVER_KEYS, AreaDetectorICCD
-from .channels import Connection, Record
-from .extras import Meter, laser_shutter, sample_stage
+from .ca import Connection, Record
 from .gates import DG645Gate
+from .motors import EpicsIris, EpicsMask, EpicsSlit, StageMotor
+from .signals import Meter, ShutterSignal
 from .spectrometers import LightFieldSpectrometer, ShamrockSpectrometer
 
 _APERTURES = {"iris": EpicsIris, "slit": EpicsSlit, "mask": EpicsMask}
@@ -62,7 +64,6 @@ def load_instrument(path: PathLike) -> Instrument:
                 f"{_list_missing(missing)} Are the IOCs running at {connection.search_list}, and are the "
                 f"prefixes right? For the whole list: libs-bluesky check --instrument {path}"
             )
-        connection.introduce()
         return instrument
 
 
@@ -70,7 +71,8 @@ def load_instrument(path: PathLike) -> Instrument:
 def building(path: PathLike) -> Iterator[tuple[Instrument, Connection]]:
     """Yield the instrument, not yet connected. If anything fails, its connection is closed."""
     file = read_instrument_file(path)
-    connection = Connection(file.channel_access.addresses, file.channel_access.timeout)
+    access = file.channel_access
+    connection = Connection(access.addresses, access.timeout, repeater=access.repeater)
     try:
         with blaming(path):
             optics = optics_of(file, Path(path).parent)
@@ -79,8 +81,8 @@ def building(path: PathLike) -> Iterator[tuple[Instrument, Connection]]:
                 iccd=iccd,
                 aperture=_aperture(connection, file, optics),
                 spectrometer=_spectrometer(connection, file, iccd),
-                sample_stage=sample_stage(connection, file.sample_stage) if file.sample_stage else None,
-                shutter=laser_shutter(connection, file.shutter) if file.shutter else None,
+                sample_stage=_sample_stage(connection, file.sample_stage) if file.sample_stage else None,
+                shutter=_shutter(connection, file.shutter) if file.shutter else None,
                 records=tuple(Meter(connection, name, record) for name, record in file.records.items()),
                 record_lag=file.camera.record_lag,
                 name=file.name or Path(path).stem,
@@ -190,3 +192,18 @@ def _spectrometer(connection: Connection, file: InstrumentFile, iccd: AreaDetect
             'windows, grooves_per_mm = 1200 or dispersion = "2.7 nm/mm".'
         )
     return LightFieldSpectrometer(connection, table, table.prefix or iccd.prefix, camera=iccd)
+
+
+def _sample_stage(connection: Connection, section: Any) -> SampleStage:
+    axes = "x" if section.y is None else "xy"
+    motors = [StageMotor(connection, section, axis) for axis in axes]
+    area = [getattr(section, f"area_{axis}") for axis in axes]
+    try:
+        return SampleStage(*motors, area=area, pitch=section.pitch, shots_per_spot=section.shots_per_spot)
+    except InputError as error:
+        raise InputError(f"sample_stage: {error}") from None
+
+
+def _shutter(connection: Connection, section: Any) -> LaserShutter:
+    signal = ShutterSignal(connection, section)
+    return LaserShutter(signal, open=section.open, closed=section.closed, settle=section.settle or 0.0)

@@ -11,10 +11,10 @@ import numpy as np
 from ...errors import DeviceError
 from ..gate import Gate
 from ..threaded import waited
-from .channels import Record, Refused, get_together, put_together, read_together
-from .records import Records, settles
+from .ca import Record, Records, Refused, get_together, put_together, read_together, settles
 
 _SETTINGS = ("delay", "width")
+_SHORTEST_LASER_PERIOD = 0.001  # s, assumed where the instrument file gives none
 
 
 class EpicsGate(Gate):
@@ -108,7 +108,7 @@ class CameraGate(EpicsGate):
         with self._writing, suppress(Refused):
             return super()._write(setting, value)
         # Somebody else may have left a rejected value in the other, which this step of the plan is mending.
-        spoilt = not settles(lambda: not other.in_alarm())
+        spoilt = not settles(lambda: not other.read().refused)
         with self._writing:
             try:
                 super()._write(setting, value)
@@ -125,7 +125,7 @@ class CameraGate(EpicsGate):
         if not any(reading.refused for reading in read_together(setpoints)):
             return
         for setpoint, readback in map(self._pair, _SETTINGS):
-            if setpoint.in_alarm():
+            if setpoint.read().refused:
                 # Only a write that is accepted proves that the readback is the camera's.
                 setpoint.put(readback.get())
 
@@ -143,6 +143,8 @@ class DG645Gate(EpicsGate):
         self._references = {f"{first}ReferenceMO": self.table.reference, f"{second}ReferenceMO": first}
         self._timing = [f"{channel}{name}" for name in ("DelayAI", "ReferenceMI") for channel in output]
         self._polarity = f"{output}OutputPolarityBI"
+        self._skipping = ["TriggerAdvancedModeBI", "TriggerHoldoffAI", "TriggerPrescaleLI"]
+        self._skipping.append(f"{output}TriggerPrescaleLI")
         self._inhibiting = self.table.block == "inhibit"
         settings = [
             *self._references,
@@ -151,14 +153,19 @@ class DG645Gate(EpicsGate):
             *(f"{each}DelayAO" for each in output),
         ]
         settings += ["TriggerInhibitMO"] * self._inhibiting
-        processed = [*self._timing, self._polarity, "BurstModeBI", "TriggerSourceMI"]
+        processed = [*self._timing, self._polarity, *self._skipping, "BurstModeBI", "TriggerSourceMI"]
         self.records = Records(
             self.connection,
             self.name,
             self.table.prefix,
             readbacks={setting: f"{setting[:-1]}I" for setting in settings},
             commands=[f"{readback}.PROC" for readback in processed],
-            readings=[self._polarity, "StatusLI", *(f"{channel}DelayWriteAO" for channel in output)],
+            readings=[
+                self._polarity,
+                *self._skipping,
+                "StatusLI",
+                *(f"{channel}DelayWriteAO" for channel in output),
+            ],
         )
 
     def _channel(self, setting: str) -> str:
@@ -202,7 +209,7 @@ class DG645Gate(EpicsGate):
                     self.records.set({menu: reference})
 
     def checks(self) -> list[Callable[[], Any]]:
-        return [self._check_polarity]
+        return [self._check_polarity, self._check_no_gate_is_skipped]
 
     def _check_polarity(self) -> None:
         record = self.records[self._polarity]
@@ -212,9 +219,27 @@ class DG645Gate(EpicsGate):
                 f'or if the gate input needs it so, give gate.polarity = "{polarity}" in the instrument file'
             )
 
+    def _check_no_gate_is_skipped(self) -> None:
+        """Refuse a prescaler or a long hold-off. They are not switched off here: they may pace the laser too."""
+        advanced, holdoff, *prescalers = self.records.get(*self._skipping)
+        if not advanced:
+            return
+        cure = "or switch off the DG645's advanced triggering"
+        for suffix, factor in zip(self._skipping[2:], prescalers, strict=True):
+            if factor > 1:
+                raise self.records[suffix].error(
+                    f"is {factor}, so only one trigger in {factor} would open the gate. Set it to 1, {cure}"
+                )
+        if holdoff >= (self.parent.laser_period or _SHORTEST_LASER_PERIOD):
+            raise self.records["TriggerHoldoffAI"].error(
+                f"is {holdoff:g} s, so triggers would be ignored. Make it shorter than camera.laser_period of "
+                f"the instrument file ({_SHORTEST_LASER_PERIOD:g} s if not given), {cure}"
+            )
+
     def _check_output(self, *others: str) -> None:
-        self._process(self._polarity, "BurstModeBI", *others)
-        self._check_polarity()
+        self._process(self._polarity, *self._skipping, "BurstModeBI", *others)
+        for check in self.checks():
+            check()
         self.records.set({"BurstModeBO": 0}, force=False)
 
     def _prepare(self) -> None:

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ...errors import DeviceError, LibsError
 from ...formats.sources import PathLike
 from ...units import format_time
@@ -15,7 +13,7 @@ from ..instrument import Instrument
 from ..sample_stage import Raster
 from .acquisitions import MOST_UNSEEN
 from .build import building
-from .channels import Record
+from .ca import Record
 
 Probe = Callable[[], object]
 """Returns a line of the device's state if it has one, or raises for a problem."""
@@ -84,21 +82,18 @@ def _probes(instrument: Instrument) -> Iterator[tuple[str, list[Probe]]]:
     )
     yield iccd.gate.name, [lambda: _gate(iccd), *iccd.gate.checks()]
     if aperture := instrument.aperture:
-        yield aperture.name, [lambda: _aperture(aperture), lambda: _light(aperture)]
+        motors = [motor for each in getattr(aperture, "positioners", {}).values() for motor in each.motors]
+        modes = [motor.check_mode for motor in motors]
+        yield aperture.name, [lambda: _aperture(aperture), lambda: _light(aperture), *modes]
     if spectrometer := instrument.spectrometer:
         yield spectrometer.name, [lambda: _spectrometer(spectrometer), lambda: _wavelengths(spectrometer)]
     if stage := instrument.sample_stage:
-        yield (
-            stage.name,
-            [
-                *(partial(_axis, *each) for each in zip(stage.motors, stage.area, strict=True)),
-                lambda: _spots(stage),
-            ],
-        )
+        axes = [partial(_axis, *each) for each in zip(stage.motors, stage.area, strict=True)]
+        yield stage.name, [*axes, lambda: _spots(stage), *(axis.motor.check_mode for axis in stage.motors)]
     if shutter := instrument.shutter:
         yield shutter.name, [shutter.signal.check_choices, shutter.signal.state]
     for meter in instrument.records:
-        yield meter.name, [partial(_meter, meter.record)]
+        yield meter.name, [meter.state]
 
 
 def _camera(iccd: Any) -> str:
@@ -166,24 +161,15 @@ def _wavelengths(spectrometer: Any) -> str:
 
 
 def _axis(axis: Any, ends: tuple[float, float]) -> str:
-    scale = axis.millimetres()
-    low, high = (limit * scale for limit in axis.motor.limits())
+    low, high = axis.positioner.limits()
     if not low <= min(ends) <= max(ends) <= high:
         raise DeviceError(
             f"The area, {ends[0]:g} to {ends[1]:g} mm, lies beyond the soft limits of {axis.prefix}, "
             f"{low:g} to {high:g} mm."
         )
-    return f"{axis.prefix} at {axis.motor.position() * scale:g} mm"
+    return f"{axis.prefix} at {axis.positioner.position():g} mm"
 
 
 def _spots(stage: Any) -> str:
     spots = math.prod(Raster(stage.area, stage.pitch).shape)
     return f"{spots} spots of {stage.shots_per_spot} shots"
-
-
-def _meter(record: Record) -> str:
-    reading = record.read(control=True)
-    value = f"{reading.value:g}" if isinstance(reading.value, float) else reading.text
-    if isinstance(reading.value, np.ndarray):
-        value = f"{reading.value.size} values"
-    return f"{value} {reading.properties.get('units', '')}".strip()

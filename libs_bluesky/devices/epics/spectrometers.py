@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from ...errors import DeviceError, InputError
 from ..instrument_file.tables import GratingTable, SpectrometerTable
 from ..spectrometer import Grating, Spectrometer
-from .channels import Connection, Record, Refused
+from .ca import Connection, Record, Records, Refused, settles
 from .dispersion import fitted_wavelengths, grating_wavelengths
-from .records import Records, settles
 
 _SAME_WINDOW = 0.005  # nm
 _READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
@@ -23,7 +22,7 @@ class EpicsSpectrometer(Spectrometer):
     """The completion of a write is the only sign that a move has ended."""
 
     def __init__(self, connection: Connection, table: SpectrometerTable, prefix: str, **kwargs: Any) -> None:
-        self.table, self.timeout = table, table.timeout
+        self.connection, self.table, self.timeout = connection, table, table.timeout
         self._moving = threading.Lock()
         gratings = {
             number: Grating(each.dispersion, each.instrument_width, each.wavelength_range or (0.0, math.inf))
@@ -50,8 +49,7 @@ class EpicsSpectrometer(Spectrometer):
         return {"grating": value + 1, "center_wavelength": value, "slit_width": value / 1000}[setting]
 
     def _watch(self, setting: str, signal: Any) -> None:
-        readbacks = self._readbacks()
-        readbacks[0].connection.monitors.on_change(readbacks, signal.announce)
+        self.connection.monitors.on_change(self._readbacks(), signal.announce)
 
     def _readbacks(self) -> list[Record]:
         return self.records.readbacks(self._suffixes.values())

@@ -21,6 +21,7 @@ def _monotonic(points: list[tuple[float, float]]) -> bool:
 class ChannelAccessTable(Table):
     addresses: Annotated[list[v.Address], Field(min_length=1)] | None = None
     timeout: Annotated[v.Seconds, Field(ge=0.1, le=600)] = 5.0
+    repeater: v.Switch = False
 
 
 class HDF5Table(Table):

@@ -38,6 +38,7 @@ class Camera(RecordGroup):
     data_types: tuple[str, ...] = DATA_TYPES
     states = STATES
     first_pixel = 0  # from which MinX and MinY count
+    lost_frame = -1  # which frame of a burst the driver may lose
     write_time = 0.005
     arming_time = 0.03  # from Acquire until a trigger is taken, s
 
@@ -110,6 +111,10 @@ class Camera(RecordGroup):
         """Return whether the laser's triggers reach the camera."""
         return True
 
+    def untriggered_time(self) -> float:
+        """Return how long a frame takes when the camera triggers itself, s."""
+        return 0.0
+
     def digitized(self, frame: NDArray[Any]) -> NDArray[Any]:
         return frame.astype(self.hardware["DataType"].lower())
 
@@ -149,9 +154,16 @@ class Camera(RecordGroup):
         # Rendering runs behind the exposures, so that its time costs no pulse.
         exposed: asyncio.Queue[tuple[Exposure, list[Pulse], float]] = asyncio.Queue(64)
         exposing = self.database.spawn(self._expose(frames, exposed))
+        lost, queued, number = None, None, 0
+        if 1 < frames < math.inf and self.conditions.frames_to_lose:
+            self.conditions.frames_to_lose -= 1
+            lost = self.lost_frame % frames
         try:
-            while frames > 0:
-                queued, frames = await self._read_out(*await exposed.get()), frames - 1
+            while number < frames:
+                taken = await exposed.get()
+                # A lost frame is not counted either, so it leaves no gap in the frames' numbers.
+                queued = queued if number == lost else await self._read_out(*taken)
+                number += 1
         finally:
             exposing.cancel()
         if not self.conditions.acquire_sticks:
@@ -163,6 +175,7 @@ class Camera(RecordGroup):
         ready = time.time() + self.arming_time * self.database.takes_time
         while frames > 0:
             pulses = await self._triggers(ready)
+            ready += 0 if pulses else self.untriggered_time()
             exposure = self._exposure(pulses)
             began = pulses[-1].time if pulses else ready
             readout = _LEAST_READOUT + math.prod(exposure.shape or ()) / _PIXEL_RATE

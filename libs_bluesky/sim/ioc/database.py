@@ -90,6 +90,8 @@ class Database:
 
     async def post(self, name: str, value: Any, stamp: float | None = None) -> None:
         """Change a record from inside the IOC, now or as of the POSIX time ``stamp``."""
+        if isinstance(value, int) and isinstance(self.channels[name], caproto.ChannelEnum):
+            value = self.channels[name].enum_strings[value]
         await self.channels[name].write(value, verify_value=False, timestamp=stamp or time.time())
 
     async def set_alarm(self, name: str, status: str | None) -> None:

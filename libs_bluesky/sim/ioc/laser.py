@@ -36,6 +36,8 @@ class Conditions:
         The plugins lose every frame.
     disk_full
         The HDF5 plugin cannot write.
+    frames_to_lose
+        So many of the next bursts each lose a frame in the driver: LightField's second, and any other's last.
     idle_lag
         Seconds from the fall of Acquire until an Andor is idle.
     """
@@ -45,6 +47,7 @@ class Conditions:
     acquire_sticks: bool = False
     plugin_drops: bool = False
     disk_full: bool = False
+    frames_to_lose: int = 0
     idle_lag: float = 0.01
 
 
@@ -128,7 +131,7 @@ class Laser(RecordGroup):
     async def _fire(self, moment: float) -> Pulse:
         pulse = Pulse(moment, self.shutter_open)
         if self._stage and pulse.on_sample:
-            place = tuple(round(motor["RBV"] / _CRATER) for motor in self._stage)
+            place = tuple(round(motor.dial / _CRATER) for motor in self._stage)
             pulse.energy = float(self._rng.normal(_ENERGY, _ENERGY_SCATTER))
             pulse.brightness = pulse.energy / _ENERGY / (1 + self._craters[place] / _SHOTS_TO_HALVE)
             self._craters[place] += 1

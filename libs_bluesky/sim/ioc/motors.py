@@ -20,6 +20,8 @@ IRIS_CALIBRATION = ((0, 10), (30, 40), (60, 85), (90, 140))  # degrees, and mm o
 class Motor(RecordGroup):
     """A write to VAL completes when the motor rests, wherever that is.
 
+    With SET at "Set" it changes the offset, and nothing moves. With SPMG at "Stop" or "Pause" it does nothing.
+
     Attributes
     ----------
     switches
@@ -32,23 +34,19 @@ class Motor(RecordGroup):
         super().__init__(database, f"{name}.")
         self.switches = (-math.inf, math.inf)
         self._target = float(position)
-        ends: dict[str, Any] = {
-            "lower_ctrl_limit": limits[0],
-            "upper_ctrl_limit": limits[1],
-            "units": unit,
-            "precision": 3,
-        }
-        self.command("VAL", float(position), (), self._go, **ends)
+        self.command("VAL", float(position), (), self._go, units=unit, precision=3)
         self.command("STOP", 0, (), self._stop)
         self.command("VELO", 5.0 * (limits[1] - limits[0]))
         self.command("LLM", float(limits[0]))
         self.command("HLM", float(limits[1]))
-        self.reading("RBV", float(position), **ends)
+        self.reading("RBV", float(position), units=unit, precision=3)
         self.reading("EGU", unit)
         for field in ("OFF", "ACCL"):
             self.command(field, 0.0)
-        for field in ("DIR", "FOFF", "SET", "HOMF", "HOMR"):
+        for field in ("DIR", "FOFF", "HOMF", "HOMR"):
             self.command(field, 0)
+        self.command("SET", "Use", ("Use", "Set"))
+        self.command("SPMG", "Go", ("Stop", "Pause", "Move", "Go"))
         for field in ("DMOV", "MOVN", "HLS", "LLS", "LVIO", "TDIR"):
             self.reading(field, int(field == "DMOV"))
 
@@ -56,7 +54,16 @@ class Motor(RecordGroup):
         self._target = self["RBV"]
         await self.post(STOP=0, VAL=self._target)
 
+    @property
+    def dial(self) -> float:
+        """Where the motor really is."""
+        return self["RBV"] - self["OFF"]
+
     async def _go(self, target: float) -> None:
+        if self["SET"] == "Set":
+            await self.post(OFF=target - self.dial, RBV=target)
+        if self["SET"] == "Set" or self["SPMG"] in ("Stop", "Pause"):
+            return
         if self["LLM"] != self["HLM"] and not self["LLM"] <= target <= self["HLM"]:
             await self.post(LVIO=1, VAL=self._target)
             return
@@ -65,7 +72,7 @@ class Motor(RecordGroup):
         if self["DMOV"]:
             await self.post(DMOV=0, MOVN=1)
             await self._travel()
-            await self.post(VAL=self["RBV"], MOVN=0, DMOV=1)
+            await self.post(VAL=self["RBV"], MOVN=0, DMOV=1, SPMG=self["SPMG"].replace("Move", "Pause"))
         while not self["DMOV"]:
             await asyncio.sleep(0.01)
 
@@ -152,7 +159,7 @@ class ApertureMotors:
                 self.groups.append(TwoSlit(database, f"{prefix}Slit1{name}", low, high, outward=name == "V"))
 
     def geometry(self) -> dict[str, Any]:
-        at = [motor["RBV"] for motor in self.motors]
+        at = [motor.dial for motor in self.motors]
         if self.kind in ("fixed", "iris"):
             radius = np.interp(at[0], *np.transpose(IRIS_CALIBRATION)) / 2 if at else FIXED_RADIUS
             return {"shape": "Circular", "focal_length": FOCAL_LENGTH, "radius": float(radius)}

@@ -11,7 +11,7 @@ from bluesky.suspenders import SuspendCeil
 from support.cli import run_cli
 from support.epics import until
 
-from libs_bluesky.devices.epics.monitors import Clock
+from libs_bluesky.devices.epics.ca.connection import Clock
 from libs_bluesky.errors import DeviceError
 from libs_bluesky.plans import self_exposing_sweep
 

@@ -17,7 +17,7 @@ from support.epics import until, write_changed
 
 from libs_bluesky.devices import load_instrument
 from libs_bluesky.devices.epics.build import building
-from libs_bluesky.devices.epics.channels import Connection, Refused, clock_offset, read_together
+from libs_bluesky.devices.epics.ca import Connection, Refused, clock_offset, read_together
 from libs_bluesky.errors import DeviceError
 from libs_bluesky.sim.ioc.server import _free_port
 

@@ -148,7 +148,9 @@ def test_two_rigs_with_the_same_names_each_reach_their_own_ioc(bench, tmp_path_f
 
 
 MOTOR_FIELDS = {"VAL", "RBV", "EGU", "DMOV", "MOVN", "STOP", "VELO", "HLM", "LLM", "LVIO", "HLS", "LLS"}
-MOTOR_FIELDS |= {name.suffix[1:] for name in map(EpicsMotor.__dict__.get, EpicsMotor.component_names)}
+MOTOR_FIELDS |= {"SPMG"} | {
+    name.suffix[1:] for name in map(EpicsMotor.__dict__.get, EpicsMotor.component_names)
+}
 TEMPLATES = {
     "image1:": "NDStdArrays",
     "HDF1:": "NDFileHDF5",

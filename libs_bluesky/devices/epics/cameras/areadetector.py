@@ -4,8 +4,8 @@ from ophyd import Component
 
 from ....errors import DeviceError
 from ..area_detector import DRIVER_KEYS, TimedICCD
+from ..ca import Modes
 from ..gates import DG645Gate
-from ..records import Modes
 
 
 class ExternallyGatedICCD(TimedICCD):

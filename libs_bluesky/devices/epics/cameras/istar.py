@@ -7,8 +7,10 @@ from ophyd import Component
 from ...frame import Frame
 from ...threaded import uninterrupted
 from ..area_detector import TimedICCD
+from ..ca import Modes
 from ..gates import CameraGate
-from ..records import Modes
+
+_PERIODS = ("AndorAccumulatePeriod", "AcquirePeriod")  # between accumulations, and between frames
 
 
 class IStarICCD(TimedICCD):
@@ -17,6 +19,7 @@ class IStarICCD(TimedICCD):
     gate = Component(CameraGate, "", delay="AndorDDGGateDelay", width="AndorDDGGateWidth")
     # In any other state Acquire starts nothing, and Idle comes a moment after Acquire has fallen.
     idle_states = ("Idle",)
+    settings = (*TimedICCD.settings, *_PERIODS)
 
     def _modes(self, accumulations: int, *, dark: bool) -> Modes:
         return {
@@ -29,6 +32,16 @@ class IStarICCD(TimedICCD):
 
     def _intensifier(self, gain: float | None) -> Modes:
         return {} if gain is None else {"AndorMCPGain": gain}
+
+    def _configure(self, modes: Modes, *, dark: bool, force: bool) -> None:
+        # These pace the darks, which no laser triggers. For 0 the camera takes the shortest that it can.
+        for period in _PERIODS if force else ():
+            self.records[period].put(0)
+        super()._configure(modes, dark=dark, force=force)
+
+    def _cycle_seconds(self) -> float:
+        """Return the least time from one accumulation to the next: the exposure and the readout."""
+        return self.records["AndorAccumulatePeriod_RBV"].get()
 
     def _disarm(self) -> None:
         # Clamped to the camera's lowest, which need not be 0.

@@ -3,9 +3,9 @@
 from ophyd import Component
 
 from ..area_detector import AreaDetectorICCD
+from ..ca import Modes
 from ..gates import CameraGate
 from ..hdf5_plugin import unique_name
-from ..records import Modes
 
 
 class LightFieldICCD(AreaDetectorICCD):

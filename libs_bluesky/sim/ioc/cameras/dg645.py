@@ -24,7 +24,7 @@ class DG645(RecordGroup):
     Attributes
     ----------
     delays, menus
-        The instrument's own state, as its front panel would change it: seconds by channel, and choices by name.
+        The instrument's own state, as its front panel would change it: seconds by channel, and the rest by name.
     answering
         Whether exchanges with it succeed.
     """
@@ -34,7 +34,7 @@ class DG645(RecordGroup):
     def __init__(self, database: Database, prefix: str) -> None:
         super().__init__(database, prefix)
         self.delays = dict.fromkeys(_CHANNELS, 0.0) | {"A": 5e-7, "B": 5.5e-7}
-        self.menus: dict[str, str] = {}
+        self.menus: dict[str, Any] = {}
         self.answering = True
         self.reading("StatusLI", 0)
         for channel, seconds in self.delays.items():
@@ -45,15 +45,19 @@ class DG645(RecordGroup):
         self._menu("TriggerSource", "M", "Ext rising edge", _SOURCES)
         self._menu("TriggerInhibit", "M", "Off", _INHIBITS)
         self._menu("BurstMode", "B", "Enable", DISABLE_ENABLE)
+        self._menu("TriggerAdvancedMode", "B", "Disable", DISABLE_ENABLE)
+        self._menu("TriggerHoldoff", "A", 0.0)
+        self._menu("TriggerPrescale", "L", 1)
         for output in ("AB", "CD", "EF", "GH"):
             self._menu(f"{output}OutputPolarity", "B", "POS", ("NEG", "POS"))
+            self._menu(f"{output}TriggerPrescale", "L", 1)
 
     def _readback(self, suffix: str, value: Any, choices: Sequence[str], **options: Any) -> None:
         self.reading(suffix, value, choices, **options)
         self.command(f"{suffix}.PROC", 0, (), lambda _: self._ask(suffix))
 
-    def _menu(self, name: str, kind: str, value: str, choices: tuple[str, ...]) -> None:
-        async def choose(choice: str) -> None:
+    def _menu(self, name: str, kind: str, value: Any, choices: tuple[str, ...] = ()) -> None:
+        async def choose(choice: Any) -> None:
             if self.answering:
                 self.menus[name] = choice
             await self._ask(f"{name}{kind}I")
@@ -93,6 +97,13 @@ class DG645(RecordGroup):
         reference = self.menus[f"{channel}Reference"]
         return self.delays[channel] * 1e9 + (0 if reference == "T0" else self.edge(reference))
 
+    def pulses_per_gate(self, laser_period: float) -> int:
+        """Return of how many laser pulses one opens the gate. Hold-off and prescalers need advanced triggering."""
+        if self.menus["TriggerAdvancedMode"] == "Disable":
+            return 1
+        held_off = 1 + int(self.menus["TriggerHoldoff"] / laser_period)
+        return held_off * self.menus["TriggerPrescale"] * self.menus["ABTriggerPrescale"]
+
     @property
     def follows_laser(self) -> bool:
         return self.menus["TriggerSource"] == "Ext rising edge" and self.menus["TriggerInhibit"] != "Triggers"
@@ -128,11 +139,12 @@ class GatedCamera(Camera):
         generator = self.generator
         opens, closes = sorted(generator.edge(channel) for channel in "AB")
         pulses = _BURST_COUNT if generator.menus["BurstMode"] == "Enable" else 1
+        skipped = len(self.laser.pulses) % generator.pulses_per_gate(self.laser.period)
         return {
             "delay": opens,
             "width": self.within_exposure(opens, closes - opens),
             "gain": self.hardware["MCPGain"],
             "accumulations": self.hardware["NumExposures"] * pulses,
             # Even an untriggered exposure may catch a shot.
-            "lit": generator.gating and self.triggered(),
+            "lit": generator.gating and self.triggered() and not skipped,
         }

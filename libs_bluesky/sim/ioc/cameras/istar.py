@@ -9,9 +9,12 @@ from ..area_detector import Camera
 from ..database import OFF_ON, Rejected
 
 _GAINS = (1, 255)
+_READOUT = 0.001  # s
 
 
 class IStar(Camera):
+    """Its driver leaves behind a frame that is finished while it hands on the one before."""
+
     model = "Simulated iStar"
     image_modes = ("Single", "Multiple", "Continuous", "Fast Kinetics")
     trigger_modes = (*Camera.trigger_modes, "External Start", "External Exposure", "External FVP", "Software")
@@ -25,6 +28,12 @@ class IStar(Camera):
         self.setting("AndorDDGGateWidth", 0.01, precision=3)
         self.setting("AndorMCPGain", float(_GAINS[0]))
         self.setting("AndorDDGIOC", "On", OFF_ON)
+        self.setting("AndorAccumulatePeriod", 0.1, precision=3)
+        self.setting("AcquirePeriod", 0.0, precision=3)
+
+    def untriggered_time(self) -> float:
+        accumulating = (self.hardware["NumExposures"] - 1) * self.hardware["AndorAccumulatePeriod"]
+        return max(accumulating, self.hardware["AcquirePeriod"] * (self.hardware["NumImages"] > 1))
 
     @property
     def safe(self) -> bool:
@@ -49,6 +58,8 @@ class IStar(Camera):
         self.hardware["AndorDDGGateDelay"], self.hardware["AndorDDGGateWidth"] = gate
         if suffix == "AndorMCPGain":
             value = float(np.clip(int(value), *_GAINS))
+        if suffix.endswith("Period"):
+            value = max(value, self.hardware["AcquireTime"] + _READOUT)
         # The SDK's exposure is never quite the one asked for.
         await super().apply(suffix, value + 1e-5 if suffix == "AcquireTime" else value)
 

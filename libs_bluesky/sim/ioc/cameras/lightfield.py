@@ -41,6 +41,7 @@ class LightField(Camera):
     image_modes = ("Normal", "Preview", "Background")
     first_image_mode = "Preview"
     states = (*STATES[:7], "Busy", *STATES[8:])
+    lost_frame = 1  # of two frames that LightField delivers together, the driver passes on only the first
     write_time, arming_time = 0.01, 0.08
 
     def __init__(self, *args: Any) -> None:
