@@ -26,6 +26,8 @@ _CAMERA = "iccd"
 _EXPOSURE_FIELDS = {"delay": Suffix.GATE_DELAY, "width": Suffix.GATE_WIDTH, "gain": Suffix.GAIN}
 _UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: "nm"}
 _SIXTEEN_BITS = 65535
+LARGEST_RESPONSE = 2.0
+"""A flat field whose typical value is above this is in counts. Otherwise it is a relative response."""
 
 
 def recorded_setup(series: Series, base: CameraSetup | None = None, rows: str | None = None) -> CameraSetup:
@@ -138,9 +140,8 @@ class FileRun:
         run = event_model.compose_run(metadata=start, validate=False)
         yield "start", run.start_doc
         if self.flat is not None:
-            yield from self._stream(
-                run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: self._response(self.flat)}])
-            )
+            flat = flat_field(self.flat, (self.setup.bias or 0.0) if self.dark is None else _mean(self.dark))
+            yield from self._stream(run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: flat}]))
         if self.dark is not None:
             yield from self._stream(run, Stream.DARK, compress(self._readings(self.dark), _taken(self.dark)))
         yield from self._stream(run, Stream.PRIMARY, self._primary_readings())
@@ -163,15 +164,23 @@ class FileRun:
 
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
         shared = {"aperture" + Suffix.GEOMETRY: aperture_to_json(self.aperture)}
-        axes = self._wavelengths()
-        for data, blank, wavelengths in zip(
-            self._readings(self.series), self.series.blank, axes, strict=True
-        ):
-            data[f"{_CAMERA}_flags"] = RunFlag.BLANK.value if blank else ""
+        frames = zip(self._readings(self.series), self._flags(), self._wavelengths(), strict=True)
+        for data, flags, wavelengths in frames:
+            data[f"{_CAMERA}_flags"] = flags
             if wavelengths is not None:
                 data["spectrometer" + Suffix.WAVELENGTHS] = np.array(wavelengths)
                 data["spectrometer" + Suffix.INSTRUMENT_WIDTH] = self.instrument_width or float("nan")
             yield data | shared
+
+    def _flags(self) -> Iterator[str]:
+        """Yield each frame's flag. Files of different exposures may saturate at different counts."""
+        surveys = [part.survey for part in self.series.parts]
+        highest = np.nanmax([peak for survey in surveys for peak in survey.peaks])
+        # Any other full scale was given by the user, and stands.
+        guessed = self.setup.full_scale in (None, highest)
+        for survey in surveys:
+            for blank, clipped in zip(survey.blank, survey.clipped, strict=True):
+                yield RunFlag.BLANK.value if blank else "saturated" if clipped and guessed else ""
 
     def _wavelengths(self) -> Iterator[NDArray[np.float64] | None]:
         parts = self.series.parts
@@ -182,13 +191,6 @@ class FileRun:
                 yield from np.broadcast_to(values, (part.count, known[0].shape[1]))
             else:
                 yield from [None] * part.count
-
-    def _response(self, flat: Series) -> NDArray[np.float32]:
-        """Return the flat field less the dark level, unless it is a relative response already."""
-        response = _mean(flat)
-        if not np.median(response[np.isfinite(response)]) <= 2:
-            response -= (self.setup.bias or 0) if self.dark is None else _mean(self.dark)
-        return response.astype(np.float32)
 
     def _stream(self, run: Any, name: Stream, readings: Iterator[dict[str, Any]]) -> Documents:
         stream = None
@@ -215,6 +217,16 @@ class FileRun:
             object_keys=devices,
             validate=False,
         )
+
+
+def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.float32]:
+    """Return a flat field as a run records it: the mean frame, less the ``dark`` level if it is in counts."""
+    response = _mean(flat)
+    if np.median(response[np.isfinite(response)]) > LARGEST_RESPONSE:
+        if dark is None:
+            raise InputError("it is in counts, so camera.bias is needed; give 0 if it is subtracted already.")
+        response -= dark
+    return response.astype(np.float32)
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:

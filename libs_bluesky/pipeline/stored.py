@@ -2,16 +2,16 @@
 
 import json
 from collections.abc import Callable, Iterable
-from contextlib import closing, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
-from ..callbacks.reconstruction import Overlapped
+from ..callbacks.reconstruction import LiveReconstruction
 from ..callbacks.subscribers import Subscriber
 from ..errors import InputError
 from ..filling import Filler
 from ..numerics.threads import CORES, limited_blas_threads
 from ..processing.settings import Settings
-from ..processing.solving import Solving
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
 from .replaying import copying
@@ -86,6 +86,19 @@ def reconstruct_run(
         return reconstruct_into(store, documents, settings, subscribers, md=md)
 
 
+class _Solvers(ThreadPoolExecutor):
+    """Refuses frames while a scan needs the other core. The caller then solves them itself."""
+
+    def __init__(self, scanning: Callable[[], bool]) -> None:
+        super().__init__(SOLVING_THREADS, "libs-bluesky-solve")
+        self._scanning = scanning
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any:
+        if CORES <= SOLVING_THREADS and self._scanning():
+            raise RuntimeError("The other core is left to the scan.")
+        return super().submit(*args, **kwargs)
+
+
 def reconstruct_into(
     store: Store,
     documents: Iterable[tuple[str, Any] | None],
@@ -101,12 +114,12 @@ def reconstruct_into(
     While ``scanning()`` is true, a core is left to the scan, and its detectors' files are waited for.
     """
     store.check_writable()
-    solving = Solving(SOLVING_THREADS, lambda: CORES <= SOLVING_THREADS and scanning())
-    reconstruction = Overlapped(solving, md=md, **settings.keywords())
-    reconstruction._filler = Filler(scanning=scanning)
+    solvers = _Solvers(scanning)
+    filler = Filler(scanning=scanning)
+    reconstruction = LiveReconstruction(md=md, executor=solvers, filler=filler, **settings.keywords())
     uids: list[str] = []
     # In a replay too: the number of threads can change the last digits of a result.
-    with limited_blas_threads(), closing(solving), WriteBehind(store.write) as write:
+    with limited_blas_threads(), solvers, WriteBehind(store.write) as write:
 
         def save(name: str, doc: Any) -> None:
             write(name, doc)
@@ -118,13 +131,13 @@ def reconstruct_into(
         try:
             for document in documents:
                 if document is None:
-                    solving.finish()
+                    reconstruction.flush()
                 else:
                     reconstruction(*document)
                 # The callback would only log a failure of the store.
                 write.check()
         except KeyboardInterrupt:
-            solving.close()
+            solvers.shutdown(wait=False, cancel_futures=True)
             raise
         finally:
             reconstruction.abort("The reconstruction stopped before the end of the raw run.")

@@ -1,1 +1,1 @@
-"""One event to one result: dark, flat field, reconstruction and diagnostics."""
+"""The path of a frame: documents, `shots.ShotReader`, a calibrated `shots.Shot`, and its results."""

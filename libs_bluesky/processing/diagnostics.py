@@ -36,13 +36,12 @@ from ..errors import InputError
 from ..flags import in_order, merge_flags
 from ..results.plasma import PLASMA_FIELDS
 from ..results.same_setting import Setting, same
-from ..schema import Suffix
 from ..tomography import Reconstructor
-from .calibration import Calibrated
+from .camera import Document
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
-from .raw import Document, reading
 from .settings import Settings
+from .shots import Shot
 
 WINDOW_SET = "window_set"
 
@@ -70,7 +69,7 @@ class Diagnostics:
         self.fields = _fields(layout, slots, settings.self_absorption)
 
     def __call__(
-        self, derived: Document, raw: Document, frame: Calibrated, reconstructor: Reconstructor, scale: float
+        self, derived: Document, shot: Shot, reconstructor: Reconstructor, scale: float
     ) -> tuple[dict[str, Any], tuple[str, ...]]:
         if "wavelength" not in derived:
             missing = np.full(derived["r"].shape, Reason.NO_LINES)
@@ -79,7 +78,7 @@ class Diagnostics:
                 "electron_density_reason": missing,
                 "diagnostics_note": "There is no temperature or density, since the wavelengths are unknown.",
             }, ()
-        window, own_flags = self._fit(derived, raw, frame, reconstructor, scale)
+        window, own_flags = self._fit(derived, shot, reconstructor, scale)
         number, windows = self._sets.add(window)
         thermal = [w for w in windows if any(line.energy for line in w.fits.lines)] or [window]
         # Emissivity allows for the gate and the aperture, but not for the gain.
@@ -122,21 +121,18 @@ class Diagnostics:
         return values, in_order([*own_flags, *flags])
 
     def _fit(
-        self, derived: Document, raw: Document, frame: Calibrated, reconstructor: Reconstructor, scale: float
+        self, derived: Document, shot: Shot, reconstructor: Reconstructor, scale: float
     ) -> tuple[Window, list[str]]:
         """Return the frame as a window, and the flags of its fits."""
         settings, wavelengths = self._settings, derived["wavelength"]
-        width = settings.instrument_width
-        if width is None:
-            recorded = reading(raw, Suffix.INSTRUMENT_WIDTH)
-            width = float(recorded) if recorded is not None and 0 < recorded < math.inf else None
+        width = shot.instrument_width if settings.instrument_width is None else settings.instrument_width
         # Each row's sigma holds some of that row's own noise, which would make for noisy weights.
         variance = np.square(derived["sigma"], dtype=float)
         smooth = convolve1d(variance, [0.3, 0.4, 0.3], axis=0)
         sigma = np.sqrt(np.where(np.isfinite(smooth), smooth, variance))
-        if frame.saturated is not None:
+        if shot.saturated is not None:
             # What the solve fills in for clipped pixels is too low, and would widen the line.
-            sigma[frame.saturated.any(axis=1)] = np.nan
+            sigma[shot.saturated.any(axis=1)] = np.nan
         lines = self._lines_in(wavelengths, width)
         fits = fit_lines(
             wavelengths,
@@ -152,7 +148,7 @@ class Diagnostics:
         refusal = ""
         if settings.self_absorption and fits.shows_levels:
             try:
-                fits = self._as_thick(fits, wavelengths, width, frame, reconstructor, scale)
+                fits = self._as_thick(fits, wavelengths, width, shot, reconstructor, scale)
             except InputError as error:
                 refusal = str(error)
         # Only radii with a line need it, and they start at the axis.
@@ -181,7 +177,7 @@ class Diagnostics:
         fits: LineFits,
         wavelengths: Any,
         width: float | None,
-        frame: Calibrated,
+        shot: Shot,
         reconstructor: Reconstructor,
         scale: float,
     ) -> LineFits:
@@ -191,10 +187,10 @@ class Diagnostics:
             fits,
             wavelengths,
             reconstructor,
-            frame.counts,
-            frame.variance,
-            mask=frame.dead,
-            saturated=frame.saturated,
+            shot.counts,
+            shot.variance,
+            mask=shot.mask,
+            saturated=shot.saturated,
             instrument=width,
             response=self._settings.response,
             scale=scale,

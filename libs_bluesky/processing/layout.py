@@ -2,13 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..results.fields import FIELDS
-from ..schema import CameraSetup
-from .preview import preview_blocks, preview_shape
+from ..results.plasma import PLASMA_FIELDS
+from ..schema import CameraSetup, Suffix
+from .camera import Camera, Document, aperture_field, as_number
+from .shots import Shot
+
+# A preview is a small copy of the frame, for the view and the report. Its sides, in pixels, are at most:
+_LARGEST_PREVIEW = 256
+# An image's side that is longer than this is at least halved, or the preview would be larger than the raw frame.
+_LARGEST_WHOLE = 64
+# Names that a stored run or its dataset has for itself, beside the fields.
+_RESERVED = {"time", "frame", "point", "seq_num", "row", "shots", "spread", "plume_radius", "total_emission"}
+_SCALARS = {"number": float, "integer": float, "boolean": float, "string": str}
 
 
 @dataclass(frozen=True)
@@ -66,11 +76,21 @@ class Layout:
     def r(self) -> tuple[str, int]:
         return "r", self.frame_shape[1] // 2 + 1
 
+    @property
+    def preview_blocks(self) -> tuple[int, int]:
+        """How many of a frame's rows and columns go into one pixel of its preview."""
+        is_image = self.frame_shape[0] > 1
+        rows, columns = (
+            max(math.ceil(side / _LARGEST_PREVIEW), 2 if side > _LARGEST_WHOLE and is_image else 1)
+            for side in self.frame_shape
+        )
+        return rows, columns
+
     def fields(self) -> dict[str, Field]:
         """Return the declared fields that this run has."""
-        sizes = dict(zip(("preview_row", "preview_column"), preview_shape(self.frame_shape), strict=True))
+        down, across = np.ceil(np.divide(self.frame_shape, self.preview_blocks)).astype(int).tolist()
         rows = {"row" if self.spectral else "height": self.frame_shape[0]} if self.has_rows else {}
-        sizes |= rows | dict([self.r])
+        sizes = {"preview_row": down, "preview_column": across} | rows | dict([self.r])
         fields = {}
         for name, field in FIELDS.items():
             dims = [*rows, "r"] if field.dims == "map" else field.dims.split()
@@ -84,7 +104,7 @@ class Layout:
 
     def constants(self) -> dict[str, Any]:
         """Return the values that every frame shares."""
-        rows, columns = preview_blocks(self.frame_shape)
+        rows, columns = self.preview_blocks
         constants = {
             "r": np.arange(self.r[1]) * (self.setup.pixel_size or math.nan),
             "preview_block": columns,
@@ -93,3 +113,86 @@ class Layout:
         if self.has_rows and not self.spectral:
             constants["height"] = np.arange(self.frame_shape[0]) * (self.setup.row_size or math.nan)
         return constants
+
+
+@dataclass(frozen=True)
+class Records:
+    """The motors and other devices that are read with each shot, and that the derived run keeps.
+
+    ``sources`` has the raw run's name of each of ``fields``. ``motors`` are the fields that tell points apart.
+    """
+
+    fields: dict[str, Field]
+    sources: dict[str, str]
+    motors: tuple[str, ...]
+
+    @classmethod
+    def find(cls, first: Shot) -> Self:
+        """Take the scan's motors, and every other device's numbers. A name that is in use gains ``raw_``."""
+        camera, descriptor, start = first.camera, first.camera.descriptor, first.start
+        keys = camera.keys
+        scalars = {
+            name: _SCALARS[key["dtype"]]
+            for name, key in keys.items()
+            if name in first.readings
+            and key.get("dtype") in _SCALARS
+            and list(key.get("shape") or ()) in ([], [1])
+        }
+        exposure = (camera.name + end for end in (Suffix.GAIN, Suffix.ACCUMULATIONS))
+        for name in (camera.delay.field, camera.width.field, *exposure):
+            scalars.pop(name, None)
+
+        # The results tell apertures and spectrometer windows apart already.
+        aperture = _fields_of_device(camera, aperture_field(first.readings))
+        known = aperture | {camera.spectrometer + "_center_wavelength"}
+        spectrometer = _fields_of_device(camera, camera.spectrometer + Suffix.INSTRUMENT_WIDTH)
+        rig = aperture | spectrometer | _fields_of_device(camera, camera.field)
+        moved = [name for motor in _names(start.get("motors")) for name in _positions(descriptor, motor)]
+        motors = [name for name in moved if name in scalars and name not in known]
+        others = [name for name, dtype in scalars.items() if dtype is float and name not in rig]
+        listed = [name for name in _names(start.get("records")) if name in scalars]
+
+        names, taken = {}, {*FIELDS, *PLASMA_FIELDS, *_RESERVED}
+        for source in dict.fromkeys([*motors, *listed, *others]):
+            name = source
+            while name in taken or (name != source and name in keys):
+                name = f"raw_{name}"
+            names[source] = name
+        return cls(
+            {name: Field(scalars[raw], str(keys[raw].get("units") or "")) for raw, name in names.items()},
+            {name: raw for raw, name in names.items()},
+            tuple(dict.fromkeys(names[raw] for raw in motors)),
+        )
+
+    def metadata(self) -> dict[str, list[str]]:
+        """Return what the derived start document says of them."""
+        others = [name for name in self.fields if name not in self.motors]
+        return {key: names for key, names in (("motors", list(self.motors)), ("records", others)) if names}
+
+    def values(self, raw: Document) -> dict[str, Any]:
+        return {
+            name: str(raw[source]) if self.fields[name].dtype is str else as_number(raw[source])
+            for name, source in self.sources.items()
+            if source in raw
+        }
+
+
+def _names(listed: Any) -> list[str]:
+    return [name for name in listed if isinstance(name, str)] if isinstance(listed, list | tuple) else []
+
+
+def _fields_of_device(camera: Camera, field: str) -> set[str]:
+    """Return all fields of the device that gave ``field``."""
+    if field not in camera.keys:
+        return set()
+    owner = camera.name if field == camera.field else field.rpartition("_")[0]
+    listed = (names for names in (camera.descriptor.get("object_keys") or {}).values() if field in names)
+    return set(next(listed, (name for name in camera.keys if name.startswith(f"{owner}_"))))
+
+
+def _positions(descriptor: Document, motor: str) -> list[str]:
+    """Return the fields that say where ``motor``, a device, stands."""
+    if motor in descriptor["data_keys"]:
+        return [motor]
+    hinted = descriptor.get("hints", {}).get(motor, {}).get("fields")
+    return list(hinted or descriptor.get("object_keys", {}).get(motor, ()))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..results.same_setting import same
-from .raw import Exposure
+from .camera import Exposure
 
 # A gate is long if, from its opening to its closing, the plume changes by more than these factors.
 MOST_GROWTH = 1.25
@@ -19,7 +19,7 @@ BLAST_EXPONENT = 0.4
 _REMEMBERED = 256
 
 
-class _Sighting(NamedTuple):
+class _Measurement(NamedTuple):
     series: Hashable
     time: float
     log_radius: float
@@ -27,13 +27,13 @@ class _Sighting(NamedTuple):
 
 
 class GateJudge:
-    """Takes the plume's radius and brightness as powers of time between a frame and its nearest forerunner.
+    """Takes the plume's radius and brightness as powers of time between a frame and the nearest earlier one.
 
     Only earlier frames count as evidence, so a frame is judged alike live and in replay.
     """
 
     def __init__(self) -> None:
-        self._seen: deque[_Sighting] = deque(maxlen=_REMEMBERED)
+        self._seen: deque[_Measurement] = deque(maxlen=_REMEMBERED)
 
     def is_long(self, exposure: Exposure, projection: NDArray[Any] | None, series: Hashable) -> bool:
         """Judge one frame.
@@ -59,18 +59,18 @@ class GateJudge:
         share = exposure.width / middle
         return growth * share > math.log(MOST_GROWTH) or fading * share > math.log(MOST_FADING)
 
-    def _remember(self, sighting: _Sighting) -> None:
+    def _remember(self, measurement: _Measurement) -> None:
         # Many shots at one delay must not push the other delays out.
         if (
             (last := self._seen and self._seen[-1])
-            and last.series == sighting.series
-            and same("delay", last.time, sighting.time)
+            and last.series == measurement.series
+            and same("delay", last.time, measurement.time)
         ):
             self._seen.pop()
-        self._seen.append(sighting)
+        self._seen.append(measurement)
 
 
-def _measure(projection: NDArray[Any], series: Hashable, time: float) -> _Sighting | None:
+def _measure(projection: NDArray[Any], series: Hashable, time: float) -> _Measurement | None:
     rows = np.atleast_2d(projection)
     profile = np.nansum(rows[:: max(1, len(rows) // 128)], axis=0, dtype=np.float64)
     # Noise far from the axis would outweigh the plume in the mean radius.
@@ -78,4 +78,4 @@ def _measure(projection: NDArray[Any], series: Hashable, time: float) -> _Sighti
     if not (profile.sum() > 0 and plume.sum() > 0):
         return None
     radius = np.average(np.arange(plume.size) + 0.5, weights=plume)
-    return _Sighting(series, time, math.log(radius), math.log(profile.sum()))
+    return _Measurement(series, time, math.log(radius), math.log(profile.sum()))

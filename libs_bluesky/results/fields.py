@@ -20,8 +20,8 @@ class ResultField(NamedTuple):
         ``map`` is ``[row, r]``, or ``[r]`` where results have no rows. A field is left out of a run that lacks
         one of its dimensions.
     source
-        An attribute of the frame's ``exposure``, its ``calibrated`` counts or its ``result``. Empty: the
-        callback works the value out.
+        An attribute of the ``shot``, its ``exposure`` or its ``result``. Empty: the reconstruction works the
+        value out.
     repeats
         What stands for repeated shots: the ``first`` one's value, the ``mean``, or nothing.
     exported
@@ -57,8 +57,8 @@ FIELDS = {
     "strength": _F("smoothing length in columns", source="result.strength"),
     "asymmetry": _F("asymmetry about the axis", source="result.asymmetry"),
     "tilt": _F("tilt of the axis", units="degree", source="result.tilt"),
-    "peak_fraction": _F("highest pixel over full scale", source="calibrated.peak_fraction"),
-    "raw_index": _F("place in the raw run, from 0", int),
+    "peak_fraction": _F("highest pixel over full scale", source="shot.peak_fraction"),
+    "raw_index": _F("place in the raw run, from 0", int, source="shot.index"),
     "preview": _F("frame, averaged in blocks", np.float32, "counts", _PREVIEW, exported=False),
     "preview_saturated": _F("blocks with a saturated pixel", np.uint8, "", _PREVIEW, exported=False),
     "preview_block": _F("columns in a block", int, exported=False),

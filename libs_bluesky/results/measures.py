@@ -25,6 +25,18 @@ class Measures(NamedTuple):
     total: float
 
 
+class Spectrum(NamedTuple):
+    """One frame of a file, summed along the slit. Its saturated pixels are NaN. The gate is in ns, or NaN."""
+
+    file: str
+    frame: int
+    gate_delay: float
+    gate_width: float
+    wavelengths: Array
+    counts: Array
+    flags: tuple[str, ...]
+
+
 def shown_row(info: RunInfo, frame: Frame, name: str) -> Array:
     """Return the field ``name`` along the frame's brightest row."""
     return frame[name][frame["profile_row"]] if info.has_rows else frame[name]

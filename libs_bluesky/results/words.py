@@ -7,6 +7,7 @@ from collections import Counter
 from functools import lru_cache
 from typing import Any
 
+from ..errors import InputError
 from ..flags import describe_flag, split_flags
 from ..tomography import Aperture, aperture_from_dict
 from ..units import format_time
@@ -106,9 +107,13 @@ def _sentences(text: str) -> list[str]:
     return re.split(r"(?<=\.) (?=[A-Z])", text) if text else []
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def parse_aperture(text: str) -> Aperture | None:
-    description = json.loads(text or "null")
+    """Return the aperture that an event describes as JSON. None stands for parallel rays."""
+    try:
+        description = json.loads(text or "null")
+    except ValueError:
+        raise InputError(f"The aperture's reading {text[:80]!r} does not describe an aperture.") from None
     return None if description is None else aperture_from_dict(description)
 
 

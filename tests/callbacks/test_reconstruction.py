@@ -1,5 +1,7 @@
 import json
 import logging
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import event_model
 import numpy as np
@@ -25,8 +27,8 @@ from support.runs import (
 
 from libs_bluesky import Circular, LiveReconstruction
 from libs_bluesky.errors import InputError
-from libs_bluesky.processing import frames as frames_module
-from libs_bluesky.processing.layout import Field
+from libs_bluesky.processing.diagnostics import Diagnostics
+from libs_bluesky.processing.reconstruction import RunReconstruction
 from libs_bluesky.schema import Orientation
 from libs_bluesky.sim import simulated_instrument
 
@@ -221,21 +223,35 @@ def test_derived_runs_are_not_reconstructed_again():
     assert reconstructed(reconstructed(raw_run(shot())), field="preview") == []
 
 
-def test_an_analysis_adds_fields_and_its_failure_spares_the_emissivity(monkeypatch):
-    class Peak:
-        @property
-        def fields(self):
-            return {"highest": Field(float, "counts")}
+def test_a_failure_of_the_diagnostics_spares_the_emissivity(monkeypatch):
+    monkeypatch.setattr(Diagnostics, "__call__", lambda *_: 1 / 0)
+    lit = shot(spectrometer_wavelengths=np.arange(SHAPE[0]) + 500.0)
+    (frame,) = reconstructed(raw_run(dark(), lit, setup=changed(rows="wavelength"))).frames
+    assert frame["flags"] == "analysis_failed"
+    assert "ZeroDivisionError" in frame["message"]
+    assert np.isnan(frame["temperature"]).all()
+    assert_true_emissivity(frame)
 
-        def __call__(self, derived, raw, *solved):
-            return {"highest": derived["emissivity"].max() / raw["divisor"].bit_length()}, ("odd",)
 
-    monkeypatch.setattr(frames_module, "analyses_for", lambda *_: [Peak()])
-    good, bad = reconstructed(raw_run(dark(), shot(divisor=1), shot(divisor=None))).frames
-    assert (good["highest"], good["flags"]) == (pytest.approx(100, rel=0.02), "odd")
-    assert np.isnan(bad["highest"])
-    assert bad["flags"] == "analysis_failed"
-    assert_true_emissivity(bad)
+def test_frames_that_are_solved_out_of_order_are_emitted_in_order_by_the_calling_thread(monkeypatch):
+    second_solved, solve, emitted = threading.Event(), RunReconstruction.solve, []
+
+    def second_first(self, shot):
+        assert shot.index == 1 or second_solved.wait(60)
+        solved = solve(self, shot)
+        second_solved.set()
+        return solved
+
+    monkeypatch.setattr(RunReconstruction, "solve", second_first)
+    with ThreadPoolExecutor(2) as executor:
+        callback = LiveReconstruction(executor=executor)
+        callback.subscribe(
+            lambda name, doc: (
+                name == "event" and emitted.append((doc["data"]["raw_index"], threading.get_ident()))
+            )
+        )
+        send(raw_run(shot(), shot(delay=2000.0)), callback)
+    assert emitted == [(0, threading.get_ident()), (1, threading.get_ident())]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from support.cli import run_cli
 
 from libs_bluesky import open_store
-from libs_bluesky.cli import acquisition, calibration_frames
+from libs_bluesky.cli import acquisition
 from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim import simulated_instrument
@@ -74,7 +74,7 @@ def test_a_slit_halves_itself_and_returns_and_the_laser_stays_off_the_edge(monke
 
 
 def test_a_card_needs_a_person(monkeypatch):
-    monkeypatch.setattr(calibration_frames, "SimICCD", type(None))
+    monkeypatch.setattr("libs_bluesky.cli.commands.calibrate._simulated_scene", lambda rig: None)
     monkeypatch.setattr("sys.stdin", io.StringIO())
     done = run_cli("calibrate", "focus", "--instrument", "sim-table", "--store", "store")
     assert (done.status, done.out.strip()) == (1, "")

@@ -74,6 +74,46 @@ def test_a_dark_is_taken_off_and_clipped_peaks_are_left_out(saved):
     assert (found["temperature"], found["electron_density"]) == pytest.approx((9000, 1e17), rel=0.05)
 
 
+def test_a_flat_in_counts_loses_its_dark_and_blank_darks_are_left_out(saved):
+    response, bias = np.interp(X, (506, 532), (400, 1000)), 600 + np.arange(len(X)) % 2
+    path = saved(spectrum() * response / 700 + bias)
+    dark, flat = saved(bias, bias, 0 * X, 0 * X, name="dark.csv"), saved(response + bias, name="flat.csv")
+    options = "spectrum", path, *INSTRUMENT, "--columns", "frames", "--flat", flat, "--json"
+    found = json.loads(run_cli(*options, "--dark", dark).out)
+    ideal = json.loads(run_cli("spectrum", saved(spectrum(), name="ideal.csv"), *INSTRUMENT, "--json").out)
+    assert found["temperature"] == pytest.approx(ideal["temperature"], rel=1e-3)
+    assert found["flags"] == []
+    assert "no_dark" in json.loads(run_cli(*options).out)["flags"]
+
+
+def test_a_file_gives_one_temperature_through_spectrum_and_reconstruct(tmp_path):
+    green, rng = X < 600, np.random.default_rng(0)
+    plume = np.outer(spectrum()[green], np.exp(-(np.linspace(-3, 3, 31) ** 2)))
+    response = np.outer(np.interp(X[green], (506, 532), (400, 1000)), np.ones(31))
+    for name, light in (("lit", plume * response / 700), ("flat", response), ("dark", 0 * response)):
+        np.savetxt(tmp_path / f"{name}.txt", np.column_stack([X[green], rng.normal(600 + light, 1)]), "%.3f")
+    options = (
+        tmp_path / "lit.txt",
+        *INSTRUMENT,
+        "--dark",
+        tmp_path / "dark.txt",
+        "--flat",
+        tmp_path / "flat.txt",
+    )
+    summed = json.loads(run_cli("spectrum", *options, "--json").out)["temperature"]
+    run_cli("reconstruct", *options, "--pixel-size", "50um", "--aperture", "none", "-o", tmp_path / "out.npz")
+    with np.load(tmp_path / "out.npz") as local:
+        assert local["temperature"].ravel()[3] == pytest.approx(summed, rel=0.005)
+    assert summed == pytest.approx(9000, rel=0.02)
+
+
+def test_files_that_saturate_at_different_counts_are_each_flagged(saved):
+    paths = [saved(np.minimum(spectrum() * n, 16383 * n), name=f"{n}.csv") for n in (1, 4)]
+    assert [
+        "saturated" in each["flags"] for each in json.loads(run_cli("spectrum", *paths, "--json").out)
+    ] == [True] * 2
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -4,7 +4,6 @@ import json
 import os
 import pickle
 import threading
-from contextlib import closing
 
 import msgpack
 import numpy as np
@@ -25,7 +24,6 @@ from libs_bluesky.pipeline import replay, reprocess
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
 from libs_bluesky.processing.settings import Settings
-from libs_bluesky.processing.solving import Solving
 from libs_bluesky.store.journal import router
 
 
@@ -208,15 +206,6 @@ def test_a_read_only_store_is_refused_before_any_frame(tmp_path, monkeypatch, ar
     refused = run_cli("replay", *arguments, "--store", tmp_path, "--no-view")
     assert (refused.status, refused.out, refused.err.count("\n")) == (1, "", 1)
     assert "read-only" in refused.err
-
-
-def test_frames_that_are_solved_out_of_order_are_finished_in_order():
-    second_solved, finished = threading.Event(), []
-    with closing(Solving(2)) as solving:
-        solving.add(lambda: second_solved.wait(60), lambda: finished.append(second_solved.is_set()))
-        solving.add(second_solved.set, lambda: finished.append(threading.current_thread()))
-        solving.finish()
-    assert finished == [True, threading.current_thread()]
 
 
 def test_a_result_that_cannot_be_stored_ends_the_reconstruction_as_aborted(tmp_path, monkeypatch):

@@ -1,4 +1,6 @@
 import json
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -12,15 +14,16 @@ from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions, Sto
 from ..options.diagnostics import SpectraOptions
 from ..options.files import ReadingOptions, SeriesOptions
 from ..options.values import parse_f_number
-from ..terminal import note, result, result_json, warn
+from ..terminal import note, result, result_json
 
 if TYPE_CHECKING:
+    from ...processing.shots import Shot
     from ...schema import CameraSetup
-    from ...tomography.calibration import Measured
-    from ..calibration_frames import Shot
+    from ...tomography.calibration import Measured, MeasuredBlur
 
 _SHOTS = 8
 _LENGTHS = ("blur", "defocus", "edge_distance")
+_SIDES = {"left": "lower", "right": "higher"}
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,13 @@ def command(
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Of a simulation.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with lengths in mm.")] = False,
 ) -> None:
-    """Measure the table's blur, defocus or surface, and print the lines for the instrument file.
+    """Measure the blur, the defocus or the sample's surface, and print the lines for the instrument file.
 
     blur takes a back-lit knife edge or pinhole in best focus. focus takes the plume through the left half of the
     aperture and then the right: left is the side on which objects appear in lower columns. surface takes the
     plume through a wide and a narrow aperture, and is best done last.
     """
-    from ..calibration_frames import of_one_gate
-    from ..file_runs import GIVE_PIXEL_SIZE
+    from ...processing import calibrate
 
     diameter = parse_length(pinhole)
     edge = OpticsOptions().retyped(edge_distance=optics.edge_distance).settings().get("edge_distance")
@@ -84,13 +86,16 @@ def command(
         raise InputError(f"`{next(iter(unused))}=` goes with files. A scan or a run describes itself.")
     else:
         shots = _from_runs(what, run or [], frames, optics, store, seed)
-    shots = of_one_gate(shots)
-    if (setup := shots[0].setup).pixel_size is None:
-        raise InputError(f"The pixel size at the plume is needed: give {GIVE_PIXEL_SIZE}.")
+    # A scan has only the delay that it was asked for, as nearly as the camera could set it.
+    lit = calibrate.of_one_gate(shots, _time(frames.delays) if files or run else None)
+    setup = lit[0].camera.setup
     if what == "blur":
-        found = _blur(shots, setup, diameter)
+        found = _blur(calibrate.blur(lit, diameter), setup)
+    elif what == "focus":
+        found = _with_errors(defocus=calibrate.defocus(lit))
     else:
-        found = _focus(shots, setup) if what == "focus" else _surface(shots, setup, edge)
+        seen = calibrate.surface(lit, edge)
+        found = _with_errors(surface=seen.row, edge_distance=seen.edge_distance, reflectance=seen.reflectance)
     _print(found, setup, as_json)
 
 
@@ -107,9 +112,9 @@ def _from_files(
     reading: ReadingOptions,
     halves: Any,
     f_numbers: str | None,
-) -> "list[Shot]":
+) -> "Iterator[Shot]":
+    from ...processing.shots import read_shots
     from ...tomography.calibration import half_aperture
-    from ..calibration_frames import shots_in, through
     from ..file_runs import FileRuns
     from ..options.aperture import Shape
 
@@ -120,27 +125,26 @@ def _from_files(
         apertures = [replace(aperture, f_number=str(each)) for each in parse_list(f_numbers, parse_f_number)]
         if len(apertures) != len(paths):
             raise InputError(f"There are {len(apertures)} f-numbers for {len(paths)} files; give one each.")
-    shots: list[Shot] = []
     for index, (path, options) in enumerate(zip(paths, apertures, strict=True)):
         series = replace(frames, delays=None, shots=None)
         runs = FileRuns(reading, series, optics, options, ReconstructionOptions(), SpectraOptions())
         loaded = runs.load(runs.files(path))
         if loaded.obstacle:
             raise InputError(f"{path}: {loaded.obstacle}")
-        own = list(shots_in(loaded.documents(), runs.settings, _time(frames.delays)))
-        if what == "focus" and own and own[0].aperture is not None:
-            own = through(own, half_aperture(own[0].aperture, halves.split("-")[index]))
-        shots += own
-    return shots
+        for shot in read_shots(loaded.documents(), runs.settings):
+            if what == "focus" and shot.aperture is not None:
+                yield replace(shot, aperture=half_aperture(shot.aperture, halves.split("-")[index]))
+            else:
+                yield shot
 
 
 def _from_runs(
     what: str, runs: list[str], frames: _Frames, optics: OpticsOptions, store: str | None, seed: int | None
-) -> "list[Shot]":
+) -> "Iterator[Shot]":
     from ...processing.settings import Settings
+    from ...processing.shots import read_shots
     from ...store.core import open_existing, open_store
     from ..acquisition import open_instrument
-    from ..calibration_frames import scan, shots_in
 
     if bool(runs) == (frames.instrument is not None):
         raise InputError(
@@ -154,29 +158,81 @@ def _from_runs(
             with open_instrument(str(frames.instrument), seed) as rig:
                 settings.camera(rig.iccd.camera_setup)
                 exposure = {"width": width, "gain": frames.gain, "accumulations": frames.accumulations}
-                runs, delay = (
-                    list(scan(what, rig, opened, delay, shots=frames.shots or _SHOTS, **exposure)),
-                    None,
+                runs = list(_scan(what, rig, opened, delay, shots=frames.shots or _SHOTS, **exposure))
+        for run in runs:
+            yield from read_shots(opened.documents(run), settings)
+
+
+def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any) -> Iterator[str]:
+    """Take and store the frames for one calibration, and yield the uid of each run."""
+    from ...plans import calibration as plans
+    from ..acquisition import acquire
+    from ..watching import Watch
+
+    if delay is None:
+        delay = sorted(rig.delays)[len(rig.delays) // 2] if rig.delays else rig.iccd.gate.delay.get()
+    exposure["md"] = {"calibration": what}
+    scene = _simulated_scene(rig)
+
+    def take(plan: Any) -> str:
+        with Watch(view=False) as watch:
+            uid = acquire(plan, store, watch, {}, reconstruct=False)
+        note(f"Stored the frames as scan {store.summary(uid).scan_id}.")
+        return uid
+
+    if what == "blur":
+        if scene is not None:
+            scene.target = "edge"
+        elif rig.shutter is None and sys.stdin.isatty():
+            _wait_for("No shutter keeps the laser off the target. Block its beam")
+        yield take(plans.target_frames(rig, delay, **exposure))
+        return
+    plans.whole_aperture(rig)
+    if what == "surface":
+        yield take(plans.wide_and_narrow(rig, delay, **exposure))
+    elif plans.can_halve(rig):
+        yield take(plans.slit_halves(rig, delay, **exposure))
+    else:
+        for side, columns in _SIDES.items():
+            if scene is None:
+                _wait_for(
+                    "Cover half of the aperture with a card, its edge along the plume's axis. Leave open the "
+                    f"side on which an object appears in the {columns} columns of the oriented frame"
                 )
-        return [shot for run in runs for shot in shots_in(opened.documents(run), settings, delay)]
+            else:
+                scene.open_half = side
+            yield take(plans.covered_half(rig, delay, side, **exposure))  # type: ignore[arg-type]
+        if scene is None:
+            note("Take the card away.")
+
+
+def _simulated_scene(rig: Any) -> Any:
+    """Return what a simulated camera looks at, which stands in for the person at the set-up. Else None."""
+    return getattr(rig.iccd, "scene", None)
+
+
+def _wait_for(deed: str) -> None:
+    try:
+        typer.prompt(f"{deed}, then press Enter", default="", show_default=False, err=True)
+    except typer.Abort:
+        raise InputError(
+            "Nobody confirmed that. Run this in a terminal, or take the frames yourself and give their files."
+        ) from None
 
 
 def _time(text: str | None) -> float | None:
     return None if text is None else parse_time(text)
 
 
-def _blur(shots: "list[Shot]", setup: Any, pinhole: float) -> dict[str, Any]:
+def _blur(found: "MeasuredBlur", setup: Any) -> dict[str, Any]:
+    """Describe the blur. If it has a halo, save it as a kernel."""
     import numpy as np
 
-    from ...tomography.calibration import measure_blur
-
-    mean = np.mean([shot.counts for shot in shots], axis=0)
-    found = measure_blur(mean, setup.pixel_size, row_size=setup.row_size, pinhole=pinhole)
     note(
         f"The {found.target} is blurred by {found.width.value / setup.pixel_size:.2f} columns, in full width."
     )
     if found.halo_share is None or found.halo_width is None:
-        return _with_error("blur", found.width)
+        return _with_errors(blur=found.width)
     names = (f"blur{f'-{number}' * (number > 1)}.npy" for number in count(1))
     path = next(path for name in names if not (path := Path.cwd() / name).exists())
     np.save(path, found.kernel(setup.pixel_pitch / setup.magnification))
@@ -184,70 +240,17 @@ def _blur(shots: "list[Shot]", setup: Any, pinhole: float) -> dict[str, Any]:
         f"{100 * found.halo_share.value:.1f} ± {100 * found.halo_share.error:.1f} % of the light lies in a halo "
         f"{found.halo_width.value:.2g} mm wide, so the blur is a kernel, in unbinned pixels: {path}"
     )
-    return _with_error("blur", found.width) | {"blur": path}
+    return _with_errors(blur=found.width) | {"blur": path}
 
 
-def _focus(shots: "list[Shot]", setup: Any) -> dict[str, Any]:
-    from ...tomography.calibration import measure_defocus
-
-    if len(shots) == 2:
-        warn(
-            "With one frame through each half, the error leaves out how much the plume moves from shot to shot."
-        )
-    counts, apertures = _apart(shots)
-    return _with_error(
-        "defocus", measure_defocus(counts, apertures, setup.pixel_size, row_size=setup.row_size)
-    )
-
-
-def _surface(shots: "list[Shot]", setup: Any, edge_distance: float | None) -> dict[str, Any]:
-    from ...processing.table import table_keywords
-    from ...tomography.calibration import measure_surface
-
-    if setup.rows == "wavelength":
-        raise InputError(
-            "A spectrometer's frames have no heights. Measure the surface in an image of the plume."
-        )
-    table = setup.table
-    if missing := [name for name in ("blur", "defocus") if getattr(table, name) is None]:
-        warn(
-            f"The row is surer if you first give {' and '.join(f'`{name}=`' for name in missing)}, even as 0mm."
-        )
-    found = measure_surface(
-        *_apart(shots),
-        setup.pixel_size,
-        row_size=setup.row_size,
-        blur=table_keywords(setup, len(shots[0].counts))[0]["blur"],
-        defocus=table.defocus,
-        defocus_error=table.defocus_error,
-        edge_distance=edge_distance,
-    )
-    if (seen := found.defocus) and abs(seen.value - (table.defocus or 0)) > 3 * (
-        seen.error + table.defocus_error
-    ):
-        warn(
-            f"These frames suggest a defocus of {seen.value:.2f} ± {seen.error:.2f} mm, not {table.defocus or 0:g}, "
-            "and the row belongs to that. Calibrate the focus; if only the sign differs, the halves were swapped."
-        )
-    if found.edge_distance is None:
-        warn(
-            "These frames cannot tell the distance from the plume to the sample's edge, which the surface needs. "
-            "Add frames through an aperture a quarter as high, or measure it with a ruler."
-        )
-    parts = {"surface": found.row, "edge_distance": found.edge_distance, "reflectance": found.reflectance}
-    return {
-        key: value for name, part in parts.items() if part for key, value in _with_error(name, part).items()
-    }
-
-
-def _apart(shots: "list[Shot]") -> tuple[list[Any], list[Any]]:
-    return [shot.counts for shot in shots], [shot.aperture for shot in shots]
-
-
-def _with_error(name: str, measured: "Measured") -> dict[str, Any]:
-    """Round to the error's second digit."""
-    digits = 1 - int(f"{measured.error or 0.1:e}".partition("e")[2])
-    return {name: round(measured.value, digits) + 0.0, f"{name}_error": round(measured.error, digits)}
+def _with_errors(**measured: "Measured | None") -> dict[str, Any]:
+    """Return each value that was measured, and its error, rounded to the error's second digit."""
+    found = {}
+    for name, each in measured.items():
+        if each is not None:
+            digits = 1 - int(f"{each.error or 0.1:e}".partition("e")[2])
+            found |= {name: round(each.value, digits) + 0.0, f"{name}_error": round(each.error, digits)}
+    return found
 
 
 def _print(found: dict[str, Any], setup: "CameraSetup", as_json: bool) -> None:

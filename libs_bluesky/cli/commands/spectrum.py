@@ -15,7 +15,7 @@ from ..terminal import note, progress_bar, result_json, result_table, warn
 if TYPE_CHECKING:
     from ...diagnostics import SpectrumDiagnosis
     from ...formats.documents import FileRun
-    from ...formats.spectra import Spectrum
+    from ...results.measures import Spectrum
 
 _FIGURES = (".png", ".svg", ".pdf")
 
@@ -44,9 +44,9 @@ def command(
 ) -> None:
     """Find the temperature and electron density of spectra, as averages along the line of sight."""
     from ...diagnostics.verdict import LINE_OF_SIGHT
-    from ...formats.spectra import spectra_in
     from ...output.atomic import refuse_to_replace
     from ...processing.diagnostics_options import DiagnosticsOptions
+    from ...processing.shots import read_spectra
 
     if output is not None:
         if output.suffix.lower() not in _FIGURES:
@@ -59,9 +59,7 @@ def command(
     run = _load(paths, reading, series)
     found = []
     with progress_bar() as bar:
-        for spectrum in bar.track(
-            spectra_in(run.series, run.dark, run.flat), run.series.count, description="Fitting"
-        ):
+        for spectrum in bar.track(read_spectra(run), run.series.count, description="Fitting"):
             diagnosis = settings.diagnose(
                 spectrum.wavelengths, spectrum.counts, run.instrument_width, density
             )

@@ -12,7 +12,7 @@ from ...diagnostics import SpectrumDiagnosis
 from ...diagnostics.regions import Stretch
 from ...diagnostics.verdict import LINE_OF_SIGHT
 from ...flags import describe_flag, in_order
-from ...formats.spectra import Spectrum
+from ...results.measures import Spectrum
 from ...results.words import number, plus_minus
 from ...units import format_time
 from .plasma import BoltzmannPlot, draw_trend

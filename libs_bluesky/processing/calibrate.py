@@ -1,0 +1,133 @@
+"""Measures the blur, the defocus and the sample's surface in the shots of a run.
+
+Take the shots from `libs_bluesky.processing.shots.read_shots`, and choose among them with `of_one_gate`. Doubts
+are logged as warnings.
+"""
+
+import logging
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..flags import RunFlag
+from ..numerics.arrays import Array
+from ..results.same_setting import KnownSettings, Setting, same
+from ..results.words import parse_aperture
+from ..tomography import calibration
+from ..tomography.optics.apertures import aperture_to_json
+from ..units import format_time
+from .shots import Shot
+from .table import table_keywords
+
+logger = logging.getLogger(__name__)
+
+# All frames are in memory at once.
+_MOST_PIXELS = 2**26
+
+
+def of_one_gate(shots: Iterable[Shot], delay: float | None = None) -> list[Shot]:
+    """Return the lit shots at ``delay`` in ns, or else at the middle delay, if they can be compared."""
+    lit, pixels = [], 0
+    for shot in shots:
+        if RunFlag.BLANK in shot.flags or not _has_delay(shot, delay):
+            continue
+        if shot.problem:
+            raise InputError(shot.problem)
+        if (pixels := pixels + shot.counts.size) > _MOST_PIXELS:
+            raise InputError("These are more frames than a calibration takes. Choose a few, or `crop=` them.")
+        lit.append(shot)
+    if not lit:
+        raise InputError("There is no lit frame to measure. Check `delay=`.")
+    delays = sorted(shot.exposure.delay for shot in lit if math.isfinite(shot.exposure.delay))
+    if delays and not same("delay", delays[0], delays[-1]):
+        middle = delays[len(delays) // 2]
+        logger.warning("The frames have several delays; those at %s are used.", format_time(middle))
+        lit = [shot for shot in lit if _has_delay(shot, middle)]
+    if (
+        len({(shot.counts.shape, shot.camera.setup.pixel_size, shot.camera.setup.row_size) for shot in lit})
+        > 1
+    ):
+        raise InputError(
+            "The frames differ in shape or pixel size. Take them all with one binning and region."
+        )
+    if lit[0].camera.setup.pixel_size is None:
+        raise InputError(
+            "The pixel size at the plume is needed: give `pixel_size=`, or `pixel_pitch=` with `magnification=`."
+        )
+    return lit
+
+
+def blur(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredBlur:
+    """Measure the blur in images of a knife edge, or of a pinhole with the diameter ``pinhole`` in mm."""
+    setup: Any = shots[0].camera.setup
+    mean = np.mean(_frames(shots), axis=0)
+    return calibration.measure_blur(mean, setup.pixel_size, row_size=setup.row_size, pinhole=pinhole)
+
+
+def defocus(shots: Sequence[Shot]) -> calibration.Measured:
+    """Measure the defocus in images of the plume through two halves of the aperture."""
+    setup: Any = shots[0].camera.setup
+    if len(shots) == 2:
+        logger.warning(
+            "With one frame through each half, the error leaves out how much the plume moves from shot to shot."
+        )
+    return calibration.measure_defocus(
+        _frames(shots), _apertures(shots), setup.pixel_size, row_size=setup.row_size
+    )
+
+
+def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibration.MeasuredSurface:
+    """Measure the sample's surface in images of the plume through a wide and a narrow aperture."""
+    setup: Any = shots[0].camera.setup
+    if setup.rows == "wavelength":
+        raise InputError(
+            "A spectrometer's frames have no heights. Measure the surface in an image of the plume."
+        )
+    optics = setup.table
+    if missing := [f"`{name}=`" for name in ("blur", "defocus") if getattr(optics, name) is None]:
+        logger.warning("The row is surer if you first give %s, even as 0mm.", " and ".join(missing))
+    found = calibration.measure_surface(
+        _frames(shots),
+        _apertures(shots),
+        setup.pixel_size,
+        row_size=setup.row_size,
+        blur=table_keywords(setup, len(shots[0].counts))[0]["blur"],
+        defocus=optics.defocus,
+        defocus_error=optics.defocus_error,
+        edge_distance=edge_distance,
+    )
+    seen, given = found.defocus, optics.defocus or 0
+    if seen and abs(seen.value - given) > 3 * (seen.error + optics.defocus_error):
+        logger.warning(
+            f"These frames suggest a defocus of {seen.value:.2f} ± {seen.error:.2f} mm, not {given:g}, "
+            "and the row belongs to that. Calibrate the focus; if only the sign differs, the halves were swapped."
+        )
+    if found.edge_distance is None:
+        logger.warning(
+            "These frames cannot tell the distance from the plume to the sample's edge, which the surface needs. "
+            "Add frames through an aperture a quarter as high, or measure it with a ruler."
+        )
+    return found
+
+
+def _frames(shots: Sequence[Shot]) -> list[Array]:
+    """Return the counts as the measurements take them: dead pixels are NaN, and saturated ones infinite."""
+    frames = [np.where(False if shot.mask is None else shot.mask, np.nan, shot.counts) for shot in shots]
+    for frame, shot in zip(frames, shots, strict=True):
+        if shot.saturated is not None:
+            frame[shot.saturated] = np.inf
+    return frames
+
+
+def _apertures(shots: Sequence[Shot]) -> list[Any]:
+    """Return the shots' apertures. Those that differ only by an encoder's flicker are equal."""
+    known = KnownSettings()
+    settings = (known.snap(Setting(aperture=aperture_to_json(shot.aperture))) for shot in shots)
+    return [parse_aperture(setting.aperture) for setting in settings]
+
+
+def _has_delay(shot: Shot, wanted: float | None) -> bool:
+    return wanted is None or math.isnan(shot.exposure.delay) or same("delay", shot.exposure.delay, wanted)

@@ -1,0 +1,162 @@
+"""From a camera's raw frame to counts of light and their variance: the dark, the flat field and saturation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..formats.documents import LARGEST_RESPONSE
+from ..numerics.arrays import Array, Mask
+from ..results.same_setting import KnownSettings, Setting
+from ..schema import Orientation
+from .camera import Exposure
+
+# A pixel that responds less than this, relative to the others, is dead.
+LEAST_RESPONSE = 0.05
+# Limits the memory of a run whose every exposure has its own darks.
+_MOST_DARKS = 16
+# A dark records the gain that was asked for, and a lit frame what the camera rounded it to.
+_GAIN_ROUNDING = 0.5
+# In standard deviations. A dark pixel that differs more from its mean was hit by a cosmic ray.
+_COSMIC_RAY = 5
+_SIXTEEN_BITS = 65535
+# So many rows stay in the processor's cache through all steps of a correction.
+_ROWS_AT_ONCE = 64
+
+
+class Dark:
+    """The running mean of consecutive dark frames that were taken alike."""
+
+    def __init__(self, frame: Array, exposure: Exposure) -> None:
+        self.exposure = exposure
+        self.mean = frame.astype(np.float32, order="C")
+        self.count = 1
+        self.used = False
+        self._scatter = 0.0
+
+    def add(self, frame: Array) -> None:
+        step = np.subtract(frame, self.mean, dtype=np.float32)
+        self._scatter += _clipped_mean_square(step) * self.count / (self.count + 1)
+        self.count += 1
+        self.mean += step / np.float32(self.count)
+
+    @property
+    def variance(self) -> float:
+        """Of a pixel from one dark frame to the next; zero if there is only one."""
+        return self._scatter / max(self.count - 1, 1)
+
+    def distance(self, exposure: Exposure) -> tuple[int, bool, float]:
+        """Return how far these darks are from ``exposure`` in accumulations, gain and gate width."""
+        widths = abs(self.exposure.width - exposure.width)
+        return (
+            abs(self.exposure.accumulations - exposure.accumulations),
+            abs(self.exposure.gain - exposure.gain) > _GAIN_ROUNDING,
+            widths if math.isfinite(widths) else math.inf,
+        )
+
+
+class Darks:
+    """One camera's darks, by the exposure that they were taken with."""
+
+    def __init__(self) -> None:
+        self._darks: dict[tuple[tuple[int, ...], Setting], Dark] = {}
+        self._known = KnownSettings()
+
+    def add(self, frame: Array, exposure: Exposure) -> None:
+        if not np.isfinite(frame).any():
+            return
+        setting = self._known.snap(Setting(None, exposure.width, exposure.gain, exposure.accumulations))
+        dark = self._darks.pop((frame.shape, setting), None)
+        # Darks are taken again because the old ones have drifted, so new ones replace them.
+        if dark is None or dark.used:
+            dark = Dark(frame, exposure)
+        else:
+            dark.add(frame)
+        self._darks[frame.shape, setting] = dark
+        if len(self._darks) > _MOST_DARKS:
+            del self._darks[next(iter(self._darks))]
+
+    def nearest(self, shape: tuple[int, ...], exposure: Exposure) -> Dark | None:
+        """Return the dark of this shape that was taken most like ``exposure``. It takes no more frames."""
+        newest_first = (dark for dark in reversed(self._darks.values()) if dark.mean.shape == shape)
+        dark = min(newest_first, key=lambda dark: dark.distance(exposure), default=None)
+        if dark is not None:
+            dark.used = True
+        return dark
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The factor that evens out each pixel's response, and the dead pixels, if there are any."""
+
+    factor: Array
+    dead: Mask | None
+
+    @classmethod
+    def of(cls, recorded: Any, orientation: Orientation) -> Self | None:
+        """Take a flat field without its dark. Return None if it holds no light."""
+        response = np.atleast_2d(np.asarray(recorded, dtype=np.float32))
+        response = orientation.apply(response.reshape(-1, *response.shape[-2:]).mean(axis=0)).copy()
+        lit = response[np.isfinite(response) & (response > 0)]
+        if lit.size == 0:
+            return None
+        # An intensifier may leave much of the sensor unlit, and those pixels must not set the scale.
+        typical = np.median(lit[lit > LEAST_RESPONSE * np.percentile(lit, 99)])
+        # Rescaling a relative flat would make the values depend on which region of the sensor is read.
+        if not 1 / LARGEST_RESPONSE <= typical <= LARGEST_RESPONSE:
+            response /= typical
+        dead = ~(np.isfinite(response) & (response >= LEAST_RESPONSE))
+        return cls(1 / np.where(dead, np.float32(1), response), dead if dead.any() else None)
+
+
+def corrected(
+    frame: Array, dark: Array | float, factor: Array | None, per_count: float | None, unlit: float
+) -> tuple[Array, Array | None]:
+    """Return ``(frame - dark) * factor`` and its variance, in one pass through memory.
+
+    Before the ``factor``, the variance is ``unlit + per_count * counts``. It is None if ``per_count`` is.
+    """
+    darks = np.broadcast_to(np.asarray(dark, np.float32), frame.shape)
+    counts = np.empty(frame.shape, np.float32)
+    variance = None if per_count is None else np.empty_like(counts)
+    # NumPy's maximum is faster against a row than against one number.
+    least = np.full(frame.shape[1], unlit, np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(frame), _ROWS_AT_ONCE)):
+            light = counts[rows]
+            light[...] = frame[rows]
+            light -= darks[rows]
+            if variance is not None:
+                noise = np.multiply(light, np.float32(per_count), out=variance[rows])
+                noise += least
+                np.maximum(noise, least, out=noise)
+                if factor is not None:
+                    noise *= np.square(factor[rows])
+            if factor is not None:
+                light *= factor[rows]
+    return counts, variance
+
+
+def saturated_pixels(frame: Array, peak: float, full_scale: float | None, *, clipped: bool) -> Mask | None:
+    """Return the pixels of a raw frame that are at the camera's ceiling, or None if there are none.
+
+    The ceiling is the frame's highest value, ``peak``, if its source says that it is ``clipped``. Else it is
+    ``full_scale``, or where that is unknown the largest number that the frame's type can hold.
+    """
+    largest = np.iinfo(frame.dtype).max if frame.dtype.kind in "ui" else math.nan
+    # A catalog may keep a 16-bit converter's counts in a wider type.
+    ceiling = peak if clipped else full_scale or (peak if peak == _SIXTEEN_BITS else largest)
+    return np.ascontiguousarray(frame >= ceiling) if peak >= ceiling else None
+
+
+def _clipped_mean_square(values: Array) -> float:
+    """Return the mean square without the cosmic rays."""
+    squares = np.square(values).ravel()
+    if not np.isfinite(squares.sum()):
+        squares = np.square(values[np.isfinite(values)], dtype=np.float64)
+    if not squares.size:
+        return 0.0
+    rays = squares > _COSMIC_RAY**2 * squares.mean()
+    squares[rays] = 0
+    return float(squares.sum()) / (squares.size - np.count_nonzero(rays))

@@ -1,0 +1,253 @@
+"""From a shot to the data of its derived event: reconstruct, scale, analyse."""
+
+import json
+import logging
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..flags import RunFlag, merge_flags
+from ..numerics.arrays import Array, block_means
+from ..results.fields import FIELDS
+from ..results.same_setting import KnownSettings, Setting, same
+from ..tomography import Aperture, Reconstructor, Result
+from ..tomography.arrays import scaled
+from ..tomography.optics.apertures import aperture_to_json
+from .diagnostics import Diagnostics
+from .layout import Layout, Records
+from .long_gate import GateJudge
+from .settings import Settings
+from .shots import Shot, explain
+from .table import table_keywords
+
+logger = logging.getLogger(__name__)
+
+# The solver's options that mean the same for one row as for its frame.
+_OF_ONE_ROW = "method", "nonnegative", "side", "noise_correlation"
+# Emissivity below this share of the plume's peak may be a glow of stray light.
+_FAINT = 0.15
+
+
+@dataclass
+class Solved:
+    """The values and flags of a shot's event so far. ``reconstructor`` is None if the frame failed.
+
+    Results were multiplied by ``scale``, to put them per ns of open gate.
+    """
+
+    shot: Shot
+    values: dict[str, Any]
+    flags: list[str]
+    reconstructor: Reconstructor | None = None
+    scale: float = 1.0
+
+
+class RunReconstruction:
+    """Reconstructs the shots of one run. Whatever a shot holds, it gives a value for each of ``fields``.
+
+    `solve` changes nothing here, so several threads may call it. `finish` takes its results in the run's order.
+    """
+
+    def __init__(self, settings: Settings, first: Shot) -> None:
+        self._settings = settings
+        self._first_gain = first.exposure.gain
+        self.records = Records.find(first)
+        shape, per_ns = (
+            first.camera.expected_shape(first.counts.shape),
+            math.isfinite(first.exposure.open_time),
+        )
+        self._layout = layout = Layout(shape, first.camera.setup, per_ns, self.records.motors)
+        self.fields = layout.fields() | self.records.fields
+        self._diagnostics = None
+        if settings.diagnostics and layout.spectral and layout.has_rows:
+            self._diagnostics = Diagnostics(layout, settings)
+            self.fields |= self._diagnostics.fields
+        elif settings.self_absorption:
+            logger.warning(
+                "`self_absorption=True` fits a spectrometer's frames, so this run is taken as thin. For an image, "
+                "give `absorption=`."
+            )
+        self._judge = GateJudge()
+        self._known = KnownSettings()
+
+    def solve(self, shot: Shot) -> Solved:
+        """Return the shot's emissivity. If that fails, what was known before is kept, with the reason."""
+        solved = Solved(shot, self._described(shot), list(shot.flags))
+        if "wavelength" in self.fields and "wavelength" not in solved.values:
+            solved.flags.append(RunFlag.NO_WAVELENGTHS)
+        try:
+            self._check(shot)
+            self._reconstruct(solved)
+        except Exception as error:
+            solved.flags.insert(0, RunFlag.FAILED)
+            solved.values["message"] = explain(error)
+        return solved
+
+    def finish(self, solved: Solved) -> dict[str, Any]:
+        """Add what depends on the earlier shots, and return the derived event's data."""
+        values, flags = solved.values, solved.flags
+        if solved.reconstructor is not None:
+            try:
+                self._analyse(solved, solved.reconstructor)
+            except Exception as error:
+                flags.append(RunFlag.ANALYSIS_FAILED)
+                values["message"] = explain(error)
+        values["flags"] = merge_flags(flags)
+        return {
+            name: field.cast(values[name]) if name in values else field.blank()
+            for name, field in self.fields.items()
+        }
+
+    def _described(self, shot: Shot) -> dict[str, Any]:
+        """Return the values that say how a shot was taken."""
+        values = self._layout.constants() | _taken_from("exposure", shot.exposure)
+        values |= self.records.values(shot.readings) | _taken_from("shot", shot)
+        values["aperture"] = aperture_to_json(shot.aperture)
+        values["throughput"] = 1.0 if shot.aperture is None else shot.aperture.throughput
+        if "wavelength" in self.fields and np.shape(shot.wavelengths) == self.fields["wavelength"].shape:
+            values["wavelength"] = shot.wavelengths
+        return values
+
+    def _check(self, shot: Shot) -> None:
+        layout, setup = self._layout, shot.camera.setup
+        if shot.problem:
+            raise InputError(shot.problem)
+        if (shape := shot.counts.shape) != (expected := layout.frame_shape):
+            raise InputError(
+                f"The frame is {shape[0]} x {shape[1]} pixels; the run's are {expected[0]} x {expected[1]}."
+            )
+        if layout.spectral and shape[1] == 1:
+            raise InputError("This is a spectrum with no spatial axis, so it cannot be inverted.")
+        if setup.pixel_size != layout.setup.pixel_size:
+            raise InputError("The pixel size has changed since the run's first frame.")
+        if setup.table != layout.setup.table:
+            raise InputError("The camera's region or optics have changed since the run's first frame.")
+
+    def _reconstruct(self, solved: Solved) -> None:
+        layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
+        values["preview"] = block_means(shot.counts, *layout.preview_blocks)
+        if shot.saturated is not None:
+            values["preview_saturated"] = block_means(shot.saturated, *layout.preview_blocks) > 0
+        if layout.per_ns and math.isfinite(shot.exposure.open_time):
+            solved.scale = 1 / shot.exposure.open_time
+        else:
+            flags.append(RunFlag.UNKNOWN_GATE)
+            if layout.per_ns:
+                raise InputError("The frame's open-gate time is unknown, and the run's values are per ns.")
+        gain = shot.exposure.gain
+        if math.isfinite(gain + self._first_gain) and not same("gain", gain, self._first_gain):
+            flags.append(RunFlag.GAIN_CHANGED)
+        making, calling = self._optics
+        if layout.setup.pixel_size is None:
+            raise InputError(_missing_facts(flags, shot))
+
+        reconstructor = self._reconstructor(shot.aperture, **self._settings.solver(), **making)
+        result = _invert(reconstructor, shot, slice(None) if layout.frame_shape[0] > 1 else 0, **calling)
+        row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
+        uncorrected = self._ignoring_aperture(shot, row, result)
+        values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])
+        flags += result.flags
+        values |= _taken_from("result", result, solved.scale)
+        values["assumptions"] = json.dumps(result.assumptions)
+        if "height_above_surface" in self.fields:
+            surface = result.surface_row * (layout.setup.row_size or math.nan)
+            values["height_above_surface"] = values["height"] - surface
+        solved.reconstructor = reconstructor
+
+    def _analyse(self, solved: Solved, reconstructor: Reconstructor) -> None:
+        layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
+        trusted = layout.per_ns and not {"no_signal", "saturated"} & set(flags)
+        setting = Setting.of(values, layout.motors)
+        series = self._known.snap(
+            Setting(gain=setting.gain, window=setting.window, positions=setting.positions)
+        )
+        if self._judge.is_long(shot.exposure, values["projection"] if trusted else None, series):
+            flags.append(RunFlag.LONG_GATE)
+        if self._diagnostics is not None:
+            derived = values | {"flags": merge_flags(flags)}
+            found, doubts = self._diagnostics(derived, shot, reconstructor, solved.scale)
+            values |= {name: self.fields[name].cast(value) for name, value in found.items()}
+            flags += doubts
+
+    @cached_property
+    def _optics(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return table_keywords(self._layout.setup, self._layout.frame_shape[0])
+
+    def _reconstructor(self, aperture: Aperture | None, **options: Any) -> Reconstructor:
+        setup = self._layout.setup
+        optics = {name: getattr(setup, name) for name in ("pixel_size", "row_size", "symmetry", "rows")}
+        return Reconstructor(aperture, **optics, **options)
+
+    def _ignoring_aperture(self, shot: Shot, row: int, result: Result) -> Any:
+        """Return a plain Abel inversion of one row, for comparison."""
+        upright = self._settings.tilt == 0 and math.isfinite(result.center)
+        options = {name: getattr(self._settings, name) for name in _OF_ONE_ROW}
+        try:
+            plain = self._reconstructor(None, center=result.center if upright else None, **options)
+            return _invert(plain, shot, row).emissivity
+        except InputError:
+            return self.fields["profile_uncorrected"].blank()
+
+
+def _invert(reconstruct: Reconstructor, shot: Shot, rows: Any, **given: Any) -> Result:
+    variance, mask, saturated = (
+        None if image is None else image[rows] for image in (shot.variance, shot.mask, shot.saturated)
+    )
+    return reconstruct(shot.counts[rows], variance=variance, mask=mask, saturated=saturated, **given)
+
+
+def _missing_facts(flags: list[str], shot: Shot) -> str:
+    """Name all that another detector's run lacks, so that one more try is enough."""
+    lacking = {
+        "aperture (`aperture=`)": RunFlag.NO_APERTURE in flags,
+        "gate delay (`gate_delay=`)": math.isnan(shot.exposure.delay),
+        "gate width (`gate_width=`)": RunFlag.UNKNOWN_GATE in flags,
+        "dark level (`bias=`)": RunFlag.NO_DARK in flags,
+    }
+    others = ", ".join(fact for fact, lacks in lacking.items() if lacks)
+    needed = "The run does not record its pixel size. Give `pixel_size=`."
+    return f"{needed} It also lacks: {others}." if others else needed
+
+
+def _taken_from(source: str, holder: Any, scale: float = 1.0) -> dict[str, Any]:
+    """Return the values of the fields that are declared as attributes of ``source``.
+
+    Those per ns are scaled in place, once all are read.
+    """
+    values = {}
+    for name, field in FIELDS.items():
+        owner, _, attribute = field.source.partition(".")
+        if owner == source and (value := getattr(holder, attribute)) is not None:
+            values[name] = value
+    for name in values:
+        if "{per_ns}" in FIELDS[name].units:
+            values[name] = scaled(np.require(values[name], requirements="W"), scale)
+    return values
+
+
+def _profile_row(result: Result) -> int:
+    """Return the row that emits most. A wide glow can outweigh a small plume; then only the plume counts."""
+    emissivity = result.emissivity
+    # Weighted by the radius, or a hollow plume would seem brightest near its ends.
+    weights = result.r.astype(emissivity.dtype)
+    row = _fullest_row(emissivity, weights)
+    peaks = np.fmax.reduce(emissivity, axis=1)
+    if not peaks[row] < _FAINT * np.fmax.reduce(peaks):
+        return row
+    # Noise, and what is left of a cosmic ray, are high on the axis but fill no three rows.
+    sure = np.nan_to_num(np.fmax.reduce(emissivity - 3 * result.sigma, axis=1))
+    level = _FAINT * np.minimum(sure[1:-1], np.minimum(sure[2:], sure[:-2])).max(initial=0)
+    return row if peaks[row] >= level else _fullest_row(np.where(emissivity > level, emissivity, 0), weights)
+
+
+def _fullest_row(image: Array, weights: Array | None = None) -> int:
+    """Return the row with the greatest weighted sum of its finite values."""
+    weights = np.ones(image.shape[1], image.dtype) if weights is None else weights
+    totals = image @ weights
+    if not np.isfinite(totals).all():
+        totals = np.where(np.isfinite(image), image, 0) @ weights
+    return int(np.argmax(totals))

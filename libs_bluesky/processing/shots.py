@@ -1,0 +1,319 @@
+"""The one way from a raw run's documents to calibrated shots, for live, replayed and imported frames alike."""
+
+import json
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import event_model
+import numpy as np
+
+from ..errors import InputError, LibsError
+from ..filling import Filler
+from ..flags import RunFlag, describe_flag, split_flags
+from ..formats.documents import FileRun
+from ..numerics.arrays import Array, Mask
+from ..options.table import RECORDED
+from ..results.measures import Spectrum
+from ..results.words import parse_aperture
+from ..schema import RAW_UID, Orientation, Stream, Suffix
+from ..tomography import Aperture
+from .camera import Camera, Document, Exposure, aperture_field
+from .corrections import Darks, Flat, corrected, saturated_pixels
+from .settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """One lit frame, ``[row, column]`` in the project's orientation, and all that is known of it.
+
+    Attributes
+    ----------
+    start, camera
+        The raw run's start document, and the camera with its ``setup``.
+    index, images
+        The frame's place in the run, from 0, and how many frames its event holds.
+    readings
+        The event's other data.
+    problem
+        Why the frame cannot be used. Its ``counts`` are then empty.
+    counts
+        Less the dark, and divided by the flat field.
+    variance
+        Of ``counts``. None: the camera's noise is unknown.
+    mask, saturated
+        The dead pixels, and those at the camera's ceiling. None: there are none.
+    peak_fraction
+        The highest raw pixel over the full scale.
+    wavelengths, instrument_width
+        Of each row, and of the spectrometer's image of a sharp line, in nm. None: unknown.
+    """
+
+    start: Document
+    camera: Camera
+    index: int
+    images: int
+    time: float
+    exposure: Exposure
+    readings: Document
+    flags: tuple[str, ...]
+    problem: str = ""
+    aperture: Aperture | None = None
+    counts: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    variance: Array | None = None
+    mask: Mask | None = None
+    saturated: Mask | None = None
+    peak_fraction: float = math.nan
+    wavelengths: Array | None = None
+    instrument_width: float | None = None
+
+    def flagged(self, *flags: str) -> "Shot":
+        return replace(self, flags=(*self.flags, *flags))
+
+
+class ShotReader(event_model.DocumentRouter):
+    """Takes the documents of any raw runs, and calls ``on_shot`` with each lit frame.
+
+    Frames may be in events, in pages or in a detector's files. A document that makes no sense is logged and
+    skipped. ``on_stop`` is called with the uid of each run that ends.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        on_shot: Callable[[Shot], object],
+        on_stop: Callable[[str], object] = str,
+        filler: Filler | None = None,
+    ) -> None:
+        super().__init__()
+        self._settings, self._on_shot, self._on_stop = settings, on_shot, on_stop
+        self._filler = filler or Filler()
+        self._runs: dict[str, _RawRun] = {}
+
+    def __call__(self, name: str, doc: Any, validate: bool = False) -> tuple[str, Any]:
+        self._route(self._filler(name, doc), name)
+        return name, doc
+
+    def finish(self) -> None:
+        """Read the frames that are still held, of runs whose stop document will not come."""
+        self._route(self._filler.finish(), "held")
+        self._runs.clear()
+
+    def start(self, doc: Any) -> None:
+        if RAW_UID not in doc:
+            self._runs[doc["uid"]] = _RawRun(doc, self._settings)
+
+    def descriptor(self, doc: Any) -> None:
+        if doc["run_start"] in self._runs:
+            self._runs[doc["run_start"]].describe(doc)
+
+    def event(self, doc: Any) -> Any:
+        for run in self._runs.values():
+            for shot in run.read(doc):
+                self._on_shot(shot)
+
+    def stop(self, doc: Any) -> None:
+        if run := self._runs.pop(doc["run_start"], None):
+            run.check_streams()
+            self._on_stop(doc["run_start"])
+
+    def _route(self, documents: Iterator[tuple[str, Any]], kind: str) -> None:
+        with _skipping(kind):
+            for name, doc in documents:
+                with _skipping(name):
+                    super().__call__(name, doc)
+
+
+def read_shots(documents: Iterable[tuple[str, Any]], settings: Settings | None = None) -> Iterator[Shot]:
+    """Yield the shots in a run's ``(name, document)`` pairs, such as ``store.documents(run)``."""
+    shots: list[Shot] = []
+    reader = ShotReader(settings or Settings(), shots.append)
+    for name, doc in documents:
+        reader(name, doc)
+        yield from shots
+        shots.clear()
+    reader.finish()
+    yield from shots
+
+
+def read_spectra(run: FileRun) -> Iterator[Spectrum]:
+    """Yield each frame of a spectrometer's files, summed along the slit."""
+    for part in run.series.parts:
+        if part.region.wavelengths is None or part.region.dispersion is None:
+            raise InputError(
+                f"{part.path}: it holds no wavelengths, so no line can be found in it. If a table's first column "
+                'has them, in nm, give `first_column="wavelength"`.'
+            )
+    origins = ((str(part.path), index + 1) for part in run.series.parts for index in range(part.count))
+    for origin, shot in zip(origins, read_shots(run.documents()), strict=True):
+        if shot.wavelengths is None or (shot.problem and RunFlag.BLANK not in shot.flags):
+            raise InputError(f"{origin[0]}: {shot.problem or describe_flag(RunFlag.NO_WAVELENGTHS)}")
+        counts = np.zeros((len(shot.wavelengths), 1)) if shot.problem else shot.counts.astype(float)
+        for unknown in (shot.mask, shot.saturated):
+            counts = counts if unknown is None else np.where(unknown, np.nan, counts)
+        # Places along the slit that the flat field leaves unlit hold nothing.
+        summed = counts[:, np.isfinite(counts).any(axis=0)].sum(axis=1)
+        # A line's fit removes an even dark level, but not one that was divided by a flat field.
+        flags = {*shot.flags} - ({RunFlag.NO_DARK} if run.flat is None else set())
+        flags |= set() if shot.saturated is None else {"saturated"}
+        yield Spectrum(*origin, shot.exposure.delay, shot.exposure.width, shot.wavelengths, summed, (*flags,))
+
+
+def explain(error: Exception) -> str:
+    """Return the message that is stored with a frame that failed."""
+    if isinstance(error, LibsError):
+        return str(error)
+    logger.debug("Unexpected failure on a frame", exc_info=error)
+    return f"{type(error).__name__}: {error}"
+
+
+class _RawRun:
+    """One run's streams, and the darks and flat fields that it has had so far."""
+
+    def __init__(self, start: Document, settings: Settings) -> None:
+        self._start, self._settings = start, settings
+        self._streams: dict[str, tuple[str, Camera | None]] = {}
+        self._darks: defaultdict[tuple[str, Orientation], Darks] = defaultdict(Darks)
+        self._recorded_flats: dict[str, Any] = {}
+        self._flats: dict[tuple[str, Orientation], Flat | None] = {}
+        self._count = 0
+        self._warned: set[str] = set()
+
+    def describe(self, descriptor: Document) -> None:
+        settings, stream = self._settings, descriptor.get("name", Stream.PRIMARY.value)
+        camera = Camera.find(descriptor, settings, self._start)
+        self._streams[descriptor["uid"]] = stream, camera
+        if stream == settings.stream and camera is not None:
+            self._warn(*camera.doubts)
+        elif stream == settings.stream and settings.field:
+            fields = ", ".join(descriptor["data_keys"])
+            self._warn(f"The run has no field {settings.field!r} to reconstruct. It has: {fields}.")
+
+    def read(self, event: Document) -> Iterator[Shot]:
+        """Yield the shots of a lit event, or keep its darks or its flat field."""
+        stream, camera = self._streams.get(event["descriptor"], ("", None))
+        if camera is not None and stream == self._settings.stream:
+            yield from self._shots(camera, event)
+        elif camera is not None and stream == Stream.DARK and self._settings.dark:
+            try:
+                for frame, readings in camera.images(event["data"]):
+                    self._darks[camera.name, camera.setup.orientation].add(frame, camera.exposure(readings))
+            except InputError as error:
+                self._warn(f"A dark frame was left out. {error}")
+        elif stream == Stream.FLAT and self._settings.flat:
+            self._recorded_flats |= {
+                key: it for key, it in event["data"].items() if key.endswith(Suffix.FLAT)
+            }
+            self._flats.clear()
+
+    def check_streams(self) -> None:
+        """Warn if the frames are in another stream than the one that was read."""
+        streams, chosen = (
+            {stream for stream, camera in self._streams.values() if camera},
+            self._settings.stream,
+        )
+        others = streams - ({chosen} if chosen != Stream.PRIMARY else set(Stream))
+        if others and chosen not in streams:
+            self._warn(
+                f"The run has no frames in the stream {chosen!r}, but some in: {', '.join(sorted(others))}. "
+                "Choose with `stream=`."
+            )
+
+    def _shots(self, camera: Camera, event: Document) -> Iterator[Shot]:
+        problem = " ".join(camera.problems)
+        try:
+            images = list(camera.images(event["data"]))
+        except InputError as error:
+            images, problem = [(np.empty((0, 0)), event["data"])], problem or str(error)
+        for frame, readings in images:
+            flags = tuple(split_flags(camera.flags(readings)))
+            shot = Shot(
+                self._start,
+                camera,
+                self._count,
+                len(images),
+                camera.time(event),
+                camera.exposure(readings),
+                readings,
+                flags,
+                describe_flag(RunFlag.BLANK) if RunFlag.BLANK in flags else problem,
+                wavelengths=camera.wavelengths(readings, camera.expected_shape(frame.shape)[0]),
+                instrument_width=camera.instrument_width(readings),
+            )
+            self._count += 1
+            try:
+                shot = self._with_aperture(shot)
+                shot = shot if shot.problem else self._calibrated(shot, frame)
+            except Exception as error:
+                shot = replace(shot, problem=explain(error))
+            yield shot
+
+    def _with_aperture(self, shot: Shot) -> Shot:
+        if self._settings.aperture != RECORDED:
+            return replace(shot, aperture=parse_aperture(json.dumps(self._settings.aperture)))
+        if recorded := aperture_field(shot.readings):
+            return replace(shot, aperture=parse_aperture(str(shot.readings[recorded])))
+        return shot.flagged(RunFlag.NO_APERTURE)
+
+    def _calibrated(self, shot: Shot, frame: Array) -> Shot:
+        """Return ``shot`` with its raw ``frame`` corrected. Every correction of a frame's pixels is made here."""
+        camera, setup, flags = shot.camera, shot.camera.setup, []
+        dark = self._darks[camera.name, setup.orientation].nearest(frame.shape, shot.exposure)
+        if dark is None and self._settings.dark and self._settings.bias is None:
+            flags.append(RunFlag.NO_DARK)
+        if dark is not None and any(dark.distance(shot.exposure)[:2]):
+            flags.append(RunFlag.DARK_MISMATCH)
+        flat = self._flat(camera)
+        if camera.name + Suffix.FLAT in self._recorded_flats and (
+            not flat or flat.factor.shape != frame.shape
+        ):
+            flat = None
+            flags.append(RunFlag.FLAT_UNUSED)
+
+        per_count = None if setup.noise is None else setup.noise.slope(shot.exposure.gain)
+        unlit = 0.0 if setup.noise is None else setup.noise.read_noise**2
+        if dark is not None:
+            # Frames summed after readout are noisier than one readout, which the darks show.
+            unlit = max(unlit, dark.variance) * (1 + 1 / dark.count)
+        level = (setup.bias or 0.0) if dark is None else dark.mean
+        counts, variance = corrected(frame, level, flat.factor if flat else None, per_count, unlit)
+        peak = float(np.fmax.reduce(frame, axis=None))
+        return replace(
+            shot.flagged(*flags),
+            counts=counts,
+            variance=variance,
+            mask=flat.dead if flat else None,
+            saturated=saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags),
+            peak_fraction=peak / (setup.full_scale or math.nan),
+        )
+
+    def _flat(self, camera: Camera) -> Flat | None:
+        key, name = (camera.name, camera.setup.orientation), camera.name + Suffix.FLAT
+        if key not in self._flats and name in self._recorded_flats:
+            self._flats[key] = None
+            try:
+                self._flats[key] = Flat.of(self._recorded_flats[name], camera.setup.orientation)
+            except (InputError, TypeError, ValueError) as error:
+                self._warn(f"The flat field {name} was left out. {error}")
+        return self._flats.get(key)
+
+    def _warn(self, *messages: str) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                logger.warning("%s", message)
+
+
+@contextmanager
+def _skipping(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        logger.warning("The reconstruction skipped a %s document: %s", kind, error)
+        logger.debug("It was skipped here", exc_info=error)
