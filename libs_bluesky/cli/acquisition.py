@@ -15,14 +15,15 @@ from bluesky.utils import DuringTask, RequestAbort, RunEngineInterrupted
 from .. import devices
 from ..errors import InputError
 from ..pipeline import Publisher, attach
+from ..shutdown import handled_by
 from ..sim import SIMULATED, simulated_instrument
 from ..store import Store
-from .endings import catching_signals
 from .terminal import note
 from .watching import POLL_SECONDS, Watch
 
 # How long an interrupted scan may go on, so that a shot that is already fired is still read out.
-GRACE_SECONDS = 3.0
+# The rig must be safe within a second.
+GRACE_SECONDS = 0.5
 _REASON = "Interrupted by the user."
 
 
@@ -78,7 +79,7 @@ class _Supervisor(DuringTask):
         self.engine.register_command("give_up", self._give_up)
 
     def run(self, plan: Any) -> Any:
-        with catching_signals(self._on_signal, "SIGINT"), contextlib.suppress(RunEngineInterrupted):
+        with handled_by(self._on_signal, ctrl_c=True), contextlib.suppress(RunEngineInterrupted):
             return self.engine(msg_mutator(plan, self._stop_before_next_shot))
 
     def block(self, blocking_event: threading.Event) -> None:

@@ -13,8 +13,9 @@ from typer.core import TyperCommand
 import libs_bluesky
 
 from ..errors import LibsError
+from ..shutdown import handled_by
 from . import commands
-from .endings import catching_signals, unfailing_output
+from .endings import unfailing_output
 from .options.groups import expand_groups
 from .terminal import as_options, complain, logged_warnings, result, running_options
 
@@ -25,7 +26,7 @@ INTERRUPTED = 130
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command line, with ``sys.argv`` unless ``arguments`` are given, and exit."""
     try:
-        with unfailing_output(), catching_signals(_interrupt):
+        with unfailing_output(), handled_by(_interrupt):
             status = _run(arguments)
     except OSError as error:
         complain(_describe(error))

@@ -1,22 +1,15 @@
-"""A closed terminal or pipe, or a request to terminate, ends a command no worse than Ctrl-C does."""
+"""A closed terminal or pipe does not break into a command's work."""
 
 import errno
 import io
 import os
-import signal
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
 # A pipe without a reader gives EINVAL on Windows, and a closed terminal EIO.
 _READER_GONE = {errno.EPIPE, errno.EINVAL, errno.EIO, errno.ECONNRESET, errno.EBADF}
-# A shell or a launcher passes on the signal that the whole job has just had.
-_ECHO_SECONDS = 0.2
-
-_heard: dict[str, float] = {}
 
 
 class _Outlet:
@@ -64,26 +57,3 @@ def unfailing_output() -> Iterator[None]:
             out.flush()
     if out.failure is not None:
         raise OSError(out.failure.errno, f"The output could not be written: {out.failure.strerror}")
-
-
-@contextmanager
-def catching_signals(action: Callable[[], None], *also: str) -> Iterator[None]:
-    """Call ``action`` on a hang-up, a request to terminate, and the signals named. Ignored ones stay so."""
-
-    def handle(number: int, _: object) -> None:
-        name, now = signal.Signals(number).name, time.monotonic()
-        repeated = name == "SIGHUP" and name in _heard
-        echo = any(now - earlier < _ECHO_SECONDS for earlier in _heard.values())
-        if not (repeated or echo):
-            _heard[name] = now
-            action()
-
-    _heard.clear()
-    with ExitStack() as restore:
-        if threading.current_thread() is threading.main_thread():
-            # Ctrl-Break on Windows, and closing its console, send SIGBREAK.
-            for name in ("SIGTERM", "SIGHUP", "SIGBREAK", *also):
-                number = getattr(signal, name, None)
-                if number and signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    restore.callback(signal.signal, number, signal.signal(number, handle))
-        yield

@@ -2,14 +2,13 @@
 
 import os
 import secrets
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import InputError, LibsError
+from ..shutdown import unwinding
 
 
 def refuse_to_replace(path: Path, *, force: bool) -> None:
@@ -29,7 +28,7 @@ def written_whole(path: Path, *, force: bool) -> Iterator[BinaryIO]:
     target = path.resolve()
     partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
     try:
-        with _unwinding_on_terminate():
+        with unwinding():
             with partial.open("x+b") as file:
                 yield file
                 file.flush()
@@ -42,23 +41,3 @@ def written_whole(path: Path, *, force: bool) -> Iterator[BinaryIO]:
     finally:
         if partial.exists():
             partial.unlink()
-
-
-@contextmanager
-def _unwinding_on_terminate() -> Iterator[None]:
-    """By default SIGTERM ends Python at once, which would leave the partial file."""
-
-    def unwind(number: int, _: object) -> None:
-        raise SystemExit(128 + number)
-
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    present = signal.getsignal(signal.SIGTERM)
-    # A rig's guard stands in front of the default. It makes the rig safe at exit too.
-    if not on_main_thread or getattr(present, "previous", present) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, unwind)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, present)

@@ -1,6 +1,5 @@
 import logging
 import re
-import signal
 import time
 from enum import StrEnum
 from pathlib import Path
@@ -84,7 +83,6 @@ def command(
     }
     # Its remarks on load would only alarm.
     logging.getLogger("caproto").setLevel(logging.ERROR)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with SimulatedIOC(driver, port=port, seed=seed, folder=f"{path}.frames", **parts) as ioc:
             # The file appears whole, and only once the IOC answers, so a script can wait for it.
@@ -98,5 +96,3 @@ def command(
         raise DeviceError("The IOC stopped by itself.")
     except KeyboardInterrupt:
         note("The IOC has stopped.")
-    finally:
-        signal.signal(signal.SIGTERM, previous)
