@@ -1,6 +1,6 @@
 """Gives events the frames that their detectors wrote to files, live and in a replay alike."""
 
+from .files import Reference
 from .filler import Filler
-from .reference import Reference
 
 __all__ = ["Filler", "Reference"]

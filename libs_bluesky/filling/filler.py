@@ -10,8 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..schema import Stream
-from .files import Document, Handlers, ResourceFiles, stream_reference
-from .reference import Reference
+from .files import Document, Handlers, Reference, ResourceFiles, stream_reference
 
 Pair = tuple[str, Any]
 

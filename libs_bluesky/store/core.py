@@ -13,10 +13,9 @@ import platformdirs
 from ..errors import InputError, StoreError
 from .journal.codec import Document, map_data
 from .journal.folder import Folder, is_store
-from .journal.router import JournalRouter
-from .journal.run import Run
-from .journal.streams import Columns, read_streams
-from .journal.summary import INTERRUPTED, RUNNING, RunSummary, raw_uid_of
+from .journal.run import Columns, Run, read_streams
+from .journal.summary import INTERRUPTED, RUNNING, RunSummary, latest_whole, raw_uid_of
+from .journal.writing import JournalRouter
 from .search import Moment, find_run, run_filter
 
 if TYPE_CHECKING:
@@ -262,13 +261,13 @@ class Store:
         summary = found.state().summary
         if raw_uid := raw_uid_of(summary.start):
             return build_dataset(found, next((raw for raw in self.runs() if raw.uid == raw_uid), None))
-        derived = self._index.runs(found.uid)
-        if not derived:
+        derived = {one.uid: one for one in self._index.runs(found.uid)}
+        latest = latest_whole([one.state().summary for one in derived.values()])
+        if latest is None:
             raise InputError(
                 f"Run {found.uid[:8]} has no reconstruction. `libs-bluesky replay {found.uid[:8]}` makes one."
             )
-        whole = [one for one in derived if one.state().summary.status == "success"]
-        return build_dataset((whole or derived)[-1], summary)
+        return build_dataset(derived[latest.uid], summary)
 
     def _documents(self, run: Run, follow: bool) -> Iterator[tuple[str, Document] | None]:
         """Yield None before each wait."""

@@ -12,8 +12,7 @@ from ..results.selection import with_measures
 from ..schema import Stream
 from ..stacks import lazy_stack
 from .journal.codec import ArrayRef, Document
-from .journal.run import Run
-from .journal.streams import Columns, collect_streams, read_streams
+from .journal.run import Columns, Run, collect_streams, read_streams
 from .journal.summary import RunSummary, SummaryBuilder, raw_uid_of
 from .strict_json import plain_json
 

@@ -17,7 +17,7 @@ from libs_bluesky.errors import InputError, StoreError
 from libs_bluesky.pipeline import reprocess
 from libs_bluesky.plans import aperture_grid, gate_sweep
 from libs_bluesky.sim import simulated_instrument
-from libs_bluesky.store.journal.run_writer import RunWriter
+from libs_bluesky.store.journal.writing import RunWriter
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from support.tiled_server import free_port
 
 from libs_bluesky import attach, open_store
 from libs_bluesky.errors import InputError
-from libs_bluesky.pipeline import Publisher, wire
+from libs_bluesky.pipeline import Publisher, feed
 from libs_bluesky.pipeline.feed import Receiver
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
@@ -26,7 +26,7 @@ from libs_bluesky.sim import simulated_instrument
 def test_documents_cross_the_wire_unaltered():
     image = np.arange(12, dtype=">u2").reshape(3, 4).T
     doc = {"image": image, "density": 1e17, "gate": float("nan"), "sample": "Cu µ", "n": np.int64(3)}
-    name, received = wire.decode(wire.encode(b"", "event", doc))
+    name, received = feed.decode(feed.encode(b"", "event", doc))
     assert (name, received["image"].dtype) == ("event", image.dtype)
     np.testing.assert_equal(received, doc)
 
@@ -44,23 +44,23 @@ def test_documents_cross_the_wire_unaltered():
 )
 def test_pickles_and_broken_arrays_are_refused(body, cause):
     with pytest.raises(InputError, match=cause):
-        wire.decode(b" start " + body)
+        feed.decode(b" start " + body)
 
 
 @given(st.binary(max_size=30))
 def test_any_bytes_give_a_document_or_a_clear_error(body):
     try:
-        assert isinstance(wire.decode(b" event " + body)[1], dict)
+        assert isinstance(feed.decode(b" event " + body)[1], dict)
     except InputError as error:
         assert "feed" in str(error)  # noqa: PT017
 
 
 def test_an_address_is_on_loopback_unless_a_host_is_named():
-    assert wire.parse_address(5578) == wire.parse_address("localhost:5578") == "tcp://127.0.0.1:5578"
-    assert wire.parse_address("tcp://rig:80") == "tcp://rig:80"
+    assert feed.parse_address(5578) == feed.parse_address("localhost:5578") == "tcp://127.0.0.1:5578"
+    assert feed.parse_address("tcp://rig:80") == "tcp://rig:80"
     for wrong in ("rig", "0", "70000", "udp://rig:80"):
         with pytest.raises(InputError, match="HOST:PORT"):
-            wire.parse_address(wrong)
+            feed.parse_address(wrong)
 
 
 def test_port_in_use_is_named():

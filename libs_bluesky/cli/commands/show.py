@@ -9,7 +9,7 @@ from .runs import AsJson, local_time
 if TYPE_CHECKING:
     from ...results.assumptions import Assumption
     from ...store import RunSummary
-    from ...store.journal.streams import Columns
+    from ...store.journal.run import Columns
 
 # Shown in the heading, or of use only to programs.
 _UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_type", "plan_args", "versions"}

@@ -12,7 +12,7 @@ import msgpack
 
 from ...errors import InputError
 from ...store import RunSummary
-from ..wire import unpack_array
+from ..feed import unpack_array
 from .source import Pair, Source, is_start, summarise
 
 logger = logging.getLogger(__name__)

@@ -13,26 +13,31 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import adbc_driver_manager
 import httpx
+import numpy as np
 import psutil
 from filelock import FileLock, Timeout
 from sqlalchemy.exc import SQLAlchemyError
+from tiled.adapters.array import ArrayAdapter
+from tiled.adapters.hdf5 import HDF5Adapter
 from tiled.client import Context, from_context
 from tiled.server.app import build_app_from_config
 
 from ...errors import StoreError
+from ..journal.disk import require_writable
 from ..journal.folder import Folder
-from ..journal.router import RESERVE_BYTES
 from ..journal.run import FolderRun
+from ..journal.writing import RESERVE_BYTES
 from . import sqlite_files
 from .api import Api
 from .exact_metadata import make_broker
 from .ingest import DERIVED, PROGRESS, RAW, create_containers, ingest_metadata, ingest_run
+from .nodes import OFFSET, file_uri, path_of
 
 _REQUEST = re.compile(rf"/api/v1/(.+?)/({RAW}|{DERIVED})(?:/([^/]+)(/.+)?)?/?")
 _LOCK_TIMEOUT = 600
@@ -50,14 +55,21 @@ class EmbeddedCatalog:
         self._ingested: dict[str, tuple[int, str]] = {}
         self._runs: dict[str, FolderRun] = {}
         self._brokers: dict[str, Any] = {}
-        with ExitStack() as stack:
-            home = self._prepare_in_place() or self._prepare_copy(stack)
+        with ExitStack() as stack, self._update():
+            home, earlier = folder.path / "catalog", {}
+            if not _can_hold_catalog(folder):
+                earlier = sqlite_files.run_metadata(home)
+                scratch = tempfile.TemporaryDirectory(prefix="libs-bluesky-", ignore_cleanup_errors=True)
+                home = Path(stack.enter_context(scratch)).resolve() / "catalog"
             self._lock = FileLock(home.with_suffix(".lock"), timeout=_LOCK_TIMEOUT)
             with self._lock:
+                earlier |= sqlite_files.prepare(home, folder.path)
                 self._context = stack.enter_context(_start_tiled(home, folder.path))
                 client = self._context.http_client
                 self._api = Api(client, str(self._context.api_uri).rstrip("/"), (), str(folder.path))
                 create_containers(self._api)
+                for run in (*folder.runs(), *folder.derived_runs()) if earlier else ():
+                    ingest_metadata(self._api, run.state().summary, earlier.get(run.uid))
             client.event_hooks["request"].append(self._before_request)
             self._cleanup = stack.pop_all()
 
@@ -146,42 +158,17 @@ class EmbeddedCatalog:
                 ingest_run(self._api, run, state, upload=False)
             self._ingested[run.uid] = state.progress
 
-    def _prepare_in_place(self) -> Path | None:
-        store = self._folder.path
-        # Database URIs have no way to spell these characters that all of Tiled's drivers share.
-        if self._folder.read_only or re.search(r"[%?#]", str(store)):
-            return None
-        with suppress(OSError, sqlite_files.NewerSchema):
-            if shutil.disk_usage(store).free > RESERVE_BYTES:
-                tempfile.TemporaryFile(dir=store).close()
-                with FileLock(store / "catalog.lock", timeout=_LOCK_TIMEOUT):
-                    if all(os.access(path, os.W_OK) for path in store.glob("catalog/*")):
-                        sqlite_files.prepare(store / "catalog", store)
-                        return store / "catalog"
-        return None
 
-    def _prepare_copy(self, stack: ExitStack) -> Path:
-        """Work on a private copy of a catalog that may not or cannot be changed."""
-        scratch = tempfile.TemporaryDirectory(prefix="libs-bluesky-", ignore_cleanup_errors=True)
-        home = Path(stack.enter_context(scratch)).resolve() / "catalog"
-        try:
-            _copy_catalog(self._folder.path / "catalog", home)
-            sqlite_files.prepare(home, self._folder.path)
-        except (OSError, sqlite_files.NewerSchema):
-            home = home.with_name("new")
-            sqlite_files.prepare(home, self._folder.path)
-        return home
-
-
-def _copy_catalog(source: Path, target: Path) -> None:
-    """Copy the contents but not the permissions. Raise OSError if the source is in use."""
-    if any(source.glob("*-wal")):
-        raise OSError("The catalog is open in another process.")
-    for file in source.rglob("*"):
-        if file.is_file():
-            copy = target / file.relative_to(source)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+def _can_hold_catalog(folder: Folder) -> bool:
+    # Database URIs have no way to spell these characters that all of Tiled's drivers share.
+    if folder.read_only or re.search(r"[%?#]", str(folder.path)):
+        return False
+    try:
+        require_writable(folder.path)
+    except OSError:
+        return False
+    files = folder.path.glob("catalog/*")
+    return shutil.disk_usage(folder.path).free > RESERVE_BYTES and all(os.access(f, os.W_OK) for f in files)
 
 
 @contextmanager
@@ -190,10 +177,15 @@ def _start_tiled(home: Path, store: Path) -> Iterator[Context]:
     drives = {store.anchor, *(Path(disk.mountpoint).anchor for disk in psutil.disk_partitions())}
     config = {
         "catalog": {
-            "uri": sqlite_files.catalog_uri(home),
-            "writable_storage": sqlite_files.writable_storage(home),
+            "uri": f"sqlite+aiosqlite:///{(home / sqlite_files.CATALOG).as_posix()}",
+            "init_if_not_exists": True,
+            # Tables go to SQLite, because DuckDB locks other processes out.
+            "writable_storage": [
+                file_uri(home / "arrays"),
+                f"sqlite:///{(home / sqlite_files.TABLES).as_posix()}",
+            ],
             "readable_storage": sorted(drives),
-            "adapters_by_mimetype": {"application/x-hdf5": f"{__package__}.adapter:FrameAdapter"},
+            "adapters_by_mimetype": {"application/x-hdf5": f"{__name__}:FrameAdapter"},
         },
         "authentication": {"single_user_api_key": secrets.token_hex(16)},
         "media_types": {
@@ -202,12 +194,27 @@ def _start_tiled(home: Path, store: Path) -> Iterator[Context]:
         "routers": ["bluesky_tiled_plugins.routers.validator:router"],
     }
     with warnings.catch_warnings(), ExitStack() as undo:
-        # It would announce its version.
-        server_log = logging.getLogger("tiled.server.app")
-        undo.callback(server_log.setLevel, server_log.level)
-        server_log.setLevel(logging.WARNING)
+        # They would announce the version and the new database.
+        for log in map(logging.getLogger, ("tiled.server.app", "tiled.catalog.adapter")):
+            undo.callback(log.setLevel, log.level)
+            log.setLevel(logging.WARNING)
+        warnings.filterwarnings("ignore", "No path_separator found")
         warnings.filterwarnings("ignore", "Pydantic serializer warnings")
         warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
         context = Context.from_app(build_app_from_config(config), headers={"accept-encoding": "identity"})
     with context:
         yield context
+
+
+class FrameAdapter(HDF5Adapter):
+    """Maps the store's own HDF5 files into memory. Tiled would take a contiguous dataset as one chunk."""
+
+    @classmethod
+    def from_catalog(cls, data_source: Any, node: Any, /, *args: Any, **parameters: Any) -> Any:
+        if OFFSET not in node.metadata_:
+            return HDF5Adapter.from_catalog(data_source, node, *args, **parameters)
+        structure = data_source.structure
+        path = path_of(data_source.assets[0].data_uri)
+        dtype = structure.data_type.to_numpy_dtype()
+        frames = np.memmap(path, dtype, "r", node.metadata_[OFFSET], tuple(structure.shape))
+        return ArrayAdapter(np.asarray(frames), structure, metadata=node.metadata_, specs=node.specs)

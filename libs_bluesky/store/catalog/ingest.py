@@ -1,24 +1,23 @@
 """Copies a run from its journal into Tiled. Doing it again, or after a crash, sends only what is new."""
 
+import json
 import logging
+from typing import Any
 
+from ...schema import Stream
 from ..journal.codec import Document
-from ..journal.run import FolderRun, State
-from ..journal.streams import Columns, read_streams
+from ..journal.run import Columns, FolderRun, Run, State, read_streams
 from ..journal.summary import RunSummary, raw_uid_of
 from ..strict_json import map_json, plain_json
 from . import nodes
 from .api import Api, Node, NodePath, Refused
 from .exact_metadata import for_tiled
-from .external import external_sources
 from .stream_layout import TABLE, lay_out, node_name
 
 RAW = "raw"
 DERIVED = "reconstructions"
 PROGRESS = "libs_bluesky"
 """Key of a run's metadata: its status, and how many bytes of its journal Tiled shows."""
-# Raised when runs are to be shown differently, so that a folder's catalog shows its older runs anew.
-_LAYOUT = 2
 
 logger = logging.getLogger("libs_bluesky.store")
 
@@ -33,13 +32,18 @@ def run_path(summary: RunSummary) -> NodePath:
     return (DERIVED if raw_uid_of(summary.start) else RAW, summary.uid)
 
 
-def ingest_metadata(api: Api, summary: RunSummary) -> Node:
-    """Show a run's start and stop documents, which is enough to find it. Return its metadata."""
+def ingest_metadata(api: Api, summary: RunSummary, earlier: Node | None = None) -> Node:
+    """Show a run's start and stop documents, which is enough to find it. Return its metadata.
+
+    ``earlier`` is the run's metadata in a former catalog, with any notes that users added there.
+    """
     path = run_path(summary)
     documents = {"start": for_tiled(summary.start)} | (
         {"stop": for_tiled(summary.stop)} if summary.stop else {}
     )
-    metadata = documents | {PROGRESS: {"status": summary.status, "size": 0}}
+    if earlier and earlier.get(PROGRESS, {}).get("status") != summary.status:
+        earlier = {key: value for key, value in earlier.items() if key != "stop"}
+    metadata = documents | (earlier or {}) | {PROGRESS: {"status": summary.status, "size": 0}}
     if api.create(path, metadata, specs=[{"name": "BlueskyRun", "version": "3.0"}]):
         return metadata
     metadata = (api.get(path) or {})["metadata"]
@@ -61,7 +65,7 @@ def ingest_run(api: Api, run: FolderRun, state: State, *, upload: bool) -> dict[
     unfinished = RunSummary("running", state.summary.start, None, {})
     node = api.get(path)
     metadata = node["metadata"] if node else ingest_metadata(api, unfinished)
-    shown = {"size": state.size, "layout": _LAYOUT}
+    shown = {"size": state.size}
     if not upload and shown.items() <= metadata.get(PROGRESS, {}).items():
         ingest_metadata(api, state.summary)
         return {}
@@ -139,3 +143,36 @@ def _stream_metadata(descriptors: list[Document], data_keys: dict[str, Document]
         ]
     # databroker refuses a descriptor with a dot or a slash in any key.
     return map_json(metadata, key=lambda key: key.replace(".", "_").replace("/", "_"))
+
+
+def external_sources(run: Run, size: int) -> dict[tuple[str, str], Node]:
+    """Return the Tiled data source of each ``(stream, key)`` that resource documents describe."""
+    from bluesky_tiled_plugins.writing.consolidators import consolidator_factory
+    from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
+    from tiled.utils import safe_json_dump
+
+    known: dict[str, Document] = {}
+    joined: set[str] = set()
+    consolidators: dict[tuple[str, str], Any] = {}
+
+    def collect(name: Any, doc: Document) -> None:
+        name = getattr(name, "name", name)
+        if name in ("descriptor", "stream_resource"):
+            known[doc["uid"]] = doc
+        elif name == "stream_datum":
+            resource, descriptor = known[doc["stream_resource"]], known[doc["descriptor"]]
+            field = (descriptor.get("name", Stream.PRIMARY), resource["data_key"])
+            if field not in consolidators:
+                consolidators[field] = consolidator_factory(resource, descriptor)
+            elif resource["uid"] not in joined:
+                consolidators[field].update_from_stream_resource(resource)
+            joined.add(resource["uid"])
+            consolidators[field].consume_stream_datum(doc)
+
+    # It turns the older Resource and Datum documents into StreamResource and StreamDatum.
+    normalizer = RunNormalizer()
+    normalizer.subscribe(collect)
+    for name, doc, _ in run.records(0, size):
+        if name != "start":
+            normalizer(name, doc)
+    return {field: json.loads(safe_json_dump(one.get_data_source())) for field, one in consolidators.items()}

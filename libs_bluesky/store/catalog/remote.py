@@ -20,10 +20,9 @@ from ..journal.run import FolderRun, Run, State
 from ..journal.summary import RUNNING
 from ..strict_json import map_json
 from .api import KEY_VARIABLE, Api, Node, Refused, equals
-from .delivery import Delivery
+from .delivery import JOURNAL, JOURNALS, Delivery
 from .exact_metadata import make_broker
 from .ingest import DERIVED, RAW, create_containers
-from .upload import JOURNAL, JOURNALS
 
 T = TypeVar("T")
 _FRESH_SECONDS = 0.15

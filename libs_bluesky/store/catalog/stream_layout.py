@@ -9,8 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..journal.codec import ArrayRef, Document
-from ..journal.run import Run
-from ..journal.streams import Columns
+from ..journal.run import Columns, Run
 from ..strict_json import plain_json, plain_text
 from .nodes import Rows
 

@@ -3,8 +3,9 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +13,11 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from ...errors import StoreError
+from ...schema import Stream
 from . import codec
 from .arrays import read_rows
-from .codec import ArrayRef, Document
-from .disk import replace_text
-from .locks import NamedLock
+from .codec import ArrayRef, Document, unpack_events
+from .disk import NamedLock, replace_text
 from .summary import DAMAGED, INTERRUPTED, RUNNING, RunSummary, SummaryBuilder
 
 JOURNAL = "journal.jsonl"
@@ -188,3 +189,43 @@ class FolderRun(Run):
                 and time.time() - (self.path / JOURNAL).stat().st_mtime < _SILENCE_SECONDS
             )
         return alive
+
+
+@dataclass
+class Columns:
+    """One stream. A value that an event lacks is None."""
+
+    descriptors: list[Document] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    data: dict[str, list[Any]] = field(default_factory=dict)
+    timestamps: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def data_keys(self) -> dict[str, Document]:
+        return {key: spec for doc in self.descriptors for key, spec in doc["data_keys"].items()}
+
+    def add(self, event: Document) -> None:
+        for columns, values in ((self.data, event["data"]), (self.timestamps, event.get("timestamps", {}))):
+            for key in values:
+                if key not in columns:
+                    columns[key] = [None] * len(self.times)
+            for key, column in columns.items():
+                column.append(values.get(key))
+        self.times.append(event["time"])
+
+
+def read_streams(run: Run, size: int) -> dict[str, Columns]:
+    """Return the streams in the first ``size`` bytes of a run's journal."""
+    return collect_streams((name, doc) for name, doc, _ in run.records(0, size))
+
+
+def collect_streams(documents: Iterable[tuple[str, Document]]) -> dict[str, Columns]:
+    streams: dict[str, Columns] = {}
+    by_descriptor: dict[str, Columns] = {}
+    for name, doc in documents:
+        if name == "descriptor":
+            by_descriptor[doc["uid"]] = streams.setdefault(doc.get("name", Stream.PRIMARY), Columns())
+            by_descriptor[doc["uid"]].descriptors.append(doc)
+        for event in unpack_events(name, doc):
+            by_descriptor[event["descriptor"]].add(event)
+    return streams

@@ -2,6 +2,7 @@
 
 import uuid
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from numbers import Integral
@@ -89,6 +90,12 @@ class RunSummary:
 def raw_uid_of(start: Document) -> str:
     """Return the uid of the run that a derived run was made from; empty for a raw run."""
     return str(start.get(RAW_UID) or "")
+
+
+def latest_whole(reconstructions: Sequence[RunSummary]) -> RunSummary | None:
+    """Return the reconstruction that stands for a run: the latest that succeeded, or else the latest."""
+    whole = [one for one in reconstructions if one.status == "success"]
+    return next(reversed(whole or reconstructions), None)
 
 
 class SummaryBuilder:

@@ -1,5 +1,6 @@
 """databroker on the embedded catalog, and each way in which Tiled can lose or alter data."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -26,14 +27,10 @@ from support.store import (
     write,
     write_uid,
 )
-from tiled import alembic_utils
-from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
-from tiled.catalog.core import ALL_REVISIONS
 from tiled.queries import Key
 
 from libs_bluesky import open_store
 from libs_bluesky.pipeline import replay
-from libs_bluesky.store.catalog.sqlite_files import catalog_uri, prepare
 
 pytestmark = pytest.mark.filterwarnings(*TILED_WARNINGS)
 
@@ -259,29 +256,26 @@ def test_a_moved_store_is_read_without_being_touched(copy):
     assert {path: path.stat().st_mtime_ns for path in moved.rglob("*")} == before
 
 
-@pytest.mark.filterwarnings("ignore:No path_separator")
-def test_an_older_schema_is_backed_up_and_migrated_in_a_moved_store(copy):
-    newest, older = ALL_REVISIONS[:2]
-    alembic_utils.downgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, catalog_uri(copy / "catalog"), older)
-    check_readable(copy)
-    version = "SELECT version_num FROM alembic_version"
-    assert query(copy / f"catalog-backup-{older}.sqlite", version) == [(older,)]
-    assert query(copy / "catalog" / "catalog.sqlite", version) == [(newest,)]
+def test_a_moved_store_gets_a_new_catalog_once_and_keeps_its_notes(copy):
+    for _ in range(2):
+        check_readable(copy)
+    assert len(list(copy.glob("catalog-old-*"))) == 1
 
 
-def test_a_newer_schema_is_left_alone(copy):
+def test_the_catalog_of_a_release_or_of_another_schema_is_kept_unchanged_and_made_again(copy):
     database = copy / "catalog" / "catalog.sqlite"
-    query(database, "UPDATE alembic_version SET version_num = 'future'")
+    query(database, "UPDATE alembic_version SET version_num = 'another'")
+    (copy / "catalog" / "made_for.json").unlink()
     before = database.read_bytes()
-    check_readable(copy, note=None)
-    assert database.read_bytes() == before
+    check_readable(copy)
+    assert next(copy.glob("catalog-old-*/catalog.sqlite")).read_bytes() == before
 
 
 def test_a_broken_catalog_is_kept_and_made_again(copy, caplog):
+    (copy / "catalog" / "made_for.json").write_text(
+        json.dumps(json.loads((copy / "catalog" / "made_for.json").read_text()) | {"store": str(copy)})
+    )
     (copy / "catalog" / "catalog.sqlite").write_bytes(b"not a database" * 99)
-    prepare(copy / "catalog", copy)
-    assert query(copy / "catalog" / "catalog.sqlite", "SELECT * FROM alembic_version") == [
-        (ALL_REVISIONS[0],)
-    ]
-    assert len(list(copy.glob("catalog-unusable-*/catalog.sqlite"))) == 1
-    assert "a new one is made" in caplog.text
+    check_readable(copy, note=None)
+    assert len(list(copy.glob("catalog-old-*/catalog.sqlite"))) == 1
+    assert "It is made again" in caplog.text

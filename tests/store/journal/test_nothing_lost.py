@@ -17,7 +17,7 @@ from libs_bluesky import open_store
 from libs_bluesky.errors import StoreError
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim import simulated_instrument
-from libs_bluesky.store.journal import arrays, disk, run_writer
+from libs_bluesky.store.journal import arrays, disk, writing
 
 KILL_POINTS = int(os.environ.get("LIBS_BLUESKY_KILL_POINTS", "5"))
 BIG = (512, 512)
@@ -139,7 +139,7 @@ class Disk:
 
     def __init__(self, monkeypatch):
         self.room = float("inf")
-        for module in (arrays, run_writer):
+        for module in (arrays, writing):
             monkeypatch.setattr(module, "write_at", self.write_at)
 
     def write_at(self, file, position, data):
@@ -195,7 +195,7 @@ def test_a_disk_that_fills_stops_the_scan_with_the_intensifier_safe(tmp_path, mo
 
 def test_a_run_with_a_gap_is_never_called_a_success(tmp_path, monkeypatch):
     drive = Disk(monkeypatch)
-    given = list(scan(run_writer.MOST_WAITING + 5))
+    given = list(scan(writing.MOST_WAITING + 5))
     with open_store(tmp_path) as store:
         write(store, given[:2])
         drive.room = 0
@@ -206,7 +206,7 @@ def test_a_run_with_a_gap_is_never_called_a_success(tmp_path, monkeypatch):
                 store.write(*document)
         assert (store.summary(-1).status, store.summary(-1).frames) == (
             "interrupted",
-            run_writer.MOST_WAITING,
+            writing.MOST_WAITING,
         )
 
 
