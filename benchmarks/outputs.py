@@ -1,13 +1,11 @@
 """What the live view costs a scan, and the time, memory and size of the exports and the report.
 
 python benchmarks/outputs.py view     (needs a display; xvfb-run will do)
-python benchmarks/outputs.py host     (likewise)
 python benchmarks/outputs.py files
 python benchmarks/outputs.py picture  (likewise needs a display; renews docs/images/live-view.png)
 """
 
 import argparse
-import gc
 import statistics
 import tempfile
 import time
@@ -15,7 +13,6 @@ import tracemalloc
 from pathlib import Path
 
 from bluesky import RunEngine
-from bluesky.plan_stubs import sleep
 from keeping_up import ReadyFrames
 
 from libs_bluesky import attach
@@ -36,35 +33,6 @@ def view(options, folder):
         print(
             f"At {hertz} Hz: {without:.2f} frames/s, and {shown:.2f} with the view: {shown / without:.3f} x"
         )
-
-
-def host(options, folder):
-    """What the view's two changes to its host process buy: the RunEngine's task, and frozen objects."""
-    engine, rig = RunEngine({}, context_managers=[]), simulated_instrument("sim", pixels=options.pixels or 64)
-    own, pauses, drawn = engine._during_task, [], []
-
-    def collect():
-        began = time.thread_time()
-        gc.collect()
-        pauses.append(time.thread_time() - began)
-
-    def plan():
-        for delay in log_delays(50, 5000, 3):
-            yield from gate_sweep(rig, [delay])
-            yield from sleep(2)
-        collect()
-
-    with attach(engine, folder / "store", view=True) as session:
-        session.view.figure.canvas.mpl_connect("draw_event", drawn.append)
-        for name, task in (("the view's", engine._during_task), ("Bluesky's", own)):
-            engine._during_task = task
-            drawn.clear()
-            engine(plan())
-            print(f"Pictures drawn during three scans, with {name} task: {len(drawn)}")
-    collect()
-    print(
-        f"A full garbage collection: {1e3 * pauses[1]:.0f} ms with gc.freeze, {1e3 * pauses[2]:.0f} ms without"
-    )
 
 
 def files(options, folder):
@@ -105,11 +73,9 @@ def picture(options, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["view", "host", "files", "picture"])
+    parser.add_argument("what", choices=["view", "files", "picture"])
     parser.add_argument("--pixels", type=int)
     parser.add_argument("--frames", type=int, default=300)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        {"view": view, "host": host, "files": files, "picture": picture}[arguments.what](
-            arguments, Path(scratch)
-        )
+        {"view": view, "files": files, "picture": picture}[arguments.what](arguments, Path(scratch))

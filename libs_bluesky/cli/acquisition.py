@@ -24,6 +24,7 @@ from .watching import POLL_SECONDS, Watch
 # How long an interrupted scan may go on, so that a shot that is already fired is still read out.
 # The rig must be safe within a second.
 GRACE_SECONDS = 0.5
+SWITCH_SECONDS = 0.0005
 _REASON = "Interrupted by the user."
 
 
@@ -46,7 +47,9 @@ def acquire(
     publisher: Publisher | None = None,
 ) -> str:
     """Run ``plan`` and wait for its reconstruction. Return the raw run's uid."""
-    supervisor = _Supervisor(watch)
+    # A command owns its process. By default, a plan may wait 5 ms for each of its many turns at the interpreter.
+    sys.setswitchinterval(SWITCH_SECONDS)
+    supervisor = _Supervisor()
     engine = supervisor.engine
     with attach(engine, store, reconstruct=reconstruct, **settings) as attachment:
         for subscriber in watch.subscribers:
@@ -54,7 +57,7 @@ def acquire(
         engine.subscribe(watch.taken)
         if publisher is not None:
             engine.subscribe(publisher)
-        uids = supervisor.run(watch.accompany(plan))
+        uids = supervisor.run(plan)
         try:
             watch.wait_for(attachment.wait)
         except KeyboardInterrupt:
@@ -66,14 +69,13 @@ def acquire(
 
 
 class _Supervisor(DuringTask):
-    """Keeps the window alive during a plan, and ends the plan cleanly on Ctrl-C or a request to terminate.
+    """Ends the plan cleanly on Ctrl-C or a request to terminate.
 
     Bluesky's own Ctrl-C pauses, which is of no use without a prompt.
     """
 
-    def __init__(self, watch: Watch) -> None:
+    def __init__(self) -> None:
         self.interrupted = False
-        self._watch = watch
         self._deadline = float("inf")
         self.engine = RunEngine({}, context_managers=[], during_task=self)
         self.engine.register_command("give_up", self._give_up)
@@ -85,7 +87,6 @@ class _Supervisor(DuringTask):
     def block(self, blocking_event: threading.Event) -> None:
         announced = False
         while not blocking_event.wait(POLL_SECONDS):
-            self._watch.idle()
             if self.interrupted and not announced:
                 announced = True
                 note("Stopping after this shot; the frames so far are stored.")

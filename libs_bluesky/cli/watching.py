@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -13,9 +12,10 @@ from ..flags import describe_flag, split_flags
 from ..pipeline.tally import Tally
 from ..units import format_time
 from .terminal import as_options, note, progress_bar, result, warn
+from .window import ViewProcess
 
 if TYPE_CHECKING:
-    from ..callbacks.view import LiveView
+    from ..store import Store
 
 POLL_SECONDS = 0.05
 
@@ -62,9 +62,9 @@ _COLUMNS = (
 
 
 class Watch:
-    """Shows derived documents, given from any thread. `idle` must be called on the main thread."""
+    """Shows derived documents, given from any thread. With ``view``, a window shows them too, from ``store``."""
 
-    def __init__(self, *, view: bool) -> None:
+    def __init__(self, store: "Store | None" = None, *, view: bool = False) -> None:
         self.tally = Tally()
         self.derived_uid: str | None = None
         self.pulses: dict[str, int] = {}
@@ -72,16 +72,10 @@ class Watch:
         self._progress = progress_bar()
         self._bars: dict[str, Any] = {}
         self._primary: set[str] = set()
-        self._view: LiveView | None = None
-        if view:
-            from ..callbacks import view as live
-
-            self._view = live.LiveView()
+        # Before the first shot, so that whatever goes wrong with a window costs none.
+        self._window = ViewProcess(store.location) if view and store is not None else None
 
     def __enter__(self) -> Self:
-        # Before the first shot, so that whatever goes wrong with a window costs none.
-        if self._view is not None and not self._view.open():
-            self._view = None
         self._progress.start()
         return self
 
@@ -91,11 +85,11 @@ class Watch:
     @property
     def subscribers(self) -> list[Callable[[str, Any], object]]:
         """Callbacks for the derived documents, apart so that one's failure spares the others."""
-        return [self._count, self._print, *filter(None, [self._view])]
+        return [self._count, self._print]
 
     @property
     def has_window(self) -> bool:
-        return self._view is not None and self._view.figure is not None
+        return self._window is not None and self._window.is_open
 
     def taken(self, name: str, doc: Any) -> None:
         """A callback for the raw documents."""
@@ -108,40 +102,17 @@ class Watch:
         elif name == "event" and "missed_pulses" in doc["data"]:
             self.pulses = doc["data"]
 
-    def accompany(self, plan: Any) -> Any:
-        """Return ``plan``, with the right of way over drawing."""
-        return plan if self._view is None else self._view.give_way_to(plan)
-
-    def idle(self) -> None:
-        """Let the window draw and respond."""
-        if self._view is not None:
-            self._view.refresh()
-
-    def meanwhile(self, work: Callable[[], object]) -> None:
-        """Do ``work``, which may draw figures of its own, without freezing the window."""
-        if not self.has_window:
-            work()
-            return
-        from ..output.figures.style import house_style
-
-        # Matplotlib's settings are global: held here, neither thread can take them from the other.
-        with house_style(), ThreadPoolExecutor(1) as pool:
-            future = pool.submit(work)
-            self.wait_for(lambda timeout: bool(wait([future], timeout).done))
-            future.result()
-
-    def linger(self, reconstruction: Any) -> None:
+    def linger(self) -> None:
         """If the window is still open, give it a slider over the frames and wait for it to be closed."""
-        if self._view is not None and self.has_window:
-            self._view.browse(reconstruction)
+        if self._window is not None and self._window.is_open and self.derived_uid:
             note("The slider and the arrow keys go through the frames. Close the window to end.")
             with suppress(KeyboardInterrupt):
-                self._view.hold()
+                self._window.browse(self.derived_uid)
 
     def wait_for(self, finished: Callable[[float], bool]) -> None:
-        """Keep the window alive until ``finished(timeout)`` is true."""
+        """Wait until ``finished(timeout)`` is true, in short steps: Windows heeds Ctrl-C only between them."""
         while not finished(POLL_SECONDS):
-            self.idle()
+            pass
 
     def require_results(self) -> None:
         if self.tally.all_failed:
@@ -159,6 +130,8 @@ class Watch:
             self._name = f"Scan {doc.get('raw_scan_id', '?')} ({doc['raw_uid'][:8]})"
             self._note = ""
             self._restart("Reconstructed", doc)
+            if self._window is not None:
+                self._window.follow(doc["uid"])
         elif name == "event":
             self.tally(name, doc)
             self._progress.advance(self._bars["Reconstructed"])

@@ -13,7 +13,6 @@ from ..errors import InputError, LibsError
 from ..processing.settings import Settings
 from ..store import Store, open_store
 from .recorder import Recorder
-from .threads import short_switch_interval
 
 if TYPE_CHECKING:
     from bluesky import Msg, RunEngine
@@ -194,7 +193,7 @@ class Attachment:
         return frames * sum(count * _BYTES_PER_PIXEL + min(5 * count, _BYTES_PER_PREVIEW) for count in pixels)
 
     def _preprocess(self, plan: Generator["Msg", Any, Any]) -> Generator["Msg", Any, Any]:
-        """Shorten the thread switch interval for a plan, and note its cameras."""
+        """Note the cameras of a plan."""
         from bluesky.preprocessors import msg_mutator
 
         # Documents give a frame's size only after the first shot is spent.
@@ -206,8 +205,7 @@ class Attachment:
             return message
 
         self._staged.clear()
-        with short_switch_interval():
-            return (yield from msg_mutator(plan, watch))
+        return (yield from msg_mutator(plan, watch))
 
     def _continue_scan_ids(self, undo: ExitStack) -> None:
         from bluesky.run_engine import default_scan_id_source

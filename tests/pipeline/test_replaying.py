@@ -24,7 +24,7 @@ from libs_bluesky.pipeline import replay, reprocess
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
 from libs_bluesky.processing.settings import Settings
-from libs_bluesky.store.journal import router
+from libs_bluesky.store.journal import writing
 
 
 @pytest.fixture(scope="module")
@@ -202,7 +202,7 @@ def test_a_read_only_store_is_refused_before_any_frame(tmp_path, monkeypatch, ar
 
     write_store(raw_run(shot()), tmp_path)
     # Permissions do not bind root; test_nothing_lost.py uses a real read-only disk.
-    monkeypatch.setattr(router.tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(writing, "require_writable", refuse)
     refused = run_cli("replay", *arguments, "--store", tmp_path, "--no-view")
     assert (refused.status, refused.out, refused.err.count("\n")) == (1, "", 1)
     assert "read-only" in refused.err

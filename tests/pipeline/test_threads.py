@@ -1,6 +1,5 @@
 import os
 import sys
-from contextlib import ExitStack
 
 import pytest
 from bluesky import RunEngine
@@ -10,25 +9,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from libs_bluesky import attach
 from libs_bluesky.numerics.threads import limited_blas_threads
-from libs_bluesky.pipeline.threads import SWITCH_SECONDS, short_switch_interval
-
-
-def test_threads_switch_promptly_only_during_a_plan(tmp_path):
-    engine, usual, seen = RunEngine({}, context_managers=[]), sys.getswitchinterval(), []
-    with attach(engine, tmp_path):
-        engine(count([det]), lambda name, doc: seen.append(sys.getswitchinterval()))
-        assert sys.getswitchinterval() == pytest.approx(usual, rel=0.01)
-    assert seen == pytest.approx([SWITCH_SECONDS] * 4, rel=0.01)
-
-
-def test_overlapping_users_may_leave_in_any_order():
-    usual, first, second = sys.getswitchinterval(), ExitStack(), ExitStack()
-    first.enter_context(short_switch_interval())
-    second.enter_context(short_switch_interval())
-    first.close()
-    assert sys.getswitchinterval() == pytest.approx(SWITCH_SECONDS, rel=0.01)
-    second.close()
-    assert sys.getswitchinterval() == pytest.approx(usual, rel=0.01)
 
 
 def test_a_plan_that_fails_leaves_the_process_as_it_was(tmp_path):

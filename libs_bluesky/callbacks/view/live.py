@@ -5,11 +5,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import event_model
+from matplotlib import pyplot
 from matplotlib.widgets import Slider
 
 from ...errors import InputError
@@ -20,11 +21,10 @@ from ...results.run import Frame, Frames, RunInfo, is_cropped
 from ...results.words import frame_title
 from ...schema import RAW_UID
 from .screens import POLL_SECONDS, Cell, NoDisplayError, Window, open_screen
-from .throttle import DrawingThrottle, DuringPlan
 
 if TYPE_CHECKING:
     import xarray
-    from bluesky import RunEngine
+    from bluesky import Msg, RunEngine
 
 logger = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ class LiveView:
         self._slider: Slider | None = None
         self._built_for: _Run | None = None
         self._shown: Frame | None = None
-        self._throttle = DrawingThrottle()
+        self._plan_at_work = False
         self._first_index = 0
         self._made = time.time()
         self._drawn_at = self._rest = 0.0
@@ -185,13 +185,14 @@ class LiveView:
         self.open()
         RE.preprocessors.append(self.give_way_to)
         earlier = RE._during_task
-        task: Any = DuringPlan(earlier, self._claim_output, self.refresh)
-        # Bluesky offers no public way to change this once the RunEngine is made.
+        task: Any = _DuringPlan(earlier, self._claim_output, self.refresh)
+        # The one private attribute that the view uses. A window must be drawn on the main thread, which the
+        # RunEngine holds during a plan, and Bluesky takes ``during_task=`` only when the RunEngine is made.
         RE._during_task = task
         return undo
 
     def give_way_to(self, plan: Any) -> Any:
-        """Let the view draw only while a plan waits. A Bluesky preprocessor, which `draw_during` installs.
+        """Let the view begin its pictures while a plan waits. A Bluesky preprocessor, which `draw_during` installs.
 
         Parameters
         ----------
@@ -203,7 +204,16 @@ class LiveView:
         generator
             The same plan, watched.
         """
-        return self._throttle.watch(plan)
+        from bluesky.preprocessors import msg_mutator
+
+        def note(message: "Msg") -> "Msg":
+            self._plan_at_work = message.command not in ("wait", "wait_for", "sleep")
+            return message
+
+        try:
+            return (yield from msg_mutator(plan, note))
+        finally:
+            self._plan_at_work = False
 
     def _claim_output(self) -> None:
         if isinstance(self._screen, Cell):
@@ -230,7 +240,9 @@ class LiveView:
         frame = None if run is None else run.frame
         if run is None or frame is None or frame is self._shown or self._busy or not _on_main_thread():
             return
-        if run.running and time.monotonic() < self._drawn_at + self._rest * _WHILE_LATE**self._is_late:
+        # A plan that never waits is still shown, only less often.
+        rest = self._rest * _WHILE_LATE**self._is_late + _LONGEST_REST * self._plan_at_work
+        if run.running and time.monotonic() < self._drawn_at + rest:
             return
         began = time.thread_time()
         self._shown = frame
@@ -249,7 +261,8 @@ class LiveView:
             self._built_for, self._dashboard = run, None
         if self._screen is None or not self._screen.is_open:
             return
-        with house_style(), self._throttle.pausing(self._screen.figure.canvas):
+        # In interactive mode, pyplot would draw the figure a second time.
+        with house_style(), pyplot.ioff():
             if self._dashboard is None:
                 self._dashboard = self._build(self._screen, run, frame)
             self._dashboard.show(frame, run.evolution.course())
@@ -305,6 +318,25 @@ class LiveView:
                 self._complained = True
                 logger.warning("The live view could not show a frame; the run goes on: %r", error)
             logger.debug("The live view failed here", exc_info=error)
+
+
+class _DuringPlan:
+    """What a RunEngine does on the main thread during a plan. Bluesky's own task serves only Qt and ipympl."""
+
+    def __init__(self, earlier: Any, begin: Callable[[], None], refresh: Callable[[], None]) -> None:
+        self._earlier = earlier
+        self._begin = begin
+        self._refresh = refresh
+
+    def block(self, finished: threading.Event) -> None:
+        self._begin()
+        at_once = threading.Event()
+        at_once.set()
+        while not finished.wait(POLL_SECONDS):
+            self._refresh()
+            # A turn for the session's other figures.
+            with suppress(Exception):
+                self._earlier.block(at_once)
 
 
 def _on_main_thread() -> bool:

@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -40,12 +41,13 @@ class Window:
             self.figure: Figure = pyplot.figure(figsize=SIZE)
         self._manager = cast(Any, self.figure.canvas.manager)
         _never_collected.append(self._manager)
+        self._closed = False
         self._manager.set_window_title("libs-bluesky")
         self.figure.text(0.5, 0.5, "Waiting for the first frame", ha="center", size=14, color="grey")
         self._timer = self.figure.canvas.new_timer(int(1000 * POLL_SECONDS))
         self._timer.add_callback(tick)
         self._timer.start()
-        self.figure.canvas.mpl_connect("close_event", lambda _: self._timer.stop())
+        self.figure.canvas.mpl_connect("close_event", self._note_closing)
         self.figure.canvas.mpl_connect("resize_event", self._magnify)
         self._manager.show()
         shell = _ipython()
@@ -56,7 +58,12 @@ class Window:
 
     @property
     def is_open(self) -> bool:
-        return any(manager is self._manager for manager in pyplot._pylab_helpers.Gcf.get_all_fig_managers())
+        return not self._closed and pyplot.fignum_exists(self._manager.num)
+
+    def _note_closing(self, _: object = None) -> None:
+        """pyplot gives a closed figure's number to the next one, so the number alone does not tell."""
+        self._closed = True
+        self._timer.stop()
 
     def _magnify(self, _: object) -> None:
         """Scale the text with the window: it fits a laptop, and on a large screen reads from across the lab."""
@@ -76,7 +83,7 @@ class Window:
         self.figure.canvas.flush_events()
 
     def close(self) -> None:
-        self._timer.stop()
+        self._note_closing()
         pyplot.close(self.figure)
 
 
@@ -137,7 +144,7 @@ def open_screen(tick: Callable[[], None]) -> Window | Cell:
 
 
 def _why_no_window(chosen: str | None) -> str:
-    if not mpl._c_internal_utils.display_is_valid():  # type: ignore[attr-defined]
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         return "there is no display"
     if chosen is not None:
         return f"matplotlib's backend is set to {chosen}, which has no windows"

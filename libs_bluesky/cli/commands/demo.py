@@ -32,7 +32,7 @@ def command(
     from ..acquisition import acquire
     from ..watching import Watch
 
-    with open_store(store) as opened, Watch(view=not no_view) as watch:
+    with open_store(store) as opened, Watch(opened, view=not no_view) as watch:
         name = "sim-spectrometer" if spectrometer else "sim-table"
         rig = simulated_instrument(name, seed=0, frame_time=_SECONDS_PER_FRAME * watch.has_window)
         uid = acquire(SweepOptions().plan(rig, {"sample": "simulated copper"}), opened, watch, {})
@@ -40,9 +40,9 @@ def command(
         reconstruction = opened.reconstruction(uid)
         report = _report_path(opened, reconstruction)
     note("Writing the report.")
-    watch.meanwhile(lambda: export(reconstruction, report))
+    export(reconstruction, report)
     result(f"Report: {report}")
-    watch.linger(reconstruction)
+    watch.linger()
 
 
 def _report_path(store: "Store", reconstruction: "xarray.Dataset") -> Path:

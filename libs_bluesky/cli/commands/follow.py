@@ -35,7 +35,7 @@ def command(
     with (
         Receiver(address, prefix=prefix) as feed,
         open_store(store) as opened,
-        Watch(view=not no_view) as watch,
+        Watch(opened, view=not no_view) as watch,
     ):
         recorder = Recorder(opened, settings)
         for subscriber in watch.subscribers:
@@ -51,7 +51,6 @@ def command(
                 except InputError as problem:
                     if str(problem) != last_problem:
                         warn(last_problem := str(problem))
-                watch.idle()
             watch.wait_for(recorder.wait)
         finally:
             follower.end("The follower was stopped.")

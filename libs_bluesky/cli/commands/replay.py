@@ -98,13 +98,12 @@ def _replay_one(
     raw, earlier = raw_and_reconstruction(store, run, source)
     settings = settings_of(earlier).changed(**changes)
     _note_kept_settings(earlier, changes)
-    with Watch(view=view) as watch:
+    with Watch(store, view=view) as watch:
         uid = require_frames(raw, reconstruct_run(store, raw, settings, watch.subscribers, source=source))
     store.flush()
     watch.require_results()
     _note_effects(store, uid, changes)
-    if watch.has_window:
-        watch.linger(store.reconstruction(uid))
+    watch.linger()
 
 
 def _note_kept_settings(earlier: "RunSummary | None", changes: dict[str, Any]) -> None:

@@ -76,7 +76,7 @@ def command(
         publisher = None if publish is None else stack.enter_context(Publisher(publish))
         if publisher is not None and not publisher.wait_for_follower(_FOLLOWER_SECONDS):
             warn(f"Nothing follows {publisher.address} yet. The scan is stored here all the same.")
-        watch = stack.enter_context(Watch(view=not (no_view or no_reconstruct)))
+        watch = stack.enter_context(Watch(opened, view=not (no_view or no_reconstruct)))
         plan = sweep.plan(rig, metadata)
         uid = acquire(plan, opened, watch, settings, reconstruct=not no_reconstruct, publisher=publisher)
         if no_reconstruct:
@@ -84,9 +84,7 @@ def command(
             result(f"Scan {run.scan_id} ({uid[:8]}): {run.frames} frames stored.")
         if watch.pulses:
             result("{frames} frames taken; {missed_pulses} laser pulses missed.".format_map(watch.pulses))
-        # A script that runs one scan after another must not wait for someone to close a window.
-        stays = watch.has_window and watch.derived_uid and sys.stdout.isatty() and sys.stdin.isatty()
-        reconstruction = opened.reconstruction(uid) if stays else None
     watch.require_results()
-    if reconstruction is not None:
-        watch.linger(reconstruction)
+    # A script that runs one scan after another must not wait for someone to close a window.
+    if sys.stdout.isatty() and sys.stdin.isatty():
+        watch.linger()

@@ -19,6 +19,7 @@ def command(run: RunArgument, as_json: AsJson = False, store: StoreOption = None
     """Show a run: its metadata, what it recorded, its reconstructions, and what the latest of them assumes."""
     from ...schema import RAW_UID
     from ...store.core import open_existing
+    from ...store.journal.summary import latest_whole
 
     with open_existing(store) as opened:
         summary = opened.summary(run)
@@ -42,8 +43,7 @@ def command(run: RunArgument, as_json: AsJson = False, store: StoreOption = None
             _section(f"Stream {name}: {len(stream.times)} events", fields)
         _section("Reconstructions", [_reconstruction(one, opened._streams(one)) for one in derived])
         # Of the reconstruction that export and report would take.
-        whole = [one for one in derived if one.status == "success"]
-        for one in [summary] if RAW_UID in summary.start else (whole or derived)[-1:]:
+        if one := summary if RAW_UID in summary.start else latest_whole(derived):
             _section(f"Assumptions of {one.uid[:8]}", list(_assumptions(one, opened._streams(one))))
 
 

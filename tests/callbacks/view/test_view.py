@@ -2,6 +2,7 @@
 
 import gc
 import json
+import sys
 import threading
 import tracemalloc
 from types import SimpleNamespace
@@ -17,7 +18,7 @@ from support.results import dataset, derived, long_run, raw
 from support.runs import PIXEL, send
 
 from libs_bluesky import attach
-from libs_bluesky.callbacks.view import LiveView, live, throttle
+from libs_bluesky.callbacks.view import LiveView, live
 from libs_bluesky.output.figures.dashboard import SIZE, Dashboard
 from libs_bluesky.output.figures.pictures import Scale
 
@@ -217,13 +218,13 @@ def test_attach_draws_while_the_plan_runs(screens, tmp_path):
             yield from bps.sleep(0.05)
 
     RE, settings = RunEngine({}, context_managers=[]), dict(mpl.rcParams)
-    own, frozen = RE._during_task, gc.get_freeze_count()
+    own, usual, seen = RE._during_task, (gc.get_freeze_count(), sys.getswitchinterval()), set()
     with attach(RE, tmp_path / "store", view=True) as session:
-        RE(until_drawn())
+        RE(until_drawn(), lambda *_: seen.add((gc.get_freeze_count(), sys.getswitchinterval())))
     assert "Frame 2 of 2" in texts(session.view.figure)
     assert RE._during_task is own
     assert not RE.preprocessors
-    assert gc.get_freeze_count() <= frozen
+    assert seen == {usual}
     assert dict(mpl.rcParams) == settings
 
 
@@ -237,20 +238,18 @@ def test_the_axis_is_drawn_as_it_was_used(setting, slope, screens):
     assert across / up == pytest.approx(slope)
 
 
-def test_drawing_waits_for_a_plan_at_work_but_not_for_ever(monkeypatch):
-    clock = SimpleNamespace(now=0.0)
-    clock.perf_counter = lambda: clock.now
-    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
-    monkeypatch.setattr(throttle, "time", clock)
-    drawing, canvas = throttle.DrawingThrottle(), FigureCanvasAgg(Figure())
+def test_a_picture_waits_for_a_plan_at_work_but_not_for_ever(screens, monkeypatch):
+    clock = SimpleNamespace(now=100.0, time=lambda: 0.0, thread_time=lambda: 0.0)
+    clock.monotonic = lambda: clock.now
+    monkeypatch.setattr(live, "time", clock)
+    view, documents = LiveView(), long_run(9)
+    plan = view.give_way_to(SimpleNamespace(command=command) for command in ("save", "wait", "save", "save"))
+    send([next(documents) for _ in range(3)], view)
 
-    def pause_after(command):
-        began = clock.now
-        drawing.note(SimpleNamespace(command=command))
-        canvas.draw()
-        return clock.now - began
+    def pictures_after(seconds):
+        next(plan)
+        clock.now += seconds
+        view(*next(documents))
+        return len(screens[0].threads)
 
-    with drawing.pausing(canvas):
-        assert pause_after("wait") < 0.02 < pause_after("save")
-        assert sum(pause_after("save") for _ in range(50)) < 2
-    assert pause_after("save") == 0
+    assert [pictures_after(seconds) for seconds in (0.1, 0.1, 0.1, 2)] == [1, 2, 2, 3]
