@@ -1,11 +1,8 @@
 """Stores raw documents at once, and reconstructs them from the store in the background."""
 
-import itertools
 import logging
 import threading
-from collections import defaultdict, deque
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Iterator
 from typing import Any
 
 from ..callbacks.subscribers import Subscribable
@@ -13,7 +10,8 @@ from ..errors import LibsError, StoreError
 from ..processing.settings import Settings
 from ..schema import RAW_UID
 from ..store import Store
-from .stored import reconstruct_into
+from ..store.core import POLL_SECONDS, tail_of
+from .stored import StoredReconstruction
 
 logger = logging.getLogger(__name__)
 
@@ -21,7 +19,7 @@ _LONGEST_FRAME = 10.0  # s
 
 
 class Recorder(Subscribable):
-    """A callback that costs its caller one write to the store. The store itself is the backlog.
+    """A callback that costs its caller one write to the store. One thread reads the runs back and reconstructs them.
 
     A failure of that write is raised, so that a scan whose frames would be lost stops.
     """
@@ -31,10 +29,10 @@ class Recorder(Subscribable):
         self.store = store
         self._settings = settings
         self._reconstruct = reconstruct
-        self._open: dict[str, int] = {}
-        """Each open run's lane. A lane is a queue with a thread; a run inside another cannot wait in its lane."""
-        self._lanes: defaultdict[int, deque[str]] = defaultdict(deque)
-        self._one_at_a_time = threading.Lock()
+        self._open: set[str] = set()
+        self._backlog: dict[str, Iterator[None]] = {}
+        """By raw uid, oldest first. Each step of an iterator reconstructs what the run has gained."""
+        self._written = threading.Event()
         self._changed = threading.Condition()
         self._failure: Exception | None = None
         self._stalled = False
@@ -44,7 +42,7 @@ class Recorder(Subscribable):
         if name == "stop":
             if doc["run_start"] not in self._open:
                 return  # Its start was refused, and that error must not be buried under another.
-            del self._open[doc["run_start"]]
+            self._open.remove(doc["run_start"])
         try:
             self.store.write(name, doc)
         except StoreError:
@@ -52,23 +50,21 @@ class Recorder(Subscribable):
             self._stalled = name == "stop"
             raise
         self._stalled = False
+        self._written.set()
         if name == "start":
-            lane = next(lane for lane in itertools.count() if lane not in self._open.values())
-            self._open[doc["uid"]] = lane
+            self._open.add(doc["uid"])
             if RAW_UID not in doc:
-                self.reconstruct(doc["uid"], lane)
+                self.reconstruct(doc["uid"])
 
-    def reconstruct(self, uid: str, lane: int = 0) -> None:
+    def reconstruct(self, uid: str) -> None:
         """Queue a run that is in the store, finished or not."""
         if not self._reconstruct:
             return
         with self._changed:
-            waiting = self._lanes[lane]
-            waiting.append(uid)
-            if len(waiting) == 1:
-                threading.Thread(
-                    target=self._work, args=[waiting], name="reconstruction", daemon=True
-                ).start()
+            if self._is_idle():
+                threading.Thread(target=self._work, name="reconstruction", daemon=True).start()
+            self._backlog.setdefault(uid, self._steps(uid))
+            self._written.set()
 
     def wait(self, timeout: float | None = None) -> bool:
         """Wait until every run so far has ended and is reconstructed. Return False after ``timeout`` s.
@@ -88,48 +84,56 @@ class Recorder(Subscribable):
     def cancel(self) -> None:
         """Stop reconstructing after the frame in hand."""
         self._cancelled = True
-        unfinished = self._open or self._stalled
+        self._written.set()
         with self._changed:
-            # With a run still open the thread may be waiting for a document; closing the store ends that.
-            self._changed.wait_for(self._is_idle, 0 if unfinished else _LONGEST_FRAME)
+            self._changed.wait_for(self._is_idle, _LONGEST_FRAME)
 
     def _is_scanning(self) -> bool:
         return bool(self._open) and not self._cancelled
 
     def _is_idle(self) -> bool:
-        return not any(self._lanes.values())
+        return not self._backlog
 
-    def _taking_turns(self, uid: str) -> Generator[tuple[str, Any] | None, None, None]:
-        """Yield a run's documents, so that of all lanes one at a time computes and calls the subscribers."""
-        for document in self.store._following(uid):
-            with self._one_at_a_time:
-                if self._cancelled:
+    def _steps(self, uid: str) -> Iterator[None]:
+        """Reconstruct a run, and yield whenever its next document is not yet written."""
+        tail, subscribers = tail_of(self.store, uid), [*self._subscribers.values()]
+        with StoredReconstruction(
+            self.store, self._settings, subscribers, scanning=self._is_scanning
+        ) as solve:
+            while not self._cancelled:
+                for name, doc in tail.read():
+                    if self._cancelled:
+                        return
+                    solve(name, doc)
+                if tail.has_ended:
                     return
-                yield document
+                solve.flush()
+                yield
 
-    def _work(self, waiting: deque[str]) -> None:
+    def _work(self) -> None:
+        """Take the runs in turn. So one that lies inside another, open run does not wait for that to end."""
         while True:
-            uid, failure = waiting[0], None
-            try:
-                with closing(self._taking_turns(uid)) as documents:
-                    reconstruct_into(
-                        self.store,
-                        documents,
-                        self._settings,
-                        [*self._subscribers.values()],
-                        scanning=self._is_scanning,
-                    )
-            except Exception as error:
-                failure = error
-                logger.warning(
-                    "The reconstruction of run %s stopped; replay it later. %s",
-                    uid[:8],
-                    error,
-                    exc_info=not isinstance(error, LibsError),
-                )
+            self._written.clear()
             with self._changed:
-                self._failure = self._failure or failure
-                waiting.popleft()
-                self._changed.notify_all()
-                if not waiting:
-                    return
+                backlog = list(self._backlog.items())
+            for uid, steps in backlog:
+                if self._has_finished(uid, steps):
+                    with self._changed:
+                        del self._backlog[uid]
+                        if self._is_idle():
+                            self._changed.notify_all()
+                            return
+            self._written.wait(POLL_SECONDS)
+
+    def _has_finished(self, uid: str, steps: Iterator[None]) -> bool:
+        try:
+            return next(steps, True) is True
+        except Exception as error:
+            self._failure = self._failure or error
+            logger.warning(
+                "The reconstruction of run %s stopped; replay it later. %s",
+                uid[:8],
+                error,
+                exc_info=not isinstance(error, LibsError),
+            )
+            return True

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from typing import Any
+from contextlib import ExitStack, nullcontext
+from typing import Any, Self
 
 from ..callbacks.reconstruction import LiveReconstruction
 from ..callbacks.subscribers import Subscriber
@@ -14,10 +14,12 @@ from ..numerics.threads import CORES, limited_blas_threads
 from ..processing.settings import Settings
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
+from ..store.journal.summary import latest_whole
 from .replaying import copying
 from .sources import Source
-from .threads import SOLVING_THREADS
-from .write_behind import WriteBehind
+
+# Frames solved at once. More would mostly wait for the interpreter, and each takes memory.
+SOLVING_THREADS = min(2, CORES)
 
 
 def reprocess(store: Store, run: Any, *, subscribers: Iterable[Subscriber] = (), **settings: Any) -> str:
@@ -63,9 +65,7 @@ def raw_and_reconstruction(
     named = store.summary(run)
     if RAW_UID in named.start:
         return store.summary(named.start[RAW_UID]), named
-    derived = store.reconstructions(named)
-    complete = [summary for summary in derived if summary.status == "success"]
-    return named, next(reversed(complete or derived), None)
+    return named, latest_whole(store.reconstructions(named))
 
 
 def settings_of(reconstruction: RunSummary | None) -> Settings:
@@ -101,44 +101,76 @@ class _Solvers(ThreadPoolExecutor):
 
 def reconstruct_into(
     store: Store,
-    documents: Iterable[tuple[str, Any] | None],
+    documents: Iterable[tuple[str, Any]],
     settings: Settings,
     subscribers: Iterable[Subscriber] = (),
     *,
     md: dict[str, Any] | None = None,
-    scanning: Callable[[], bool] = bool,
 ) -> str | None:
-    """Return the derived run's uid, or None if the raw run in ``documents`` has no frames.
+    """Return the derived run's uid, or None if the raw run in ``documents`` has no frames."""
+    with StoredReconstruction(store, settings, subscribers, md=md) as reconstruction:
+        for name, doc in documents:
+            reconstruction(name, doc)
+    return reconstruction.uid
 
-    A None among ``documents`` says that the next must be waited for, so the frames in hand are finished first.
-    While ``scanning()`` is true, a core is left to the scan, and its detectors' files are waited for.
+
+class StoredReconstruction(LiveReconstruction):
+    """A context in which results go to ``store`` first, and then to ``subscribers``.
+
+    A result that cannot be stored ends the derived run, and the store's error is raised. While ``scanning()`` is
+    true, a core is left to the scan, and its detectors' files are waited for.
     """
-    store.check_writable()
-    solvers = _Solvers(scanning)
-    filler = Filler(scanning=scanning)
-    reconstruction = LiveReconstruction(md=md, executor=solvers, filler=filler, **settings.keywords())
-    uids: list[str] = []
-    # In a replay too: the number of threads can change the last digits of a result.
-    with limited_blas_threads(), solvers, WriteBehind(store.write) as write:
 
-        def save(name: str, doc: Any) -> None:
-            write(name, doc)
-            if name == "start":
-                uids.append(doc["uid"])
+    def __init__(
+        self,
+        store: Store,
+        settings: Settings,
+        subscribers: Iterable[Subscriber],
+        *,
+        md: dict[str, Any] | None = None,
+        scanning: Callable[[], bool] = bool,
+    ) -> None:
+        store.check_writable()
+        self.uid: str | None = None
+        self._store = store
+        self._failure: Exception | None = None
+        self._solvers = _Solvers(scanning)
+        self._undo = ExitStack()
+        super().__init__(
+            md=md, executor=self._solvers, filler=Filler(scanning=scanning), **settings.keywords()
+        )
+        for subscriber in (self._save, *subscribers):
+            self.subscribe(subscriber)
 
-        for subscriber in (save, *subscribers):
-            reconstruction.subscribe(subscriber)
+    def __call__(self, name: str, doc: Any) -> None:
+        super().__call__(name, doc)
+        if self._failure is not None:
+            raise self._failure
+
+    def __enter__(self) -> Self:
+        # In a replay too: the number of threads can change the last digits of a result.
+        self._undo.enter_context(limited_blas_threads())
+        self._undo.enter_context(self._solvers)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with self._undo:
+            if kind is KeyboardInterrupt:
+                self._solvers.shutdown(wait=False, cancel_futures=True)
+            self.abort("The reconstruction stopped before the end of the raw run.")
+        if kind is None and self._failure is not None:
+            raise self._failure
+
+    def _save(self, name: str, doc: Any) -> None:
+        if self._failure is not None:
+            # After a gap, only the stop document is still written, and it says so.
+            if name != "stop":
+                return
+            doc = {**doc, "exit_status": "abort", "reason": f"A result could not be stored. {self._failure}"}
         try:
-            for document in documents:
-                if document is None:
-                    reconstruction.flush()
-                else:
-                    reconstruction(*document)
-                # The callback would only log a failure of the store.
-                write.check()
-        except KeyboardInterrupt:
-            solvers.shutdown(wait=False, cancel_futures=True)
-            raise
-        finally:
-            reconstruction.abort("The reconstruction stopped before the end of the raw run.")
-    return uids[-1] if uids else None
+            self._store.write(name, doc)
+        # The callback would only log a subscriber's failure.
+        except Exception as error:
+            self._failure = self._failure or error
+        if name == "start":
+            self.uid = doc["uid"]

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 import platformdirs
 
 from ..errors import InputError, StoreError
-from .journal.codec import Document, map_data
+from .journal.codec import Document
 from .journal.folder import Folder, is_store
-from .journal.run import Columns, Run, read_streams
-from .journal.summary import INTERRUPTED, RUNNING, RunSummary, latest_whole, raw_uid_of
+from .journal.run import Columns, Run, Tail, read_streams
+from .journal.summary import RunSummary, latest_whole, raw_uid_of
 from .journal.writing import JournalRouter
 from .search import Moment, find_run, run_filter
 
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from .catalog.embedded import EmbeddedCatalog
     from .catalog.remote import RemoteCatalog
 
-_POLL_SECONDS = 0.2
+# How often to look for what another process has written.
+POLL_SECONDS = 0.1
 
 
 def open_store(folder_or_url: str | os.PathLike[str] | None = None, *, read_only: bool = False) -> "Store":
@@ -68,6 +69,17 @@ def sync_store(folder_or_url: str | os.PathLike[str] | None) -> str:
     with Store(location) as store:
         store._started_catalog().update_all()
         return store.location
+
+
+def tail_of(store: "Store", run: Any) -> Tail:
+    """Return a reader of the documents of ``run`` that never waits for more."""
+    return Tail(store._find(run))
+
+
+def streams_of(store: "Store", run: Any) -> dict[str, Columns]:
+    """Return the events of ``run`` as columns, with their arrays unread."""
+    found = store._find(run)
+    return read_streams(found, found.state().size)
 
 
 def locate(folder_or_url: str | os.PathLike[str] | None) -> Path | str:
@@ -238,7 +250,7 @@ class Store:
         An interrupted run ends with a stop document that says so. For a run in progress this yields what is
         there, or with ``follow`` waits for the rest.
         """
-        return filter(None, self._documents(self._find(run), follow))
+        return self._documents(Tail(self._find(run)), follow)
 
     def replay(self, run: Any, callback: Callable[[str, Document], object]) -> None:
         """Call ``callback`` with each of the `documents` of ``run``. `libs_bluesky.replay` also fills them."""
@@ -269,34 +281,15 @@ class Store:
             )
         return build_dataset(derived[latest.uid], summary)
 
-    def _documents(self, run: Run, follow: bool) -> Iterator[tuple[str, Document] | None]:
-        """Yield None before each wait."""
-        position = 0
+    def _documents(self, tail: Tail, follow: bool) -> Iterator[tuple[str, Document]]:
         while True:
-            writes = self._writes
-            closed = self._closed
-            summary, size, fault = run.state()
-            for name, doc, end in run.records(position, size):
-                position = end
-                yield name, map_data(name, doc, lambda _key, value: run.load(value))
-            if summary.status == INTERRUPTED and summary.stop:
-                yield "stop", dict(summary.stop)
-            if fault:
-                raise StoreError(fault)
-            if summary.status != RUNNING or not follow or closed:
+            writes, closed = self._writes, self._closed
+            yield from tail.read()
+            if tail.has_ended or not follow or closed:
                 return
-            if size == run.state().size:
-                yield None
             with self._written:
                 if writes == self._writes:
-                    self._written.wait(_POLL_SECONDS)
-
-    def _following(self, run: Any) -> Iterator[tuple[str, Document] | None]:
-        return self._documents(self._find(run), follow=True)
-
-    def _streams(self, run: Any) -> dict[str, Columns]:
-        found = self._find(run)
-        return read_streams(found, found.state().size)
+                    self._written.wait(POLL_SECONDS)
 
     def _notify_followers(self) -> None:
         with self._written:

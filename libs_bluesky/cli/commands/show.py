@@ -18,7 +18,7 @@ _UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_typ
 def command(run: RunArgument, as_json: AsJson = False, store: StoreOption = None) -> None:
     """Show a run: its metadata, what it recorded, its reconstructions, and what the latest of them assumes."""
     from ...schema import RAW_UID
-    from ...store.core import open_existing
+    from ...store.core import open_existing, streams_of
     from ...store.journal.summary import latest_whole
 
     with open_existing(store) as opened:
@@ -29,22 +29,26 @@ def command(run: RunArgument, as_json: AsJson = False, store: StoreOption = None
             listed = [
                 one.to_dict()
                 | {"settings": one.start.get("settings")}
-                | {"assumptions": {name: state for name, state, _ in _assumptions(one, opened._streams(one))}}
+                | {
+                    "assumptions": {
+                        name: state for name, state, _ in _assumptions(one, streams_of(opened, one))
+                    }
+                }
                 for one in derived
             ]
             result_json(summary.to_dict() | documents | {"reconstructions": listed})
             return
         result_table(_heading(summary))
         _section("Metadata", [(key, value) for key, value in summary.start.items() if key not in _UNLISTED])
-        for name, stream in opened._streams(summary).items():
+        for name, stream in streams_of(opened, summary).items():
             fields = [
                 (key, _describe(stream.data[key], stream.data_keys.get(key, {}))) for key in stream.data
             ]
             _section(f"Stream {name}: {len(stream.times)} events", fields)
-        _section("Reconstructions", [_reconstruction(one, opened._streams(one)) for one in derived])
+        _section("Reconstructions", [_reconstruction(one, streams_of(opened, one)) for one in derived])
         # Of the reconstruction that export and report would take.
         if one := summary if RAW_UID in summary.start else latest_whole(derived):
-            _section(f"Assumptions of {one.uid[:8]}", list(_assumptions(one, opened._streams(one))))
+            _section(f"Assumptions of {one.uid[:8]}", list(_assumptions(one, streams_of(opened, one))))
 
 
 def _assumptions(run: "RunSummary", streams: "dict[str, Columns]") -> "list[Assumption]":

@@ -86,6 +86,27 @@ class Run(ABC):
         return self.read_rows(value)[0] if isinstance(value, ArrayRef) else value
 
 
+class Tail:
+    """Reads a run's documents, with their arrays, as the run grows."""
+
+    def __init__(self, run: Run) -> None:
+        self.has_ended = False
+        self._run = run
+        self._position = 0
+
+    def read(self) -> Iterator[tuple[str, Document]]:
+        """Yield what was written since the last call. An interrupted run ends with a stop that says so."""
+        summary, size, fault = self._run.state()
+        for name, doc, end in self._run.records(self._position, size):
+            self._position = end
+            yield name, codec.map_data(name, doc, lambda _key, value: self._run.load(value))
+        self.has_ended = summary.status != RUNNING
+        if summary.status == INTERRUPTED and summary.stop:
+            yield "stop", dict(summary.stop)
+        if fault:
+            raise StoreError(fault)
+
+
 class FolderRun(Run):
     def __init__(self, path: Path, uid: str, *, read_only: bool) -> None:
         self.path = path
