@@ -11,12 +11,12 @@ import sys
 import threading
 import time
 import weakref
-from contextlib import suppress
+from contextlib import redirect_stderr, suppress
 
 import psutil
 
 from ..errors import LibsError
-from .terminal import warn
+from .terminal import note, warn
 
 _READY = "ready"
 _REFRESH_SECONDS = 0.025
@@ -37,8 +37,9 @@ class ViewProcess:
         )
         self._close = weakref.finalize(self, _end, self._process)
         assert self._process.stdout is not None
-        if self._process.stdout.readline().strip() != _READY:
+        if (answer := self._process.stdout.readline().strip()) != _READY:
             self._close()
+            note(answer or "Warning: Carrying on without the live view: its process failed to start.")
 
     @property
     def is_open(self) -> bool:
@@ -70,8 +71,10 @@ def _show(location: str) -> None:
     from ..store import open_store
 
     view = LiveView()
-    if not view.open():
-        return
+    # The command prints the reason why no window opens.
+    with redirect_stderr(sys.stdout):
+        if not view.open():
+            return
     store = open_store(location, read_only=True)
     print(_READY, flush=True)
     # Where cores are few, the scan and its reconstruction come first.
