@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Save a run's reconstruction as data or as a figure."""
     from ...output.export import check_output, export
-    from ...results.rejection import keep_shots
+    from ...results.repeats import keep_shots
     from ...results.words import rejections
     from ...store.core import open_existing
 
