@@ -29,22 +29,9 @@ LOOPBACK = {
 }
 EVENTS = {"ctrl_c": 0, "ctrl_break": 1, "close": 2}
 PROGRAM = [sys.executable, "-m", "libs_bluesky"]
+SCAN = "scan --instrument rig.toml --delays 500ns --shots 900 --no-view --store runs"
 LONG_SCAN = {
-    "command": [
-        *PROGRAM,
-        *[
-            "scan",
-            "--instrument",
-            "rig.toml",
-            "--delays",
-            "500ns",
-            "--shots",
-            "900",
-            "--no-view",
-            "--store",
-            "runs",
-        ],
-    ],
+    "command": [*PROGRAM, *SCAN.split()],
     "script": [
         sys.executable,
         "-c",
@@ -77,14 +64,15 @@ def seconds_until(condition, limit):
 @contextmanager
 def started(command):
     with Path("output.txt").open("w") as output:
-        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output) as process:
-            try:
-                yield process
-            except AssertionError:
-                print(Path("output.txt").read_text(errors="replace"))
-                raise
-            finally:
-                process.kill()
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+    try:
+        yield process
+    except Exception:
+        print(Path("output.txt").read_text(errors="replace"))
+        raise
+    finally:
+        process.kill()
+        process.wait()
 
 
 def send(process, event):

@@ -54,8 +54,7 @@ def command(
     ] = False,
 ) -> None:
     """Serve the simulated plume over Channel Access, on this computer only, until Ctrl-C."""
-    from ...sim.ioc import SimulatedIOC
-    from ...sim.ioc.instrument_file import HEADING
+    from ...sim.ioc.rig import HEADING, SimulatedIOC
     from ...units import parse_quantity
 
     path = write_instrument
@@ -69,18 +68,14 @@ def command(
                 f"{path} exists, and may describe a real rig. Choose another name, or give --force."
             )
 
-    rate = (
-        None
-        if laser is None
-        else parse_quantity(re.sub("(?i)hz", "Hz", laser), "Hz", kind="rate", example="10Hz")
-    )
     parts: dict[str, Any] = {
         "aperture": aperture,
         "spectrometer": spectrometer,
-        "laser": rate,
         "extras": extras,
         "table": table,
     }
+    if laser is not None:
+        parts["laser"] = parse_quantity(re.sub("(?i)hz", "Hz", laser), "Hz", kind="rate", example="10Hz")
     # Its remarks on load would only alarm.
     logging.getLogger("caproto").setLevel(logging.ERROR)
     try:

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from ...errors import DeviceError, InputError
-from ...formats import open_recording
+from ...formats.documents import flat_field
+from ...formats.series import Selection, load_series
 from ...formats.sources import PathLike, blaming
 from ..apertures import FixedAperture
 from ..instrument import Instrument
@@ -30,7 +30,6 @@ from .signals import Meter, ShutterSignal
 from .spectrometers import LightFieldSpectrometer, ShamrockSpectrometer
 
 _APERTURES = {"iris": EpicsIris, "slit": EpicsSlit, "mask": EpicsMask}
-_LARGEST_RESPONSE = 2.0  # a flat field with a greater median is in counts
 
 
 def load_instrument(path: PathLike) -> Instrument:
@@ -130,7 +129,7 @@ def _camera(connection: Connection, file: InstrumentFile, optics: Optics, folder
 def _limits(file: InstrumentFile, *, single: bool) -> IntensifierLimits:
     if file.limits is None:
         raise InputError(
-            "the table [limits] is missing; add it, with the intensifier's max_gain and max_gate_width."
+            "the section [limits] is missing; add it, with the intensifier's max_gain and max_gate_width."
         )
     limits = file.limits.given()
     # A driver that ignores NumExposures still echoes it, and the emissivity would be that many times too low.
@@ -148,24 +147,17 @@ def _flat(optics: Optics) -> NDArray[Any] | None:
     if optics.flat is None:
         return None
     try:
-        with open_recording(optics.flat) as recording:
-            frames = recording.region(None).frames
-            mean = sum((frame.astype(np.float64) for frame in frames), np.zeros(frames.shape)) / frames.count
+        return flat_field(load_series([optics.flat], Selection()), optics.setup.bias)
     except InputError as error:
         raise InputError(f"camera.flat: {error}") from None
-    if not np.nanmedian(mean) > _LARGEST_RESPONSE:
-        return mean
-    if optics.setup.bias is None:
-        raise InputError(
-            "camera.flat is in counts, so camera.bias is needed; give 0 if it is subtracted already."
-        )
-    return mean - optics.setup.bias
 
 
 def _aperture(connection: Connection, file: InstrumentFile, optics: Optics) -> Any:
     table = file.aperture
     if table is None:
-        raise InputError('the table [aperture] is missing; add it. For parallel rays give it kind = "none".')
+        raise InputError(
+            'the section [aperture] is missing; add it. For parallel rays give it kind = "none".'
+        )
     if not optics.motorized:
         return FixedAperture(optics.aperture)
     shape = {"focal_length": optics.focal_length, "acceptance_f_number": optics.acceptance_f_number}

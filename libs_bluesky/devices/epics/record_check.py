@@ -70,16 +70,8 @@ def _run(probes: list[Probe], findings: Findings) -> None:
 
 def _probes(instrument: Instrument) -> Iterator[tuple[str, list[Probe]]]:
     iccd: Any = instrument.iccd
-    yield (
-        iccd.name,
-        [
-            lambda: _camera(iccd),
-            lambda: None if iccd.flat.get() is None else "the flat field fits",
-            lambda: _frames(iccd),
-            lambda: _throttle(iccd),
-            *iccd.checks(),
-        ],
-    )
+    states = [partial(state, iccd) for state in (_camera, _flat, _frames, _throttle)]
+    yield iccd.name, [*states, *iccd.checks()]
     yield iccd.gate.name, [lambda: _gate(iccd), *iccd.gate.checks()]
     if aperture := instrument.aperture:
         motors = [motor for each in getattr(aperture, "positioners", {}).values() for motor in each.motors]
@@ -103,6 +95,10 @@ def _camera(iccd: Any) -> str:
         f"{readout.shape[0]} x {readout.shape[1]} {iccd._frame_dtype()}, binned {readout.binning[0]} x "
         f"{readout.binning[1]}; {iccd.camera_setup.pixel_size * 1000:.4g} µm a column at the plume"
     )
+
+
+def _flat(iccd: Any) -> str | None:
+    return None if iccd.flat.get() is None else "the flat field fits"
 
 
 def _frames(iccd: Any) -> str:
@@ -171,5 +167,5 @@ def _axis(axis: Any, ends: tuple[float, float]) -> str:
 
 
 def _spots(stage: Any) -> str:
-    spots = math.prod(Raster(stage.area, stage.pitch).shape)
+    spots = Raster(stage.area, stage.pitch).spots
     return f"{spots} spots of {stage.shots_per_spot} shots"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .database import Database, RecordGroup
+from .database import PREFIX, Database, RecordGroup
 
 APERTURES = ("iris", "slit", "2slit", "mask", "fixed")
 FOCAL_LENGTH = 100.0
@@ -141,7 +141,7 @@ class ApertureMotors:
     Between them the kinds have each unit and each sense of travel that a rig may have.
     """
 
-    def __init__(self, database: Database, prefix: str, kind: str) -> None:
+    def __init__(self, database: Database, kind: str) -> None:
         self.kind = kind
         blades = [(-100, (-105, 20), "mm"), (100, (-20, 105), "mm"), *[(10, (-20, 50), "mm")] * 2]
         layout: dict[str, Any] = {
@@ -150,13 +150,13 @@ class ApertureMotors:
             "mask": [(5000, (-20_000, 30_000), "microns")] * 2,
         }
         self.motors = [
-            Motor(database, f"{prefix}m{number}", *motor)
+            Motor(database, f"{PREFIX}m{number}", *motor)
             for number, motor in enumerate(layout.get(kind, blades), 1)
         ]
         self.groups: list[RecordGroup] = list(self.motors)
         if kind == "2slit":
             for name, (low, high) in (("H", self.motors[:2]), ("V", self.motors[2:])):
-                self.groups.append(TwoSlit(database, f"{prefix}Slit1{name}", low, high, outward=name == "V"))
+                self.groups.append(TwoSlit(database, f"{PREFIX}Slit1{name}", low, high, outward=name == "V"))
 
     def geometry(self) -> dict[str, Any]:
         at = [motor.dial for motor in self.motors]
@@ -170,3 +170,20 @@ class ApertureMotors:
         else:
             vertices = [(at[0], -at[2]), (at[1], -at[2]), (at[1], at[3]), (at[0], at[3])]
         return {"shape": "Polygon", "focal_length": FOCAL_LENGTH, "vertices": np.array(vertices).tolist()}
+
+    def section(self) -> dict[str, Any]:
+        """Return the instrument file's [aperture]."""
+        first, second = ([f"{PREFIX}m{number}" for number in pair] for pair in ((1, 2), (3, 4)))
+        if self.kind == "fixed":
+            return {"kind": "circular", "radius": f"{FIXED_RADIUS} mm"}
+        if self.kind == "iris":
+            calibration = [[angle, f"{diameter} mm"] for angle, diameter in IRIS_CALIBRATION]
+            return {"kind": "iris", "motor": first[0], "calibration": calibration}
+        if self.kind == "mask":
+            blades = {"along.motors": first, "along.outward": True, "travel.height": ["1 mm", "60 mm"]}
+            return {"kind": "mask", "half_width": f"{MASK_HALF_WIDTH} mm", **blades}
+        blades = {"across.motors": first, "along.motors": second, "travel.width": ["4 mm", "210 mm"]}
+        slit = {"kind": "slit", **blades}
+        if self.kind == "2slit":
+            return slit | {"across.slit": f"{PREFIX}Slit1H", "along.slit": f"{PREFIX}Slit1V"}
+        return slit | {"along.outward": True}

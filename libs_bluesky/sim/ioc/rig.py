@@ -1,5 +1,6 @@
-"""One IOC for a whole rig."""
+"""One IOC for a whole rig, and the instrument file that describes it."""
 
+import json
 import math
 import shutil
 import tempfile
@@ -15,12 +16,12 @@ from ..scene import Scene
 from . import cameras
 from .area_detector import Camera
 from .database import PREFIX, Database
-from .instrument_file import instrument_file
 from .laser import Laser
-from .motors import APERTURES, ApertureMotors, Motor
+from .motors import APERTURES, FOCAL_LENGTH, ApertureMotors, Motor
 from .plugins import HDF5Plugin, ImagePlugin
 from .server import LOOPBACK, Server
 
+HEADING = "# Written by libs-bluesky ioc. It holds only while that IOC runs.\n"
 _LASER_RATES = (0.1, 100.0)  # Hz
 
 
@@ -96,7 +97,7 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
         self.scene = (Scene.spectroscopic if spectrometer else Scene.on_table if table else Scene.imaging)(
             **scene
         )
-        self.aperture = ApertureMotors(database, PREFIX, aperture)
+        self.aperture = ApertureMotors(database, aperture)
         self.stage = [
             Motor(database, f"{PREFIX}sample:{axis}", 0, (-25, 25), "mm") for axis in "xy" if extras
         ]
@@ -121,7 +122,56 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
 
     def instrument_file(self) -> str:
         """Return the text of an instrument file that reaches this IOC, and nothing else."""
-        return instrument_file(self.camera, self._spectrometer, self.aperture.kind, self.stage, self.address)
+        camera, setup, laser, spectrometer = self.camera, self.scene.setup, self.laser, self._spectrometer
+        files: Any
+        image, files = camera.plugins
+        tables: dict[str, dict[str, Any]] = {
+            "channel_access": {"addresses": [self.address]},
+            "camera": {
+                "prefix": camera.prefix,
+                "image_prefix": image.prefix,
+                "pixel_pitch": f"{setup.pixel_pitch} mm",
+                "full_scale": setup.full_scale,
+                "bias": setup.bias,
+                "gain": 50,
+                **({"laser_period": f"{laser.period:.9g} s"} if laser.rate else {}),
+            },
+            "camera.hdf5": {"prefix": files.prefix, "folder": str(files.folder)},
+            "optics": {
+                "focal_length": f"{FOCAL_LENGTH} mm",
+                "magnification": setup.magnification,
+                "symmetry": setup.symmetry,
+            },
+            "orientation": setup.orientation.model_dump(),
+            **({"noise": setup.noise.model_dump()} if setup.noise else {}),
+            "limits": {"max_gain": 100, "max_gate_width": "100 us", "max_gate_delay": "1 ms"},
+            "aperture": self.aperture.section(),
+            "sweep": {"width_fraction": 0.1},
+        }
+        for name, table in camera.tables.items():
+            tables[name] = tables.get(name, {}) | table
+        delays = (300, 500, 800, 1200, 2000, 3000) if spectrometer else (50, 120, 270, 600, 1400, 3300)
+        tables["sweep"]["delays"] = [f"{delay} ns" for delay in delays]
+        if spectrometer:
+            tables["sweep"]["windows"] = ["520 nm", "656.3 nm"]
+            tables["spectrometer"] = spectrometer[0] | {"slit": "side"}
+            for number, grating in enumerate(spectrometer[1], 1):
+                tables[f"spectrometer.gratings.{number}"] = grating | {"slit_width": "50 um"}
+        if self.stage:
+            x, y = (motor.prefix.rstrip(".") for motor in self.stage)
+            area = {f"area_{axis}": ["-10 mm", "10 mm"] for axis in "xy"}
+            tables["sample_stage"] = {"x": x, "y": y, **area, "pitch": "0.5 mm", "shots_per_spot": 30}
+            tables["shutter"] = {"record": f"{laser.prefix}Shutter", "readback": f"{laser.prefix}Shutter_RBV"}
+            tables["records"] = {
+                "pulse_energy": f"{laser.prefix}Energy",
+                "pressure": f"{laser.prefix}Pressure",
+            }
+        # These strings, numbers and lists are written alike in JSON and TOML.
+        return HEADING + "".join(
+            f"\n[{name}]\n"
+            + "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items())
+            for name, table in tables.items()
+        )
 
     def stop(self) -> None:
         """Drop every client at once, as a crash would."""

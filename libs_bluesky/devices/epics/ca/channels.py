@@ -1,6 +1,5 @@
 """Records: reads that always ask the IOC, and writes that wait for it. Every wait has an end."""
 
-import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -15,6 +14,10 @@ from .libca import DISCONNECTED, INVALID, NO_WRITE_ACCESS, NORMAL, TOO_LARGE, Co
 
 _SHORTEST_TIMEOUT = 0.3
 _NO_ANSWER = "does not answer: its IOC has hung, or the network has failed"
+_FAILURES = {
+    NO_WRITE_ACCESS: "refused the write: this computer has no write access to it",
+    TOO_LARGE: "is too large for its IOC to send; raise EPICS_CA_MAX_ARRAY_BYTES in the IOC",
+}
 _Answer = TypeVar("_Answer")
 
 
@@ -161,10 +164,11 @@ class Record:
 
     def send(self, value: float | str) -> None:
         """Write, and do not wait."""
-        requests = _send(
-            [self], lambda _, each: each.write(self._channel, self._kind, value, completion=False)
-        )
-        self._settle(requests[self])
+
+        def ask(_: Record, request: Request) -> None:
+            request.write(self._channel, self._kind, value, completion=False)
+
+        _exchange([self], ask, None, _NO_ANSWER)
 
     def put(self, value: float | str, timeout: float | None = None) -> None:
         """Write, and wait until the IOC has finished. With a timeout it is a move, and can be interrupted."""
@@ -200,12 +204,8 @@ class Record:
                 self.drop()
         if request.status == DISCONNECTED:
             raise self.lost()
-        if request.status == NO_WRITE_ACCESS:
-            raise self.error("refused the write: this computer has no write access to it")
-        if request.status == TOO_LARGE:
-            raise self.error("is too large for its IOC to send; raise EPICS_CA_MAX_ARRAY_BYTES in the IOC")
         if request.status != NORMAL:
-            raise self.error(f"failed: {ca.message(request.status)}")
+            raise self.error(_FAILURES.get(request.status) or f"failed: {ca.message(request.status)}")
         return request.reading
 
 
@@ -218,31 +218,6 @@ def _connect(records: Collection[Record]) -> None:
             raise record.lost()
 
 
-def _send(records: Collection[Record], ask: Callable[[Record, Request], None]) -> dict[Record, Request]:
-    """Send one request for each record, all in one packet."""
-    _connect(records)
-    requests = {record: Request(array=record._length > 1) for record in records}
-    with next(iter(records)).channels.context.attached():
-        for record, request in requests.items():
-            if record.connected:
-                record._open.add(request)
-                ask(record, request)
-            else:
-                request.abandon()
-        ca.libca.ca_flush_io()
-    return requests
-
-
-def _answered(record: Record, request: Request, deadline: float, pause: Callable[[float], None]) -> bool:
-    while not request.answered.wait(0.02):
-        if not record.connected:
-            request.abandon()
-        elif time.monotonic() > deadline:
-            return False
-        pause(0)
-    return True
-
-
 def _again_if_lost(records: Iterable[Record], attempt: Callable[[], _Answer]) -> _Answer:
     if all(record.connected for record in records):
         with suppress(Disconnected):
@@ -253,18 +228,32 @@ def _again_if_lost(records: Iterable[Record], attempt: Callable[[], _Answer]) ->
 def _exchange(
     records: Collection[Record], ask: Callable[[Record, Request], None], move: float | None, silence: str
 ) -> list[Reading]:
-    """Send requests together, and wait for all answers: for up to ``move`` seconds, or for the usual time."""
+    """Send requests in one packet, and wait for all answers: for up to ``move`` seconds, or for the usual time."""
     if not records:
         return []
-    requests = _send(records, ask)
+    _connect(records)
+    requests = {record: Request(array=record._length > 1) for record in records}
+    with next(iter(records)).channels.context.attached():
+        for record, request in requests.items():
+            if record.connected:
+                record._open.add(request)
+                ask(record, request)
+            else:
+                request.abandon()
+        ca.libca.ca_flush_io()
     seconds = move or min(record.timeout() for record in records)
     deadline = time.monotonic() + seconds
     try:
         for record, request in requests.items():
-            if not _answered(record, request, deadline, sleep if move else time.sleep):
-                if silence is _NO_ANSWER:
-                    record.channels.timed_out_at[record._host] = time.monotonic()
-                raise record.error(silence.format(seconds))
+            while not request.answered.wait(0.02):
+                if not record.connected:
+                    request.abandon()
+                elif time.monotonic() > deadline:
+                    if silence is _NO_ANSWER:
+                        record.channels.timed_out_at[record._host] = time.monotonic()
+                    raise record.error(silence.format(seconds))
+                if move:
+                    sleep(0)  # where a move can be interrupted
             record._settle(request)
             record.channels.timed_out_at.pop(record._host, None)
     finally:
@@ -321,8 +310,4 @@ def clock_offset(record: Record) -> float:
     put_together({record: value}, None)
     after, stamp = time.time(), record.stamp()
     # A time between the two is no sign that the clocks differ.
-    return (
-        0.0
-        if math.isclose(stamp, np.clip(stamp, before, after), rel_tol=0, abs_tol=0.002)
-        else before - stamp
-    )
+    return 0.0 if before - 0.002 <= stamp <= after + 0.002 else before - stamp

@@ -182,6 +182,7 @@ class Connection(Channels):
 
     def __init__(self, addresses: Sequence[str] | None, timeout: float, *, repeater: bool = False) -> None:
         super().__init__(Context(addresses, repeater=repeater), timeout)
+        self.addresses = addresses
         self.search_list = ", ".join(addresses or ["the addresses in the EPICS_CA variables"])
         self.monitors = Monitors()
         self.read_only = self._closed = False
