@@ -5,19 +5,17 @@ Devices and imported files write these; the reconstruction reads them. They are 
 
 from collections.abc import Mapping
 from enum import StrEnum
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_serializer
+from pydantic import Field, model_serializer
 
 from .errors import InputError
-from .options.table import packed, unpacked
+from .options.settings import CameraOptions, OpticalOptions, OrientationOptions, PlumeOptions, merge
+from .options.values import RECORDED, Model, NonNegative, Positive, packed, unpacked
 
 Pair = tuple[int, int]
-Finite = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class Stream(StrEnum):
@@ -48,16 +46,8 @@ RAW_UID = "raw_uid"
 """Key of a derived run's start document that names its raw run. Raw runs lack it."""
 
 
-class _Model(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-
-class Orientation(_Model):
+class Orientation(OrientationOptions):
     """Brings a camera's frame to ``[row, column]`` with columns across the plume: transpose, then flip."""
-
-    transpose: bool = False
-    flip_rows: bool = False
-    flip_columns: bool = False
 
     def apply(self, frame: NDArray[Any]) -> NDArray[Any]:
         """Return a view of a 2-D ``frame`` in the project's orientation."""
@@ -65,7 +55,7 @@ class Orientation(_Model):
         return turned[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
 
 
-class NoiseModel(_Model):
+class NoiseModel(Model):
     """A pixel's variance: ``variance_per_count * counts + read_noise**2``, counts being above the dark level.
 
     Attributes
@@ -100,42 +90,11 @@ class NoiseModel(_Model):
         return np.maximum(counts, 0, dtype=np.float32) * np.float32(slope) + np.float32(self.read_noise**2)
 
 
-class LaserTable(_Model):
-    """The sample, blur, defocus and absorption that frames are seen through. Lengths are mm at the plume.
-
-    Attributes
-    ----------
-    surface
-        The sample's row in the oriented frame, ``"auto"`` to find it in each frame, or None for no sample.
-    edge_distance, reflectance
-        As in `Surface`.
-    height
-        Above the surface, at which a spectrometer or a single profile looks.
-    blur
-        A full width at half maximum, or a packed kernel in the frame's pixels, in the camera's orientation.
-    defocus
-        By which the plume's axis is nearer to the lens than the plane in focus.
-    absorption
-        A packed ``[row, r]`` map, per mm.
-    surface_error, edge_distance_error, reflectance_error, blur_error, defocus_error
-        One standard deviation of each, in its unit.
-    """
-
-    surface: Finite | Literal["auto"] | None = None
-    edge_distance: Positive | None = None
-    reflectance: Annotated[NonNegative, Field(le=1)] = 0.0
-    height: Positive | None = None
-    blur: NonNegative | dict[str, Any] | None = None
-    defocus: Finite | None = None
-    absorption: dict[str, Any] | None = None
-    surface_error: NonNegative = 0.0
-    edge_distance_error: NonNegative = 0.0
-    reflectance_error: NonNegative = 0.0
-    blur_error: NonNegative = 0.0
-    defocus_error: NonNegative = 0.0
+class LaserTable(OpticalOptions):
+    """The optics that a run records. A blur's kernel and a map of absorption are held `packed`."""
 
     @model_serializer(mode="wrap")
-    def _only_what_is_given(self, dump: Any) -> Any:
+    def _without_defaults(self, dump: Any) -> Any:
         fields = type(self).model_fields
         return {name: value for name, value in dump(self).items() if value != fields[name].default}
 
@@ -144,41 +103,34 @@ class LaserTable(_Model):
         return self.surface is not None or self.height is not None
 
     def changed(self, values: Mapping[str, Any]) -> Self:
-        """Return this table with other ``values``. A part that they remove takes its details with it."""
-        parts = self.model_dump() | dict(values)
-        for part, details in _DETAILS.items():
-            if part in values:
-                # An error belongs to the value that it was measured with.
-                parts[f"{part}_error"] = values.get(f"{part}_error", 0.0)
-                if values[part] is None:
-                    parts = {name: value for name, value in parts.items() if name not in details}
-        table = self.model_validate(parts)
-        if table.has_sample and table.edge_distance is None:
+        """Return these optics with other ``values``. Removing the surface removes all of the sample."""
+        values = {name: value for name, value in values.items() if value != RECORDED}
+        parts = merge(self.model_dump(), values)
+        if values.get("surface", RECORDED) is None:
+            parts = {name: value for name, value in parts.items() if not name.startswith(_OF_THE_SAMPLE)}
+        optics = self.of(**parts)
+        if optics.has_sample and optics.edge_distance is None:
             raise InputError(
                 "A sample hides rays according to how far its edge is from the plume: give `edge_distance=`."
             )
-        if not table.has_sample and (table.edge_distance or table.reflectance):
+        if not optics.has_sample and (optics.edge_distance or optics.reflectance):
             raise InputError(
                 "The sample's place is missing: give `surface=`, a row or auto; or a spectrometer's `height=`."
             )
-        return table
+        return optics
 
 
-_DETAILS = {
-    "surface": ("edge_distance", "reflectance", "height", "edge_distance_error", "reflectance_error"),
-    "blur": (),
-    "defocus": (),
-}
+_OF_THE_SAMPLE = ("edge_distance", "reflectance", "height")
 _OPTIONAL = ("reconstruction", "table", "skipped_rows")
 
 
-class CameraSetup(_Model):
+class CameraSetup(CameraOptions, PlumeOptions):
     """What a camera's frames mean. Stored as JSON in the camera's configuration. None means unknown.
 
     Attributes
     ----------
     pixel_pitch
-        Of the unbinned sensor, mm.
+        The size of the sensor's unbinned pixels, mm.
     binning
         Along the camera's rows and columns, before ``orientation``.
     full_scale
@@ -188,21 +140,15 @@ class CameraSetup(_Model):
     reconstruction
         The rig's own defaults for the keywords of ``LiveReconstruction``.
     table
-        In a run it counts in the frames' pixels. A rig's counts in the whole unbinned sensor's, until `read_out`.
+        The optics. In a run, their rows and kernel count in the frames' pixels. For a rig they count in the
+        pixels of the whole unbinned sensor, until `read_out` converts them.
     skipped_rows
         How many of the sensor's unbinned rows come before the oriented frame's first.
     """
 
-    pixel_pitch: Positive | None = None
-    magnification: Positive = 1.0
-    binning: tuple[PositiveInt, PositiveInt] = (1, 1)
     orientation: Orientation = Orientation()
-    rows: Literal["height", "wavelength"] = "height"
-    symmetry: Literal["axial", "spherical"] = "axial"
     noise: NoiseModel | None = None
-    full_scale: Positive | None = None
-    bias: NonNegative | None = None
-    reconstruction: dict[str, Any] = {}
+    reconstruction: dict[str, Any] = Field({})
     table: LaserTable = LaserTable()
     skipped_rows: int = 0
 
@@ -222,7 +168,7 @@ class CameraSetup(_Model):
         return self._at_plume(self.binning[1 if self.orientation.transpose else 0])
 
     def read_out(self, binning: Pair, shape: Pair, sensor: Pair | None = None, start: Pair = (0, 0)) -> Self:
-        """Return a rig's set-up for frames of one binning and region, with its table in their pixels.
+        """Return a rig's set-up for frames of one binning and region, with its optics in their pixels.
 
         Each pair is (rows, columns) as the camera gives them.
 

@@ -3,10 +3,13 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from .errors import InputError
+
+MOST_POINTS = 100_000
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*)")
 
@@ -62,6 +65,48 @@ def parse_quantity(text: str, unit: str, *, kind: str, example: str) -> float:
         raise InputError(f"The {kind} {text!r} is too large.")
     # Conversion factors are inexact: 1 us must be 1000 ns, not 999.9999999999999.
     return float(f"{value:.13g}")
+
+
+def split_list(text: str) -> list[str]:
+    """Return the items of a comma-separated list."""
+    items = [item.strip() for item in text.split(",")]
+    if not all(items):
+        raise InputError(f"The list {text!r} has an empty item.")
+    return items
+
+
+def parse_delays(text: str) -> list[float]:
+    """Return the times in ns of a list whose items are times or ranges, ``FIRST:LAST:POINTS[:log]``."""
+    return parse_series(text, parse_time, "100ns:2us:10")
+
+
+def parse_series(text: str, parse: Callable[[str], float], example: str) -> list[float]:
+    """Return the values of a list whose items are quantities or ranges, such as ``example``."""
+    values: list[float] = []
+    for item in split_list(text):
+        values += _parse_range(item, parse, example) if ":" in item else [parse(item)]
+        if len(values) > MOST_POINTS:
+            raise InputError(f"A list can have at most {MOST_POINTS:,} values.")
+    return values
+
+
+def _parse_range(text: str, parse: Callable[[str], float], example: str) -> list[float]:
+    import numpy as np
+
+    parts = [part.strip() for part in text.split(":")]
+    spacing = parts.pop().lower() if len(parts) == 4 else "lin"
+    if len(parts) != 3 or not re.fullmatch(r"\d{1,18}", parts[2]) or spacing not in {"lin", "linear", "log"}:
+        raise InputError(
+            f"{text!r} is not a range. Write FIRST:LAST:POINTS, such as {example}, "
+            "and add :log for logarithmic steps."
+        )
+    first, last, points = parse(parts[0]), parse(parts[1]), int(parts[2])
+    if not 2 <= points <= MOST_POINTS:
+        raise InputError(f"The range {text!r} must have from 2 to {MOST_POINTS:,} points.")
+    if spacing == "log" and min(first, last) <= 0:
+        raise InputError(f"The logarithmic range {text!r} must begin and end above zero.")
+    steps = np.geomspace(first, last, points) if spacing == "log" else np.linspace(first, last, points)
+    return [float(f"{step:.12g}") for step in steps]
 
 
 @cache

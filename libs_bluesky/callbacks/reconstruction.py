@@ -148,7 +148,7 @@ class _DerivedRun:
     """Composes and emits the documents of one raw run's results."""
 
     def __init__(self, first: Shot, settings: Settings, md: Document, emit: Subscriber) -> None:
-        settings = settings.over(first.camera.setup.reconstruction)
+        settings = Settings.of(first.camera.setup.reconstruction, settings.keywords())
         self.reconstruction = RunReconstruction(settings, first)
         self._emit = emit
         self._any_result = False

@@ -9,9 +9,7 @@ import numpy as np
 
 from ..devices.instrument_file import load_optics
 from ..errors import InputError
-from ..options.kinds import Number
-from ..processing.settings import Settings
-from ..processing.table import table_keywords
+from ..processing.settings import Settings, table_keywords
 from ..schema import CameraSetup
 from ..sim import sensor
 from ..sim.rehearsal import Rehearsal
@@ -87,7 +85,8 @@ def _rig(instrument: Path | None) -> tuple[CameraSetup, float, Aperture | None]:
 def _rehearsal(
     recorded: CameraSetup, options: dict[str, Any], radius: float, counts: float, f_number: float
 ) -> Rehearsal:
-    Number("counts", least=1, most=1e9).check(counts, "`counts=`")
+    if not 1 <= counts <= 1e9:
+        raise InputError(f"`counts=` must lie between 1 and 1e9, not {counts:g}.")
     if "edge_distance" in options and recorded.table.surface is None:
         options = {"surface": 0.0} | options
     if recorded.pixel_size is None and not options.keys() & {"pixel_size", "pixel_pitch"}:

@@ -1,10 +1,11 @@
-"""Finds the commands, and turns a user's mistake into one message and a non-zero status."""
+"""Lists the commands, and turns a user's mistake into one message and a non-zero status."""
 
+import glob
+import os
 import pkgutil
 import re
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -14,13 +15,32 @@ import libs_bluesky
 
 from ..errors import LibsError
 from ..shutdown import handled_by
-from . import commands
 from .endings import unfailing_output
-from .options.groups import expand_groups
-from .terminal import as_options, complain, logged_warnings, result, running_options
+from .options import expand_models
+from .terminal import as_options, complain, logged_warnings, result
 
 PROGRAM = "libs-bluesky"
 INTERRUPTED = 130
+# Each command's function, in the package `commands`. The help lists them in this order.
+COMMANDS = {
+    "demo": "demo:command",
+    "scan": "scan:command",
+    "calibrate": "calibrate:command",
+    "aperture": "aperture:command",
+    "check": "check:command",
+    "ioc": "ioc:command",
+    "info": "files:info",
+    "reconstruct": "files:reconstruct",
+    "import": "files:import_",
+    "spectrum": "spectrum:command",
+    "replay": "replay:replay",
+    "follow": "replay:follow",
+    "runs": "runs:list_runs",
+    "show": "runs:show",
+    "sync": "runs:sync",
+    "export": "export:export_run",
+    "report": "export:report",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -37,9 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 def _run(arguments: Sequence[str] | None) -> int | str | None:
     try:
         app = _build_app(sys.argv[1:] if arguments is None else arguments)
-        # Without explicit arguments typer expands wildcards, which Windows shells leave to the program.
         with logged_warnings():
-            typer.main.get_command(app).main(arguments, prog_name=PROGRAM)
+            typer.main.get_command(app).main(arguments, prog_name=PROGRAM, windows_expand_args=False)
     except SystemExit as stop:
         return stop.code
     except KeyboardInterrupt:
@@ -47,8 +66,6 @@ def _run(arguments: Sequence[str] | None) -> int | str | None:
     except (LibsError, OSError, MemoryError) as error:
         complain(_describe(error))
         return 1
-    finally:
-        running_options.clear()
     return 0
 
 
@@ -74,14 +91,11 @@ def _build_app(arguments: Sequence[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_program)
-    modules = {found.name.removesuffix("_"): found.name for found in pkgutil.iter_modules(commands.__path__)}
-    wanted = arguments[:1] if arguments and arguments[0] in modules else modules
-    for name in wanted:
-        command = getattr(import_module(f"{commands.__name__}.{modules[name]}"), "command", None)
-        if command is not None:
-            # Given outright, since a summary taken from the docstring is cut to fit one line.
-            summary = (command.__doc__ or "").partition("\n")[0]
-            app.command(name, cls=_Command, short_help=summary)(expand_groups(command))
+    for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        command = pkgutil.resolve_name(f"{__package__}.commands.{COMMANDS[name]}")
+        # Given outright, since a summary taken from the docstring is cut to fit one line.
+        summary = (command.__doc__ or "").partition("\n")[0]
+        app.command(name, cls=_Command, short_help=summary)(expand_models(command))
     return app
 
 
@@ -99,17 +113,23 @@ def _program(
     """Measure laser-induced plasmas in space and time. Start with: libs-bluesky demo"""
 
 
+def _matching_files(word: str) -> list[str]:
+    """Expand * and ? in a file's name, which the shells of Windows leave to the program."""
+    if os.path.lexists(word):
+        return [word]
+    return sorted(glob.glob(word.replace("[", "[[]"))) or [word]  # noqa: PTH207 (the word may be absolute)
+
+
 class _Command(TyperCommand):
     """Reads ``-1`` as an argument, the latest run, and still refuses unknown options."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         own: list[Any] = [parameter for parameter in self.params if parameter.param_type_name == "option"]
-        running_options.update({option.name: option for option in own})
         takes_value = {name for option in own if not option.is_flag for name in option.opts}
         has_view = any("--no-view" in parameter.opts for parameter in self.params)
         options: list[str] = []
         positional: list[str] = []
-        words = iter(args)
+        words = iter(map(os.path.expanduser, args) if os.name == "nt" else args)
         for word in words:
             if word == "--":
                 positional.extend(words)
@@ -124,6 +144,8 @@ class _Command(TyperCommand):
                 options.append(word)
             else:
                 positional.append(word)
+        if any("FILE" in (parameter.metavar or "") for parameter in self.params if parameter not in own):
+            positional = [path for word in positional for path in _matching_files(word)]
         try:
             return super().parse_args(ctx, [*options, "--", *positional] if positional else options)
         except typer.BadParameter as error:

@@ -16,7 +16,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _KEYWORD = re.compile(r"`([a-z][a-z0-9_]*)=([^`\n]*)`")
 
-running_options: dict[str, Any] = {}  # those of the command that is running, by Python keyword
+# Where an option is not spelled as its keyword is.
+_SPELLINGS = {"--no-nonnegative": "--allow-negative", "--shape": "--aperture"}
+
+
+def option_name(keyword: str) -> str:
+    """Return the command option that stands for a Python keyword."""
+    option = "--" + keyword.replace("_", "-")
+    return _SPELLINGS.get(option, option)
 
 
 def as_options(message: object) -> str:
@@ -31,13 +38,11 @@ def as_options(message: object) -> str:
 
 
 def _option(keyword: str, value: str) -> str:
-    name, own = keyword.replace("_", "-"), running_options.get(keyword)
-    if value == "False":
-        return own.secondary_opts[0] if own and own.secondary_opts else f"--no-{name}"
-    option = f"--{name}" if not own or f"--{name}" in own.opts else max(own.opts, key=len)
-    if value in ("", "True"):
-        return option
-    return f"{option} " + ("auto" if value == "None" else shlex.quote(value.strip("\"'")))
+    if value in ("", "True", "False"):
+        return option_name(f"no_{keyword}" if value == "False" else keyword)
+    text = "auto" if value == "None" else value.strip("\"'")
+    # Double quotes work in every shell; cmd.exe has no single ones.
+    return f"{option_name(keyword)} " + (text if shlex.quote(text) == text else f'"{text}"')
 
 
 def plain(text: object) -> str:

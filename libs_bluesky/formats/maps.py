@@ -1,4 +1,4 @@
-"""Reads the files that describe a table: a blur's kernel, and a map of absorption."""
+"""Reads the files that describe the optics: a blur's kernel, and a map of absorption."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..options.table import Map
+from ..options.values import Map, check
 from ..tomography.optics.blur import checked_kernel
 from .reading import open_recording
 
@@ -20,7 +20,7 @@ def maps_in(values: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
     for name, path in values.items():
         if isinstance(path, Path):
             array = _read(folder / path.expanduser(), name)
-            maps[name] = Map().check(array, f"`{name}=`: {path}")
+            maps[name] = check(Map, array, f"`{name}=`: {path}")
             if name == "blur" and _has_pedestal(checked_kernel(array)):
                 raise InputError(
                     f"`blur=`: the point in {path} stands on a background, which would pass for a wide halo. "

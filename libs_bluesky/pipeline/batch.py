@@ -36,21 +36,25 @@ def reprocess_all(
     changes: dict[str, Any],
     *,
     again: bool = False,
+    afresh: bool = False,
     client: Any = None,
     source: Source | None = None,
 ) -> Iterator[Outcome]:
     """Yield each run's outcome as it ends. One run's failure stops no other.
 
     A run that an earlier batch finished with the same settings and versions is left, unless ``again``.
+    With ``afresh``, the ``changes`` apply to the defaults, and not to each run's latest settings.
     """
     if client is None:
-        yield from (_reprocess_one(store, run, changes, again, source) for run in runs)
+        yield from (_reprocess_one(store, run, changes, again, afresh, source) for run in runs)
         return
     from distributed import as_completed
 
     # Each worker reads and writes the store itself, so no frame passes through the scheduler.
     futures = {
-        client.submit(_reprocess_there, store.location, uid, json.dumps(changes), again, pure=False): uid
+        client.submit(
+            _reprocess_there, store.location, uid, json.dumps(changes), again, afresh, pure=False
+        ): uid
         for uid in (run.uid for run in runs)
     }
     for future in as_completed(futures, loop=client.loop):
@@ -86,25 +90,30 @@ def cluster_client(address: str, workers: int | None = None) -> Iterator[Any]:
         yield client
 
 
-def _reprocess_there(location: str, uid: str, changes: str, again: bool) -> Outcome:
+def _reprocess_there(location: str, uid: str, changes: str, again: bool, afresh: bool) -> Outcome:
     # Opening a folder that this worker does not share would make an empty store there.
     with open_store(location, read_only=True) as store:
         run = store.summary(uid)
     with open_store(location) as store:
-        outcome = _reprocess_one(store, run, json.loads(changes), again)
+        outcome = _reprocess_one(store, run, json.loads(changes), again, afresh)
         store.flush()
         return outcome
 
 
 def _reprocess_one(
-    store: Store, run: RunSummary, changes: dict[str, Any], again: bool, source: Source | None = None
+    store: Store,
+    run: RunSummary,
+    changes: dict[str, Any],
+    again: bool,
+    afresh: bool,
+    source: Source | None = None,
 ) -> Outcome:
     uid = run.uid
     try:
         raw, latest = raw_and_reconstruction(store, run, source)
         if raw.status == "running":
             return Outcome(uid, Verdict.SKIPPED, "it is still being taken")
-        settings = settings_of(latest).changed(**changes)
+        settings = settings_of(latest, afresh=afresh).changed(**changes)
         if (
             not again
             and latest is not None

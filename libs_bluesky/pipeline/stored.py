@@ -68,8 +68,13 @@ def raw_and_reconstruction(
     return named, latest_whole(store.reconstructions(named))
 
 
-def settings_of(reconstruction: RunSummary | None) -> Settings:
-    return Settings.of(**json.loads(reconstruction.start["settings"])) if reconstruction else Settings()
+def settings_of(reconstruction: RunSummary | None, *, afresh: bool = False) -> Settings:
+    """Return a reconstruction's settings; or ``afresh``, those that its run gets at first: the rig's defaults."""
+    if reconstruction is None:
+        return Settings()
+    if afresh:
+        return Settings.of(json.loads(reconstruction.start.get("camera", "{}")).get("reconstruction", {}))
+    return Settings.of(json.loads(reconstruction.start["settings"]))
 
 
 def reconstruct_run(

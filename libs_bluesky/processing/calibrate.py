@@ -19,8 +19,8 @@ from ..results.words import parse_aperture
 from ..tomography import calibration
 from ..tomography.optics.apertures import aperture_to_json
 from ..units import format_time
+from .settings import table_keywords
 from .shots import Shot
-from .table import table_keywords
 
 logger = logging.getLogger(__name__)
 

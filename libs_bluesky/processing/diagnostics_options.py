@@ -3,16 +3,20 @@
 import os
 import reprlib
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Annotated, Any
 
+from pydantic import PlainValidator, ValidationInfo
+
+from ..diagnostics import Line, Response, SpectrumDiagnosis, diagnose_spectrum
+from ..diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
+from ..diagnostics.line_choice import chosen_lines
+from ..diagnostics.lines import MAX_LISTED, with_stark_lines
 from ..errors import InputError
-from ..options.declaration import option
-from ..options.diagnostics import FitOptions
-from ..options.kinds import Kind
-
-if TYPE_CHECKING:
-    from ..diagnostics import Line, Response, SpectrumDiagnosis
+from ..formats.element_lines import element_lines
+from ..formats.line_lists import named_set, read_lines
+from ..formats.responses import read_response
+from ..options.settings import FitOptions
 
 
 def _built(model: type, value: Any, name: str) -> Any:
@@ -25,63 +29,41 @@ def _built(model: type, value: Any, name: str) -> Any:
         raise InputError(f"{name} takes a {model.__name__}, not {reprlib.repr(value)}.") from None
 
 
-class _Lines(Kind):
+def _lines(value: Any, info: ValidationInfo) -> Any:
     """A file is read at once, so that the stored setting holds its numbers and a replay needs no file."""
-
-    def check(self, value: Any, name: str) -> Any:
-        from ..diagnostics.lines import MAX_LISTED, Line
-        from ..formats.line_lists import named_set, read_lines
-
-        if isinstance(value, str | os.PathLike):
-            return (name == "lines" and isinstance(value, str) and named_set(value)) or read_lines(value)
-        listed = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else None
-        if listed is None or len(listed) > MAX_LISTED:
-            raise InputError(
-                f"{name} must be a list of at most {MAX_LISTED} lines, not {reprlib.repr(value)}."
-            )
-        return tuple(_built(Line, line, name) for line in listed)
-
-    def dump(self, value: Any) -> Any:
-        return value if isinstance(value, str) else [asdict(line) for line in value]
+    name = str(info.field_name)
+    if isinstance(value, str | os.PathLike):
+        return (name == "lines" and isinstance(value, str) and named_set(value)) or read_lines(value)
+    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else None
+    if listed is None or len(listed) > MAX_LISTED:
+        raise InputError(f"{name} must be a list of at most {MAX_LISTED} lines, not {reprlib.repr(value)}.")
+    return tuple(_built(Line, line, name) for line in listed)
 
 
-class _Response(Kind):
-    def check(self, value: Any, name: str) -> "Response":
-        from ..diagnostics import Response
-        from ..formats.responses import read_response
-
-        return read_response(value) if isinstance(value, str | os.PathLike) else _built(Response, value, name)
-
-    def dump(self, value: Any) -> Any:
-        return {"wavelengths": list(value.wavelengths), "values": list(value.values), "per": value.per}
+def _response(value: Any) -> Response:
+    is_file = isinstance(value, str | os.PathLike)
+    return read_response(value) if is_file else _built(Response, value, "response")
 
 
-@dataclass(frozen=True, kw_only=True)
 class DiagnosticsOptions(FitOptions):
     """Which lines are fitted, and through what spectral response."""
 
-    lines: "str | tuple[Line, ...]" = option("Cu I", _Lines())
-    stark_lines: "tuple[Line, ...]" = option((), _Lines(), spellings=None)
-    response: "Response | None" = option(None, _Response())
+    lines: Annotated[str | tuple[Line, ...], PlainValidator(_lines)] = "Cu I"
+    stark_lines: Annotated[tuple[Line, ...], PlainValidator(_lines)] = ()
+    response: Annotated[Response, PlainValidator(_response)] | None = None
 
     @property
     def chooses_lines(self) -> bool:
         """Whether the lines are chosen for each window, from all of an element's."""
-        from ..diagnostics.builtin import LINE_SETS
-
         return isinstance(self.lines, str) and self.lines not in LINE_SETS
 
     def spectral_lines(
         self, wavelengths: Any = (), instrument_width: float | None = None
-    ) -> "tuple[Line, ...]":
+    ) -> tuple[Line, ...]:
         """Return the lines to fit. A Stark line lends its width to a listed one at the same wavelength.
 
         An element's lines are chosen for the window's ``wavelengths`` and ``instrument_width``, in nm.
         """
-        from ..diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
-        from ..diagnostics.lines import with_stark_lines
-        from ..formats.element_lines import element_lines
-
         listed = LINE_SETS.get(self.lines, self.lines) if isinstance(self.lines, str) else self.lines
         if isinstance(listed, str):
             listed = element_lines(listed).in_window(wavelengths, instrument_width)
@@ -89,11 +71,8 @@ class DiagnosticsOptions(FitOptions):
 
     def diagnose(
         self, wavelengths: Any, counts: Any, recorded_width: float | None, electron_density: float | None
-    ) -> "SpectrumDiagnosis":
+    ) -> SpectrumDiagnosis:
         """Return `diagnose_spectrum` of one spectrum, with these options."""
-        from ..diagnostics import diagnose_spectrum
-        from ..diagnostics.line_choice import chosen_lines
-
         width = recorded_width if self.instrument_width is None else self.instrument_width
         found = diagnose_spectrum(
             wavelengths,

@@ -20,9 +20,8 @@ from ..tomography.optics.apertures import aperture_to_json
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
 from .long_gate import GateJudge
-from .settings import Settings
+from .settings import Settings, table_keywords
 from .shots import Shot, explain
-from .table import table_keywords
 
 logger = logging.getLogger(__name__)
 

@@ -2,111 +2,138 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, PlainValidator, ValidationInfo, field_validator
 
 from ..errors import InputError
 from ..formats.maps import maps_in
-from ..options.camera import CameraOptions, PlumeOptions
-from ..options.declaration import declared, option
-from ..options.kinds import Kind
-from ..options.run import RecordOptions
-from ..options.solver import SolverOptions
-from ..options.table import AUTO, RECORDED, TableOptions
-from ..schema import CameraSetup, NoiseModel, Orientation
+from ..options.settings import AUTO, OVERRIDES, REMOVABLE, RunOptions, SolverOptions, merge
+from ..options.values import RECORDED, unpacked
+from ..schema import CameraSetup, LaserTable, NoiseModel, Orientation
 from ..tomography import Aperture, Surface, aperture_from_dict
 from .diagnostics_options import DiagnosticsOptions
 
-
-class _Aperture(Kind):
-    def check(self, value: Any, name: str) -> Any:
-        built = aperture_from_dict(value) if isinstance(value, dict) else value
-        if isinstance(built, Aperture):
-            return json.loads(json.dumps(built.to_dict()))
-        if not isinstance(value, str) or value != RECORDED:
-            raise InputError(f"{name} must be an aperture, None or {RECORDED!r}, not {value!r:.200}.")
-        return value
+logger = logging.getLogger(__name__)
 
 
-class _Noise(Kind):
-    def check(self, value: Any, name: str) -> NoiseModel:
-        try:
-            return NoiseModel.model_validate(value)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"{' '.join(map(str, [name, *first['loc']]))}: {first['msg']}.") from None
-
-    def dump(self, value: NoiseModel) -> Any:
-        return value.model_dump()
+def _aperture(value: Any) -> Any:
+    built = aperture_from_dict(value) if isinstance(value, dict) else value
+    if isinstance(built, Aperture):
+        return json.loads(json.dumps(built.to_dict()))
+    if not (value is None or (isinstance(value, str) and value == RECORDED)):
+        raise InputError(f"aperture must be an aperture, None or {RECORDED!r}, not {value!r:.200}.")
+    return value
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings(DiagnosticsOptions, SolverOptions, PlumeOptions, TableOptions, CameraOptions, RecordOptions):
-    """The keywords of ``LiveReconstruction``. ``given`` names those that were passed to `of`."""
+class Settings(DiagnosticsOptions, RunOptions):
+    """The keywords of ``LiveReconstruction``: the plain options, and those that hold the package's objects."""
 
-    aperture: dict[str, Any] | str | None = option(RECORDED, _Aperture(), spellings=None, none="none")
-    noise: NoiseModel | None = option(None, _Noise(), spellings=None)
-    given: frozenset[str] = dataclasses.field(default=frozenset(), compare=False, repr=False)
+    aperture: Annotated[dict[str, Any] | str | None, PlainValidator(_aperture)] = RECORDED
+    noise: NoiseModel | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name, array in maps_in(self._values(TableOptions)).items():
-            object.__setattr__(self, name, array)
+    @field_validator("blur", "absorption")
+    @classmethod
+    def _read_file(cls, value: Any, info: ValidationInfo) -> Any:
+        name = str(info.field_name)
+        return maps_in({name: value}).get(name, value)
 
     @classmethod
-    def of(cls, **keywords: Any) -> Self:
-        """Return the settings, or raise an ``InputError`` that names the first wrong keyword."""
-        if unknown := [name for name in keywords if name not in declared(cls)]:
-            raise InputError(f"There is no setting {unknown[0]!r}. There are: {', '.join(declared(cls))}.")
-        if isinstance(surface := keywords.get("surface"), Surface):
-            parts = dataclasses.asdict(surface)
-            row, error = parts.pop("row"), parts.pop("row_error")
-            keywords = parts | {"surface_error": error} | keywords | {"surface": AUTO if row is None else row}
-        return cls(**keywords, given=frozenset(keywords))
-
-    def stored(self) -> dict[str, Any]:
-        """Return every setting, in a form that JSON can carry."""
-        values = {name: (each.kind, getattr(self, name)) for name, each in declared(type(self)).items()}
-        return {name: None if value is None else kind.dump(value) for name, (kind, value) in values.items()}
-
-    def keywords(self) -> dict[str, Any]:
-        """Return, as `stored` does, only those that were given or are not the default."""
-        defaults = type(self)().stored()
-        return {k: v for k, v in self.stored().items() if k in self.given or v != defaults[k]}
+    def of(cls, *sources: Mapping[str, Any], **keywords: Any) -> Self:
+        """Return the `merge` of ``sources`` and then ``keywords``. A wrong keyword raises an ``InputError``."""
+        values = merge(*map(_flattened, (*sources, keywords)))
+        if unknown := [name for name in values if name not in cls.model_fields]:
+            raise InputError(f"There is no setting {unknown[0]!r}. There are: {', '.join(cls.model_fields)}.")
+        return super().of(**values)
 
     def changed(self, **keywords: Any) -> Self:
         """Return these settings with some replaced."""
-        kept = self.keywords()
-        if keywords.keys() & {"pixel_pitch", "magnification"}:
-            kept["pixel_size"] = None
-        for part in keywords.keys() & {"surface", "blur", "defocus"}:
-            kept.pop(f"{part}_error", None)
-        new = self.of(**keywords).keywords() if isinstance(keywords.get("surface"), Surface) else keywords
-        return self.of(**kept | new)
+        return self.of(self.keywords(), keywords)
 
-    def over(self, defaults: Mapping[str, Any]) -> Self:
-        """Return these settings with a rig's own ``defaults`` for those not given."""
-        return self.of(**{**defaults, **self.keywords()}) if defaults else self
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self.stored() == other.stored()
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the settings that were given, in a form that JSON can carry."""
+        return {name: _for_json(value) for name, value in self.given().items()}
+
+    def stored(self) -> dict[str, Any]:
+        """Return every setting, as a reconstruction's start document holds them."""
+        defaults = {name: _for_json(value) for name, value in self if name not in self.model_fields_set}
+        as_recorded = dict.fromkeys(OVERRIDES) | dict.fromkeys(REMOVABLE, RECORDED)
+        values = defaults | as_recorded | self.keywords()
+        return {name: values[name] for name in type(self).model_fields}
 
     def solver(self) -> dict[str, Any]:
         """Return the keywords that go to ``Reconstructor`` as they are."""
-        return self._values(SolverOptions)
+        return {name: getattr(self, name) for name in SolverOptions.model_fields}
 
     def camera(self, recorded: CameraSetup) -> CameraSetup:
         """Return the ``recorded`` set-up with what is given here in place of its own values."""
         orientation = recorded.orientation.model_copy(update=self._replacing(Orientation))
-        values = self._values(TableOptions).items()
-        table = recorded.table.changed({k: v for k, v in values if v != declared(TableOptions)[k].default})
-        changes = self._replacing(CameraSetup) | {"orientation": orientation, "table": table}
-        setup = recorded.model_copy(update=changes)
+        optics = recorded.table.changed(self._replacing(LaserTable))
+        changes = {name: value for name, value in self._replacing(CameraSetup).items() if value is not None}
+        setup = recorded.model_copy(update=changes | {"orientation": orientation, "table": optics})
         if self.pixel_size is None:
             return setup
         across = setup.binning[0 if orientation.transpose else 1]
         return setup.model_copy(update={"pixel_pitch": self.pixel_size / across, "magnification": 1.0})
 
     def _replacing(self, model: type[BaseModel]) -> dict[str, Any]:
-        values = {name: getattr(self, name, None) for name in model.model_fields}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in self.given().items() if name in model.model_fields}
+
+
+def _flattened(keywords: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Spell a `Surface` out as the options that describe it."""
+    if not isinstance(surface := keywords.get("surface"), Surface):
+        return keywords
+    parts = dataclasses.asdict(surface)
+    row, error = parts.pop("row"), parts.pop("row_error")
+    return {**parts, "surface_error": error, **keywords, "surface": AUTO if row is None else row}
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_dump()
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {name: _for_json(part) for name, part in value.items()}
+    return [_for_json(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def warn_of_pixel_size(setup: CameraSetup, given: Iterable[str]) -> None:
+    """Spell out a pixel size that was ``given`` in part, since the rest may not be what the user expects."""
+    parts = {"pixel_size", "pixel_pitch", "magnification"}.intersection(given)
+    if parts in ({"pixel_pitch"}, {"magnification"}) and setup.pixel_size and setup.pixel_pitch:
+        logger.warning(
+            "A pixel is %.4g µm at the plume: a pitch of %.4g µm, any binning, and a magnification of %g. "
+            "If that is wrong, give both `pixel_pitch=` and `magnification=`.",
+            *(1000 * setup.pixel_size, 1000 * setup.pixel_pitch, setup.magnification),
+        )
+
+
+def table_keywords(setup: CameraSetup, rows: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the optics as keywords for making a `Reconstructor`, and for calling it on frames of ``rows``."""
+    optics = dict(setup.table)
+    sample = {field.name: optics.pop(field.name, None) for field in dataclasses.fields(Surface)}
+    sample |= {"row": optics.pop("surface"), "row_error": optics.pop("surface_error")}
+    optics["surface"] = _surface(setup, sample, one_height=rows == 1 or setup.rows == "wavelength")
+    optics["defocus"] = optics["defocus"] or 0.0
+    if isinstance(optics["blur"], dict):
+        optics["blur"] = setup.orientation.apply(unpacked(optics["blur"]))
+    if (stored := optics.pop("absorption")) is None:
+        return optics, {}
+    absorption = unpacked(stored)
+    return optics, {"absorption": absorption[0] if len(absorption) == rows == 1 else absorption}
+
+
+def _surface(setup: CameraSetup, sample: dict[str, Any], *, one_height: bool) -> Surface | None:
+    if not setup.table.has_sample:
+        return None
+    if sample["row"] is None and not one_height:
+        raise InputError("`height=` is for a spectrometer or a profile. Give an image's `surface=` instead.")
+    # The frames of one height have no row for the surface, nor one to find.
+    row = 0.0 if one_height and setup.table.height else None if sample["row"] == AUTO else sample["row"]
+    return Surface(**sample | {"row": row})

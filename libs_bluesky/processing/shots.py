@@ -17,7 +17,7 @@ from ..filling import Filler
 from ..flags import RunFlag, describe_flag, split_flags
 from ..formats.documents import FileRun
 from ..numerics.arrays import Array, Mask
-from ..options.table import RECORDED
+from ..options.values import RECORDED
 from ..results.measures import Spectrum
 from ..results.words import parse_aperture
 from ..schema import RAW_UID, Orientation, Stream, Suffix

@@ -1,6 +1,8 @@
 """Checks of a caller's number, each given the value and what to call it."""
 
-from ..options.kinds import Number
+from functools import partial
 
-finite = Number().check
-positive = Number(above=0).check
+from ..options.values import Number, Positive, check
+
+finite = partial(check, Number)
+positive = partial(check, Positive)

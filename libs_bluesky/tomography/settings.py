@@ -1,7 +1,7 @@
 """The choices that a reconstruction depends on."""
 
 import math
-from dataclasses import KW_ONLY, MISSING, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Literal, cast
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..options.camera import PIXEL_SIZE, ROWS, SYMMETRY
-from ..options.declaration import option
-from ..options.solver import SolverOptions
-from ..options.table import BLUR_ERROR, DEFOCUS_ERROR, HEIGHT, SHIFT, WIDTH
+from ..options.settings import PlumeOptions, SolverOptions
+from ..options.values import Length, Model, Position, Width, check, check_attributes
 from .arrays import Array
 from .optics import Absorption, Optics, Sample, StatedErrors
 from .optics.apertures import Aperture
@@ -30,33 +28,50 @@ TALL_SLOPE = 0.09
 _shared = lru_cache(maxsize=64)(lambda blur: blur)
 
 
+class _Lengths(Model):
+    pixel_size: Length
+    row_size: Length | None
+    blur_error: Width
+    defocus: Position | None
+    defocus_error: Width
+    height: Length | None
+
+
 @dataclass(frozen=True, eq=False)
-class Settings(SolverOptions):
+class Settings:
     """The arguments of `Reconstructor`, checked."""
 
     aperture: Aperture | None
-    pixel_size: float = PIXEL_SIZE.field(MISSING)
+    pixel_size: float
     _: KW_ONLY
-    symmetry: Literal["axial", "spherical"] = SYMMETRY.field("axial")
-    rows: Literal["height", "wavelength"] = ROWS.field("height")
-    row_size: float | None = PIXEL_SIZE.field(None)
+    method: Literal["joint", "recurrence"] = "joint"
+    center: float | None = None
+    strength: float | None = None
+    nonnegative: bool = False
+    side: Literal["both", "left", "right"] = "both"
+    tilt: float | None = 0.0
+    smear: float | None = 0.0
+    noise_correlation: float | None = None
+    symmetry: Literal["axial", "spherical"] = "axial"
+    rows: Literal["height", "wavelength"] = "height"
+    row_size: float | None = None
     surface: Surface | None = None
     blur: float | ArrayLike | None = None
-    blur_error: float = BLUR_ERROR.field(0.0)
-    defocus: float = option(0.0, SHIFT, none="none")
-    defocus_error: float = DEFOCUS_ERROR.field(0.0)
-    height: float | None = HEIGHT.field(None)
+    blur_error: float = 0.0
+    defocus: float = 0.0
+    defocus_error: float = 0.0
+    height: float | None = None
 
     def __post_init__(self) -> None:
         if self.aperture is not None and not isinstance(self.aperture, Aperture):
             raise InputError(
                 f"The aperture must be Circular, Hyperbolic, Rectangular, Polygon or None, not {self.aperture!r}."
             )
-        super().__post_init__()
+        check_attributes(self, SolverOptions, PlumeOptions, _Lengths)
         if self.surface is not None and not isinstance(self.surface, Surface):
             raise InputError(f"`surface=` must be a Surface or None, not {self.surface!r}.")
         if isinstance(self.blur, Real | str) or getattr(self.blur, "shape", None) == ():
-            object.__setattr__(self, "blur", WIDTH.check(self.blur, "blur"))
+            object.__setattr__(self, "blur", check(Width, self.blur, "blur"))
         elif self.blur is not None:
             object.__setattr__(self, "blur", checked_kernel(self.blur))
         if self.surface is not None and self.surface.edge_distance + (self.defocus or 0) <= 0:

@@ -5,7 +5,7 @@ import pytest
 from support.cli import run_cli
 
 from libs_bluesky import open_store
-from libs_bluesky.cli.options.diagnostics import DiagnosticsOptions
+from libs_bluesky.cli.options import DiagnosticsOptions
 from libs_bluesky.errors import InputError
 
 

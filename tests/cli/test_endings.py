@@ -103,6 +103,6 @@ def test_results_that_nobody_reads_are_no_error_but_results_that_are_lost_are(ca
 def test_any_command_unwinds_on_a_signal(monkeypatch, name):
     number = getattr(signal, name)
     before = signal.signal(number, signal.SIG_DFL)
-    monkeypatch.setattr("libs_bluesky.cli.options.groups.fields", lambda _: signal.raise_signal(number))
+    monkeypatch.setattr("libs_bluesky.cli.options.options_of", lambda _: signal.raise_signal(number))
     assert run_cli("replay", "-1").status == 130
     assert signal.signal(number, before) == signal.SIG_DFL

@@ -1,17 +1,13 @@
 import pytest
 
 from libs_bluesky import Circular, Hyperbolic, Polygon, Rectangular
-from libs_bluesky.cli.options import (
-    ApertureOptions,
-    OpticsOptions,
-    ReconstructionOptions,
-    parse_delays,
-    parse_metadata,
-)
-from libs_bluesky.cli.options.aperture import Shape
+from libs_bluesky.cli.options import OpticsOptions, ReconstructionOptions, parse_metadata
 from libs_bluesky.errors import InputError
+from libs_bluesky.options.files import ApertureOptions
 from libs_bluesky.processing.settings import Settings
 from libs_bluesky.schema import CameraSetup, Orientation
+from libs_bluesky.tomography import aperture_from_dict
+from libs_bluesky.units import parse_delays
 
 
 @pytest.mark.parametrize(
@@ -63,14 +59,14 @@ SIZES = {"focal_length": "10cm", "half_width": "30mm", "half_height": "2mm"}
     ("options", "aperture"),
     [
         ({}, None),
-        ({"shape": Shape.NONE}, None),
+        ({"shape": "none"}, None),
         ({"f_number": "f/2"}, Circular(focal_length=100, radius=25)),
         (
             {"radius": "5mm", "focal_length": "50mm", "offset": "1mm,-2mm", "acceptance": "4"},
             Circular(focal_length=50, radius=5, offset=(1, -2), acceptance_f_number=4),
         ),
-        ({"shape": Shape.RECTANGULAR, **SIZES}, Rectangular(focal_length=100, half_width=30, half_height=2)),
-        ({"shape": Shape.HYPERBOLIC, **SIZES}, Hyperbolic(focal_length=100, half_width=30, half_height=2)),
+        ({"shape": "rectangular", **SIZES}, Rectangular(focal_length=100, half_width=30, half_height=2)),
+        ({"shape": "hyperbolic", **SIZES}, Hyperbolic(focal_length=100, half_width=30, half_height=2)),
         (
             {"vertices": "-9mm,0mm; 9mm,0mm; 0mm,5mm", "focal_length": "100mm"},
             Polygon(focal_length=100, vertices=[(-9, 0), (9, 0), (0, 5)]),
@@ -78,28 +74,29 @@ SIZES = {"focal_length": "10cm", "half_width": "30mm", "half_height": "2mm"}
     ],
 )
 def test_apertures(options, aperture):
-    assert ApertureOptions(**options).build() == aperture
+    description = ApertureOptions.of(**options).description()
+    assert (description and aperture_from_dict(description)) == aperture
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"radius": "5mm"}, "needs --focal-length"),
+        ({"radius": "5mm"}, "needs `focal_length=`"),
         ({"f_number": "0"}, "above zero"),
-        ({"f_number": "2", "radius": "5mm"}, "--radius cannot"),
-        ({"f_number": "2", "offset": "1mm,0mm"}, "--focal-length"),
+        ({"f_number": "2", "radius": "5mm"}, "`radius=` cannot"),
+        ({"f_number": "2", "offset": "1mm,0mm"}, "`focal_length=`"),
         (SIZES, "Name the aperture"),
-        ({"shape": Shape.NONE, "acceptance": "4"}, "--acceptance cannot"),
+        ({"shape": "none", "acceptance": "4"}, "`acceptance=` cannot"),
         ({"vertices": "1mm;2mm", "focal_length": "1mm"}, "not a point"),
     ],
 )
 def test_wrong_apertures(options, cause):
     with pytest.raises(InputError, match=cause):
-        ApertureOptions(**options).build()
+        ApertureOptions.of(**options).description()
 
 
 def with_optics(setup, **options):
-    return Settings.of(**OpticsOptions(**options).settings()).camera(setup)
+    return Settings.of(**OpticsOptions.of(**options).settings()).camera(setup)
 
 
 def test_optics_replace_only_what_is_given():

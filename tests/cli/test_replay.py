@@ -14,6 +14,7 @@ from support.runs import SHAPE, assert_same_results, dark, raw_run, send, shot
 from libs_bluesky import attach, open_store
 from libs_bluesky.pipeline import batch, reprocess
 from libs_bluesky.plans import gate_sweep
+from libs_bluesky.schema import CameraSetup
 from libs_bluesky.sim import simulated_instrument
 
 
@@ -73,6 +74,18 @@ def test_options_change_the_latest_settings_and_leave_the_raw_run(store):
     assert replay(store, "-1", "--defaults").status == 0
     assert settings(store)["side"] == "both"
     np.testing.assert_equal(list(store.documents(-1)), raw)
+
+
+@pytest.mark.parametrize("runs", ["-1", "--all"])
+def test_the_defaults_are_the_rigs_own(tmp_path, runs):
+    setup = CameraSetup(pixel_pitch=0.05, reconstruction={"nonnegative": True})
+    with open_store(tmp_path / "rig") as store:
+        send(raw_run(dark(), shot(), setup=setup), store.write)
+        first = reprocess(store, -1)
+        reprocess(store, -1, nonnegative=False, side="left")
+        assert replay(store, runs, "--defaults").status == 0
+        assert settings(store) == settings(store, first)
+        assert settings(store)["nonnegative"]
 
 
 def test_unusable_settings_do_not_displace_a_good_reconstruction(store):

@@ -129,6 +129,14 @@ def test_a_plan_says_when_it_lacks_the_aperture(caplog):
     assert "parallel rays" in caplog.text
 
 
+def test_wildcards_are_expanded_in_files_and_nowhere_else(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("Cu[1]_1us", "Cu[1]_2us"):
+        np.save(f"{name}.npy", profile() + len(name))
+    assert "2 frame(s)" in run_cli("import", "Cu[1]*.npy", "--pattern", "*_{delay}.npy", "--sample", "C*").out
+    assert "C*" in run_cli("runs", "--sample", "C*").out
+
+
 def test_a_folder_is_called_one(tmp_path):
     assert "it is a folder" in run_cli("info", tmp_path).err
 

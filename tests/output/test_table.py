@@ -11,7 +11,7 @@ from support.results import dataset
 from support.runs import PIXEL, SETUP
 
 from libs_bluesky import export
-from libs_bluesky.options.table import packed
+from libs_bluesky.options.values import packed
 from libs_bluesky.output.figures.summary import frame_figure
 from libs_bluesky.output.report import render_report
 from libs_bluesky.results.assumptions import assumptions

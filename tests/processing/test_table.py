@@ -10,7 +10,7 @@ from libs_bluesky import Circular, Reconstructor, Surface
 from libs_bluesky.cli.options import OpticsOptions
 from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.errors import InputError
-from libs_bluesky.options.table import unpacked
+from libs_bluesky.options.values import unpacked
 from libs_bluesky.processing.settings import Settings
 from libs_bluesky.schema import CameraSetup, LaserTable, Orientation
 from libs_bluesky.sim.tracer import trace
@@ -156,7 +156,7 @@ def test_a_table_that_cannot_be_honoured_is_never_ignored(traced, settings, caus
 )
 def test_a_mistyped_table_is_refused_at_once(typed, cause):
     with pytest.raises(InputError, match=cause):
-        Settings.of(**OpticsOptions(**typed).settings())
+        Settings.of(**OpticsOptions.of(**typed).settings())
 
 
 def test_an_instrument_file_gives_the_table_with_a_kernel_beside_it(tmp_path):

@@ -5,9 +5,10 @@ from typing import Annotated, Any
 import typer
 
 from ...errors import InputError
+from ...options.files import ApertureOptions
+from ...options.values import FNumber, check
 from ...units import parse_length
-from ..options import ApertureOptions, OpticsOptions
-from ..options.values import parse_f_number
+from ..options import OpticsOptions
 from ..terminal import result, result_json, result_table
 
 _COUNTS = 500.0
@@ -38,15 +39,18 @@ def command(
     Give an aperture for its throughput and axial resolution. Give --instrument, --counts, or a table such as
     --edge-distance 10mm --blur 80um, to have a model plume reconstructed through a range of apertures.
     """
-    opening = aperture.build()
-    advises = instrument is not None or counts is not None or bool(optics.typed())
+    from ...tomography import aperture_from_dict
+
+    description = aperture.description()
+    opening = None if description is None else aperture_from_dict(description)
+    advises = instrument is not None or counts is not None or bool(optics.given())
     if opening is None and not advises:
         raise InputError(
             "Describe an aperture, such as --f-number 1, or "
             "--aperture hyperbolic --focal-length 100mm --half-width 100mm --half-height 5mm; "
             "or a table, such as --edge-distance 10mm."
         )
-    f_number, radius = parse_f_number(against), parse_length(plume_radius)
+    f_number, radius = check(FNumber, against, "--against"), parse_length(plume_radius)
     figures: dict[str, Any] = {"against_f_number": f_number, "plume_radius_mm": radius}
     if opening is not None:
         gain, resolution = opening.light_gain(f_number), opening.axial_resolution(radius)

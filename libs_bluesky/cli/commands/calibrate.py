@@ -1,19 +1,20 @@
 import json
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from pydantic import Field
 
 from ...errors import InputError
-from ...units import parse_length, parse_time
-from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions, StoreOption, parse_list
-from ..options.diagnostics import SpectraOptions
-from ..options.files import ReadingOptions, SeriesOptions
-from ..options.values import parse_f_number
+from ...options import values as v
+from ...options.files import ApertureOptions, ReadingOptions, SeriesOptions
+from ...options.values import Option
+from ...units import parse_length, split_list
+from ..options import OpticsOptions, StoreOption
 from ..terminal import note, result, result_json
 
 if TYPE_CHECKING:
@@ -26,19 +27,21 @@ _LENGTHS = ("blur", "defocus", "edge_distance")
 _SIDES = {"left": "lower", "right": "higher"}
 
 
-@dataclass(frozen=True)
 class _Frames(SeriesOptions):
     delays: Annotated[
-        str | None, typer.Option("--delay", metavar="TIME", help="Of the gate. Default: the middle one.")
+        v.Times | None,
+        Field(max_length=1),
+        Option("The gate delay to use. Default: the middle one.", spellings=("--delay",), metavar="TIME"),
     ] = None
-    width: Annotated[str | None, typer.Option(metavar="TIME", help="Of the gate, in a scan.")] = None
+    width: Annotated[v.Times | None, Field(max_length=1), Option("The gate width.", metavar="TIME")] = None
     shots: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, max=32, help=f"At each opening of a scan. Default: {_SHOTS}."),
+        v.Count | None, Field(le=32), Option(f"Frames at each opening of a scan. Default: {_SHOTS}.")
     ] = None
     instrument: Annotated[
         Path | None,
-        typer.Option(metavar="FILE|sim-table", help="Scan with it; or with files, take the optics from it."),
+        Option(
+            "The instrument to scan with; or with files, to take the optics from.", metavar="FILE|sim-table"
+        ),
     ] = None
 
 
@@ -64,7 +67,7 @@ def command(
         str | None, typer.Option(metavar="N,N", help="surface: the round aperture of each file.")
     ] = None,
     store: StoreOption = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Of a simulation.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="A simulation's random seed.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with lengths in mm.")] = False,
 ) -> None:
     """Measure the blur, the defocus or the sample's surface, and print the lines for the instrument file.
@@ -76,16 +79,16 @@ def command(
     from ...processing import calibrate
 
     diameter = parse_length(pinhole)
-    edge = OpticsOptions().retyped(edge_distance=optics.edge_distance).settings().get("edge_distance")
-    optics = optics.retyped(edge_distance=None)
+    settings = optics.settings()
+    edge = settings.pop("edge_distance", None)
     if (f_numbers is not None and not (files and what == "surface")) or (files and run):
         raise InputError("--f-numbers goes with the files of a surface, and --run with no files.")
     if files:
-        shots = _from_files(what, files, frames, optics, aperture, reading, halves, f_numbers)
-    elif unused := aperture.typed() | reading.typed() | _file_options(frames):
+        shots = _from_files(what, files, frames, settings, aperture, reading, halves, f_numbers)
+    elif unused := aperture.given() | reading.given() | _file_options(frames):
         raise InputError(f"`{next(iter(unused))}=` goes with files. A scan or a run describes itself.")
     else:
-        shots = _from_runs(what, run or [], frames, optics, store, seed)
+        shots = _from_runs(what, run or [], frames, settings, store, seed)
     # A scan has only the delay that it was asked for, as nearly as the camera could set it.
     lit = calibrate.of_one_gate(shots, _time(frames.delays) if files or run else None)
     setup = lit[0].camera.setup
@@ -100,34 +103,33 @@ def command(
 
 
 def _file_options(frames: _Frames) -> dict[str, Any]:
-    return {name: value for name, value in frames.typed().items() if name in ("dark", "flat", "pattern")}
+    return {name: value for name, value in frames.given().items() if name in ("dark", "flat", "pattern")}
 
 
 def _from_files(
     what: str,
     paths: list[Path],
     frames: _Frames,
-    optics: OpticsOptions,
+    optics: dict[str, Any],
     aperture: ApertureOptions,
     reading: ReadingOptions,
     halves: Any,
     f_numbers: str | None,
 ) -> "Iterator[Shot]":
+    from ...pipeline.importing import FileRuns
     from ...processing.shots import read_shots
     from ...tomography.calibration import half_aperture
-    from ..file_runs import FileRuns
-    from ..options.aperture import Shape
 
     if what == "focus" and len(paths) != 2:
         raise InputError(f"focus takes two files or folders, {halves.replace('-', ' half, then ')} half.")
-    apertures = [ApertureOptions(Shape.NONE) if what == "blur" else aperture] * len(paths)
+    apertures = [None if what == "blur" else aperture] * len(paths)
     if f_numbers is not None:
-        apertures = [replace(aperture, f_number=str(each)) for each in parse_list(f_numbers, parse_f_number)]
+        apertures = [aperture.of(**aperture.given() | {"f_number": each}) for each in split_list(f_numbers)]
         if len(apertures) != len(paths):
             raise InputError(f"There are {len(apertures)} f-numbers for {len(paths)} files; give one each.")
     for index, (path, options) in enumerate(zip(paths, apertures, strict=True)):
-        series = replace(frames, delays=None, shots=None)
-        runs = FileRuns(reading, series, optics, options, ReconstructionOptions(), SpectraOptions())
+        series = frames.model_copy(update={"delays": None, "shots": None})
+        runs = FileRuns(reading, series, options, **optics)
         loaded = runs.load(runs.files(path))
         if loaded.obstacle:
             raise InputError(f"{path}: {loaded.obstacle}")
@@ -139,7 +141,7 @@ def _from_files(
 
 
 def _from_runs(
-    what: str, runs: list[str], frames: _Frames, optics: OpticsOptions, store: str | None, seed: int | None
+    what: str, runs: list[str], frames: _Frames, optics: dict[str, Any], store: str | None, seed: int | None
 ) -> "Iterator[Shot]":
     from ...processing.settings import Settings
     from ...processing.shots import read_shots
@@ -150,9 +152,9 @@ def _from_runs(
         raise InputError(
             "Give one of: --instrument to scan with, --run, or files. --instrument sim-table rehearses."
         )
-    if optics.binning is not None:
+    if "binning" in optics:
         raise InputError("--binning goes with files. A scan or a run describes itself.")
-    settings, delay, width = Settings.of(**optics.settings()), _time(frames.delays), _time(frames.width)
+    settings, delay, width = Settings.of(optics), _time(frames.delays), _time(frames.width)
     with (open_existing if runs else open_store)(store) as opened:
         if not runs:
             with open_instrument(str(frames.instrument), seed) as rig:
@@ -220,8 +222,8 @@ def _wait_for(deed: str) -> None:
         ) from None
 
 
-def _time(text: str | None) -> float | None:
-    return None if text is None else parse_time(text)
+def _time(times: list[float] | None) -> float | None:
+    return times[0] if times else None
 
 
 def _blur(found: "MeasuredBlur", setup: Any) -> dict[str, Any]:

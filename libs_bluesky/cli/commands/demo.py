@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..options import NoViewOption, StoreOption
-from ..options.sweep import SweepOptions
+from ..sweep import SweepOptions
 from ..terminal import note, result
 
 if TYPE_CHECKING:

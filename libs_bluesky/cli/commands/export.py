@@ -1,15 +1,27 @@
+"""The commands that save a reconstruction: ``export`` and ``report``."""
+
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ...errors import InputError
-from ..options import RunArgument, StoreOption
-from ..options.output import ForceOption, KeepOption, parse_limits
+from ...units import parse_number
+from ..options import ForceOption, RunArgument, StoreOption
 from ..terminal import note, result, warn
 
+KeepOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=LOW:HIGH",
+        help="Reject the shots whose reading is outside these limits, in its own unit: pulse_energy=48:52, "
+        "or sample_shot=3: with one end open. May be repeated.",
+    ),
+]
 
-def command(
+
+def export_run(
     run: RunArgument,
     output: Annotated[
         Path,
@@ -42,7 +54,7 @@ def command(
     from ...store.core import open_existing
 
     check_output(output, force=force, quantity=quantity, average=average)
-    limits = parse_limits(keep)
+    limits = _parse_limits(keep)
     with open_existing(store) as opened:
         dataset = opened.reconstruction(run)
         count, status = dataset.sizes.get("frame", 0), dataset.attrs["status"]
@@ -59,3 +71,30 @@ def command(
             note(sentence)
         export(dataset, output, force=force, quantity=quantity, average=average)
     result(f"Wrote {output}")
+
+
+def report(
+    run: RunArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.html", help="The page to write.")],
+    keep: KeepOption = None,
+    force: ForceOption = False,
+    store: StoreOption = None,
+) -> None:
+    """Write a run's report: one page that opens with no network."""
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{output}: a report's name must end in .html. For other formats, use export.")
+    export_run(run, output, keep=keep, force=force, store=store)
+
+
+def _parse_limits(texts: list[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    limits = {}
+    for text in texts or ():
+        found = re.fullmatch(r"\s*([^=]+?)\s*=([^:]*):([^:]*)", text)
+        if found is None or found[1] in limits:
+            raise InputError(
+                f"--keep takes NAME=LOW:HIGH, once for each name, such as pulse_energy=48:52; not {text!r}."
+            )
+        what = f"A limit of {found[1]}, in that reading's own unit,"
+        low, high = (parse_number(end, what) if end.strip() else None for end in found.groups()[1:])
+        limits[found[1]] = low, high
+    return limits

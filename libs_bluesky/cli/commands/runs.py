@@ -1,43 +1,50 @@
+"""The commands that look after stored runs: ``runs``, ``show`` and ``sync``."""
+
+import math
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..options import StoreOption
-from ..terminal import note, result_json, result_table
+from ...options.values import Model, Option
+from ..options import JsonOption, RunArgument, StoreOption
+from ..terminal import note, result, result_json, result_table
 
 if TYPE_CHECKING:
+    from ...results.assumptions import Assumption
     from ...store import RunSummary
+    from ...store.journal.run import Columns
 
-Since = Annotated[
-    str | None, typer.Option(metavar="DATE", help="Only runs from then on: 2026-03-14 or 2026-03-14T15:30.")
-]
-Until = Annotated[
-    str | None, typer.Option(metavar="DATE", help="Only runs up to then; a date includes its day.")
-]
-Sample = Annotated[str | None, typer.Option(metavar="NAME", help="Only this sample; * and ? are wildcards.")]
-Plan = Annotated[str | None, typer.Option(metavar="NAME", help="Only this plan; * and ? are wildcards.")]
+# Shown in the heading, or of use only to programs.
+_UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_type", "plan_args", "versions"}
+
+
 From = Annotated[
     str | None,
     typer.Option(
         "--from",
         metavar="SOURCE",
-        help="Another's runs, which are only read: a Tiled URL, a folder or file of msgpack or JSONL "
+        help="Read runs from elsewhere: a Tiled URL, a folder or file of msgpack or JSONL "
         "documents, or the name of a databroker catalog.",
     ),
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-def command(
-    since: Since = None,
-    until: Until = None,
-    sample: Sample = None,
-    plan: Plan = None,
-    as_json: AsJson = False,
-    store: StoreOption = None,
-    source: From = None,
+class Search(Model):
+    since: Annotated[
+        str | None, Option("Only runs from then on: 2026-03-14 or 2026-03-14T15:30.", metavar="DATE")
+    ] = None
+    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = (
+        None
+    )
+    sample: Annotated[str | None, Option("Only this sample; * and ? are wildcards.", metavar="NAME")] = None
+    plan: Annotated[str | None, Option("Only this plan; * and ? are wildcards.", metavar="NAME")] = None
+
+
+def list_runs(
+    search: Search, as_json: JsonOption = False, store: StoreOption = None, source: From = None
 ) -> None:
     """List the stored scans, or those of another catalog, oldest first."""
     from ...store.core import locate, open_existing
@@ -47,14 +54,14 @@ def command(
         from ...pipeline.sources import open_source
 
         found = open_source(source)
-        runs = found.search(since=since, until=until, sample=sample, plan=plan)
+        runs = found.search(**search.given())
         if not runs and not as_json:
             note(f"No runs found in {found.location}.")
     elif isinstance(location := locate(store), Path) and not location.exists():
         note(f"There is no store at {location} yet.")
     else:
         with open_existing(location) as opened:
-            runs = opened.runs(since=since, until=until, sample=sample, plan=plan)
+            runs = opened.runs(**search.given())
         if not runs and not as_json:
             note(f"No runs found in {opened.location}.")
     if as_json:
@@ -70,3 +77,101 @@ def local_time(unix_time: float) -> str:
 def _row(run: "RunSummary") -> list[object]:
     scan_id = "-" if run.scan_id is None else run.scan_id
     return [scan_id, run.uid[:8], local_time(run.time), run.plan, run.frames, run.status, run.sample]
+
+
+def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = None) -> None:
+    """Show a run: its metadata, what it recorded, its reconstructions, and what the latest of them assumes."""
+    from ...schema import RAW_UID
+    from ...store.core import open_existing, streams_of
+    from ...store.journal.summary import latest_whole
+
+    with open_existing(store) as opened:
+        summary = opened.summary(run)
+        derived = opened.reconstructions(summary)
+        if as_json:
+            documents = {"events": summary.events, "start": summary.start, "stop": summary.stop}
+            listed = [
+                one.to_dict()
+                | {"settings": one.start.get("settings")}
+                | {
+                    "assumptions": {
+                        name: state for name, state, _ in _assumptions(one, streams_of(opened, one))
+                    }
+                }
+                for one in derived
+            ]
+            result_json(summary.to_dict() | documents | {"reconstructions": listed})
+            return
+        result_table(_heading(summary))
+        _section("Metadata", [(key, value) for key, value in summary.start.items() if key not in _UNLISTED])
+        for name, stream in streams_of(opened, summary).items():
+            fields = [
+                (key, _describe(stream.data[key], stream.data_keys.get(key, {}))) for key in stream.data
+            ]
+            _section(f"Stream {name}: {len(stream.times)} events", fields)
+        _section("Reconstructions", [_reconstruction(one, streams_of(opened, one)) for one in derived])
+        # Of the reconstruction that export and report would take.
+        if one := summary if RAW_UID in summary.start else latest_whole(derived):
+            _section(f"Assumptions of {one.uid[:8]}", list(_assumptions(one, streams_of(opened, one))))
+
+
+def _assumptions(run: "RunSummary", streams: "dict[str, Columns]") -> "list[Assumption]":
+    from ...results.assumptions import assumptions
+    from ...schema import CameraSetup
+
+    if "primary" not in streams:
+        return []
+    return assumptions(
+        CameraSetup.model_validate_json(run.start.get("camera", "{}")), streams["primary"].data
+    )
+
+
+def _heading(run: "RunSummary") -> list[tuple[str, object]]:
+    reason = (run.stop or {}).get("reason")
+    return [
+        ("scan", "-" if run.scan_id is None else run.scan_id),
+        ("uid", run.uid),
+        ("started", local_time(run.time)),
+        ("plan", run.plan),
+        ("sample", run.sample),
+        ("frames", run.frames),
+        ("status", f"{run.status} ({reason})" if reason else run.status),
+    ]
+
+
+def _section(title: str, rows: list[tuple[Any, ...]]) -> None:
+    if rows:
+        result(f"\n{title}")
+        result_table((f"  {first}", *rest) for first, *rest in rows)
+
+
+def _describe(values: list[Any], spec: dict[str, Any]) -> str:
+    """Sum up a field: the shape of its arrays, the range of its numbers, or its few values."""
+    from ...store.journal.codec import ArrayRef
+
+    if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        known = [value for value in values if not math.isnan(value)]
+        ends = dict.fromkeys(f"{end:.7g}" for end in (min(known), max(known))) if known else None
+        return f"{' to '.join(ends)} {spec.get('units') or ''}" if ends else "unknown"
+
+    def text(value: Any) -> str:
+        if isinstance(value, ArrayRef):
+            return f"{' x '.join(map(str, value.shape))} {value.type_name}"
+        return str(value) if len(str(value)) <= 200 else f"{str(value)[:200]}..."
+
+    distinct = list(dict.fromkeys(map(text, values)))
+    return "; ".join(distinct) if len(distinct) <= 3 else f"{len(distinct)} different values"
+
+
+def _reconstruction(run: "RunSummary", streams: "dict[str, Columns]") -> tuple[object, ...]:
+    cells = streams["primary"].data.get("flags", []) if "primary" in streams else []
+    flags = Counter(flag for cell in cells for flag in str(cell or "").split(",") if flag)
+    flagged = ", ".join(f"{flag} in {count}" for flag, count in flags.most_common())
+    return run.uid[:8], local_time(run.time), f"{run.frames} frames", run.status, flagged or "no flags"
+
+
+def sync(store: StoreOption = None) -> None:
+    """Send unsent runs to a Tiled server, or bring a folder's catalog wholly up to date."""
+    from ...store.core import sync_store
+
+    result(f"{sync_store(store)} is up to date.")

@@ -5,18 +5,19 @@ from typing import Annotated
 import typer
 
 from ...errors import InputError
+from ...options.files import ApertureOptions
 from ..options import (
-    ApertureOptions,
+    DiagnosticsOptions,
+    MetadataOption,
     NoViewOption,
     OpticsOptions,
     ReconstructionOptions,
+    SampleOption,
     StoreOption,
     parse_metadata,
+    run_settings,
 )
-from ..options.common import MetadataOption, SampleOption
-from ..options.diagnostics import DiagnosticsOptions
-from ..options.run_settings import run_settings
-from ..options.sweep import SweepOptions
+from ..sweep import SweepOptions
 from ..terminal import result, warn
 
 _FOLLOWER_SECONDS = 3.0
@@ -50,7 +51,7 @@ def command(
     and the records to read with each shot are those of the instrument file.
     """
     sweep.keywords()
-    if optics.binning is not None:
+    if "binning" in optics.given():
         raise InputError(
             "--binning would not bin the camera, and would put every radius wrong. Set the binning in the "
             "camera's own software: a scan reads it from there."

@@ -6,10 +6,9 @@ import typer
 
 from ...errors import InputError
 from ...flags import describe_flag, in_order
+from ...options.files import ReadingOptions, SeriesOptions
 from ...units import format_time, parse_number
-from ..options.diagnostics import LineOptions
-from ..options.files import ReadingOptions, SeriesOptions
-from ..options.output import ForceOption
+from ..options import ForceOption, LineOptions
 from ..terminal import note, progress_bar, result_json, result_table, warn
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ def command(
             )
         refuse_to_replace(output, force=force)
     density = None if electron_density is None else parse_number(electron_density, "--electron-density")
-    settings = DiagnosticsOptions(**plasma.settings())
+    settings = DiagnosticsOptions.of(**plasma.settings())
     run = _load(paths, reading, series)
     found = []
     with progress_bar() as bar:
@@ -83,13 +82,9 @@ def command(
 
 def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions) -> "FileRun":
     from ...formats import names
-    from ..file_runs import FileRuns
-    from ..options import ApertureOptions, OpticsOptions, ReconstructionOptions
-    from ..options.aperture import Shape
-    from ..options.diagnostics import SpectraOptions
+    from ...pipeline.importing import FileRuns
 
-    unused = OpticsOptions(), ApertureOptions(shape=Shape.NONE), ReconstructionOptions(), SpectraOptions()
-    runs = FileRuns(reading, series, *unused)
+    runs = FileRuns(reading, series)
     run = runs.load([file for path in names.in_order(paths) for file in runs.files(path)])
     region = run.series.region
     if region.dispersion is not None and (places := region.frames.shape[1 - region.dispersion]) > 1:

@@ -8,10 +8,11 @@ from typing import Any
 from ...errors import InputError
 from ...formats.maps import maps_in
 from ...formats.sources import PathLike, blaming
+from ...options.files import APERTURE_SIZES
 from ...schema import CameraSetup, LaserTable
 from ...tomography import Aperture, aperture_from_dict
 from .reading import read_instrument_file
-from .tables import FIXED_KINDS, MOTORIZED_KINDS, InstrumentFile
+from .tables import MOTORIZED_KINDS, InstrumentFile
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,9 @@ def optics_of(file: InstrumentFile, folder: Path) -> Optics:
 
 def _setup(file: InstrumentFile, folder: Path) -> CameraSetup:
     given: dict[str, Any] = file.camera.given() | file.optics.given()
-    for name in ("orientation", "noise", "reconstruction"):
-        if name in file.model_fields_set:
-            given[name] = getattr(file, name).given()
+    given |= {name: value for name, value in file.given().items() if name in ("orientation", "noise")}
+    if defaults := file.reconstruction.given():
+        given["reconstruction"] = defaults
     if table := file.table.given():
         given["table"] = _table(table, folder)
     if file.spectrometer is not None:
@@ -81,15 +82,17 @@ def _table(keys: dict[str, Any], folder: Path) -> LaserTable:
 
 
 def _fixed_aperture(file: InstrumentFile) -> Aperture | None:
-    table = file.aperture
-    if table is None or table.kind not in FIXED_KINDS:
+    section = file.aperture
+    if section is None or section.kind not in APERTURE_SIZES:
         return None
     example = (
-        '[["-9 mm", "0 mm"], ["9 mm", "0 mm"], ["0 mm", "5 mm"]]' if table.kind == "polygon" else '"5 mm"'
+        '[["-9 mm", "0 mm"], ["9 mm", "0 mm"], ["0 mm", "5 mm"]]' if section.kind == "polygon" else '"5 mm"'
     )
-    sizes = {key: table.need("aperture", key, example) for key in FIXED_KINDS[table.kind]}
+    sizes = {key: section.need("aperture", key, example) for key in APERTURE_SIZES[section.kind]}
     lens = {"focal_length": file.optics.focal_length, "acceptance_f_number": file.optics.acceptance_f_number}
     try:
-        return aperture_from_dict({"shape": table.kind.capitalize(), "offset": table.offset, **lens, **sizes})
+        return aperture_from_dict(
+            {"shape": section.kind.capitalize(), "offset": section.offset, **lens, **sizes}
+        )
     except InputError as error:
         raise InputError(f"aperture: {error}") from None

@@ -5,15 +5,15 @@ import logging
 import re
 import tomllib
 from collections.abc import Iterator
-from typing import Any, get_args, get_origin
+from typing import Any, get_origin
 
 from pydantic import ValidationError
 
 from ...errors import InputError
 from ...formats.sources import PathLike, blaming
 from ...formats.text.decoding import read_text_and_encoding
+from ...options.values import IN_A_FILE, Model, annotations_in, explain
 from .tables import InstrumentFile
-from .values import Table
 
 logger = logging.getLogger(__name__)
 
@@ -28,37 +28,19 @@ _SYNTAX_CURES = (
     (r"=[\s\[]*[^\s\"'\[#][^\"'#]*(?:#|$)", 'Put text, and numbers with units, in quotes: "13 um".'),
     (r"^\s*(?:;|//)", "Begin a comment with #."),
 )
-_CURES = {
-    "bool_type": "write true or false, without quotes.",
-    "float_type": "write a plain number, without quotes or a unit.",
-    "int_type": "write a whole number, without quotes.",
-    "int_parsing": "name it by its number, counted from 1.",
-    "string_type": "put it in quotes.",
-    "list_type": "write a list, in square brackets.",
-    "tuple_type": "write a list, in square brackets.",
-    "dict_type": "it must be a table, with its name in square brackets on a line of its own.",
-    "model_type": "it must be a table, with its name in square brackets on a line of its own.",
-}
-_BOUNDS = {
-    "greater_than": "above",
-    "greater_than_equal": "at least",
-    "less_than": "below",
-    "less_than_equal": "at most",
-}
-_BOUND_UNITS = {"pixel_pitch": " mm", "timeout": " s", "inclusion_angle": " deg", "detector_angle": " deg"}
 
 
 def read_instrument_file(path: PathLike) -> InstrumentFile:
-    """Return the file's tables, with quantities in the project's units."""
+    """Return the file's sections, with quantities in the project's units."""
     with blaming(path):
         text, encoding = read_text_and_encoding(path)
-        tables = _parse(text)
+        sections = _parse(text)
         # The name goes into every run, and a file does not say which code page it is in.
-        if encoding == "cp1252" and not (name := str(tables.get("name", ""))).isascii():
+        if encoding == "cp1252" and not (name := str(sections.get("name", ""))).isascii():
             advice = "If that is wrong, save it as UTF-8."
             logger.warning("%s is not UTF-8, so its name was read as %r. %s", path, name, advice)
         try:
-            return InstrumentFile.model_validate(tables)
+            return InstrumentFile.model_validate(sections, context=IN_A_FILE)
         except ValidationError as error:
             # A misspelt key also leaves the right one missing, so it is told first.
             found = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
@@ -88,56 +70,36 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _explain(error: Any) -> str:
-    kind, location, context = error["type"], error["loc"], error.get("ctx", {})
-    names = [part for part in location if isinstance(part, str) and part != "[key]"]
-    key = ".".join(names)
-    items = "".join(f", item {part + 1}" for part in location if isinstance(part, int))
-    if kind == "extra_forbidden":
-        return f"{key} is not a known key. {_meant(names)}"
-    if kind == "missing" and items:
-        return f"{key} needs two values."
-    if kind == "missing":
-        table = ".".join(names[:-1])
-        place = f" under [{table}]" if table else ""
-        return f"{key if table else f'the table [{key}]'} is missing; add it{place}."
-    if kind == "value_error":
-        cure = str(context["error"])
-    elif kind == "literal_error":
-        cure = f"it must be {context['expected']}."
-    elif kind in _BOUNDS:
-        (bound,) = context.values()
-        cure = f"it must be {_BOUNDS[kind]} {bound:g}{_BOUND_UNITS.get(names[-1], '') if bound else ''}."
-    else:
-        cure = _CURES.get(kind, f"{error['msg'].replace(' after validation', '').replace('Tuple', 'List')}.")
-    if not key or cure.startswith(key):
-        return cure
-    value = "" if isinstance(error["input"], dict | list) else f" = {error['input']!r:.60}"
-    return f"{key}{items}{value}: {cure}"
+    """Add to the usual wording where a key belongs."""
+    place = error["loc"]
+    names = [part for part in place if isinstance(part, str)]
+    section = ".".join(names[:-1])
+    if error["type"] == "extra_forbidden":
+        return f"{'.'.join(names)} is not a known key. {_meant(names)}"
+    if error["type"] == "missing" and isinstance(place[-1], str):
+        if not section:
+            return f"the section [{names[0]}] is missing; add it."
+        return f"{section}.{names[-1]} is missing; add it under [{section}]."
+    return explain(error, place)
 
 
 def _meant(names: list[str]) -> str:
-    table = ".".join("N" if name.isdecimal() else name for name in names[:-1])
+    section = ".".join("N" if name.isdecimal() else name for name in names[:-1])
     known = dict(_keys(InstrumentFile, ""))
     homes = [f"[{home}]" if home else "the file's first lines" for home in known if names[-1] in known[home]]
     if homes:
         return f"It belongs under {' or '.join(homes)}."
-    here = known.get(table, [])
+    here = known.get(section, [])
     if close := difflib.get_close_matches(names[-1].lower(), here, 1):
         return f"Did you mean {close[0]}?"
     return f"Known here: {', '.join(here)}."
 
 
-def _keys(table: type[Table], path: str) -> Iterator[tuple[str, list[str]]]:
-    """Yield the dotted name and the keys of ``table``, and of each table inside it."""
-    yield path, list(table.model_fields)
-    for name, field in table.model_fields.items():
+def _keys(section: type[Model], path: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield the dotted name and the keys of ``section``, and of each section inside it."""
+    yield path, list(section.model_fields)
+    for name, field in section.model_fields.items():
         numbered = ".N" if get_origin(field.annotation) is dict else ""
-        for inner in _tables_in(field.annotation):
-            yield from _keys(inner, f"{path}.{name}{numbered}".lstrip("."))
-
-
-def _tables_in(annotation: Any) -> Iterator[type[Table]]:
-    if isinstance(annotation, type) and issubclass(annotation, Table):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _tables_in(argument)
+        for inner in annotations_in(field.annotation):
+            if isinstance(inner, type) and issubclass(inner, Model):
+                yield from _keys(inner, f"{path}.{name}{numbered}".lstrip("."))

@@ -1,16 +1,55 @@
-"""The tables of an instrument file. What only a live rig needs is optional, and asked for on connecting."""
+"""The sections of an instrument file. What only a live rig needs is optional, and asked for on connecting."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, create_model, field_validator, model_validator
 
 from ...errors import InputError
-from . import values as v
+from ...options import values as v
+from ...options.files import APERTURE_SIZES
+from ...options.settings import RunOptions
+from ...options.values import Model, options_of
+from ...schema import NoiseModel, Orientation
+from . import values as f
 from .drivers import CAMERAS, driver_names
-from .extra_tables import RecordsTable, SampleStageTable, ShutterTable
-from .optics_tables import LaserTableTable, OpticsTable, OrientationTable, ReconstructionTable, declared_keys
-from .values import Table
+
+
+class Table(Model):
+    """A section of the file."""
+
+    @field_validator("driver", "kind", "symmetry", "block", mode="before", check_fields=False)
+    @classmethod
+    def _in_any_case(cls, value: Any) -> Any:
+        return value.lower() if isinstance(value, str) else value
+
+    def need(self, section: str, key: str, example: str) -> Any:
+        """Return the value of a key that is optional elsewhere."""
+        if getattr(self, key) is None:
+            raise InputError(
+                f"{section}.{key} is missing; under [{section}] add a line like {key} = {example}"
+            )
+        return getattr(self, key)
+
+    def refuse(self, keys: Iterable[str], choice: str) -> None:
+        if stray := sorted(self.model_fields_set.intersection(keys)):
+            raise InputError(f"{' and '.join(stray)} cannot be used with {choice}; remove it.")
+
+
+def _options_in(section: str) -> Any:
+    """Return a section whose keys are the options that name it as theirs."""
+    names = [name for name, option in options_of(RunOptions).items() if option.section == section]
+    keys: Any = {
+        name: (field.annotation, field) for name in names for field in [RunOptions.model_fields[name]]
+    }
+    return create_model(section.capitalize(), __base__=Table, **keys)
+
+
+CameraKeys: Any = _options_in("camera")
+OpticsKeys: Any = _options_in("optics")
+OpticalKeys: Any = _options_in("table")
+RigDefaults: Any = _options_in("reconstruction")
 
 
 def _monotonic(points: list[tuple[float, float]]) -> bool:
@@ -19,42 +58,39 @@ def _monotonic(points: list[tuple[float, float]]) -> bool:
 
 
 class ChannelAccessTable(Table):
-    addresses: Annotated[list[v.Address], Field(min_length=1)] | None = None
-    timeout: Annotated[v.Seconds, Field(ge=0.1, le=600)] = 5.0
-    repeater: v.Switch = False
+    addresses: Annotated[list[f.Address], Field(min_length=1)] | None = None
+    timeout: Annotated[f.Seconds, f.between(0.1, 600, "s")] = 5.0
+    repeater: bool = False
 
 
 class HDF5Table(Table):
-    prefix: v.RecordName
-    folder: v.FileName
-    ioc_folder: Annotated[v.FileName, Field(max_length=200)] | None = None
-    swmr: v.Switch = True
+    prefix: f.RecordName
+    folder: f.FileName
+    ioc_folder: Annotated[f.FileName, Field(max_length=200)] | None = None
+    swmr: bool = True
 
 
-@declared_keys("camera")
-class CameraTable(Table):
+class CameraTable(CameraKeys):
     driver: str | None = None
-    prefix: v.RecordName | None = None
-    image_prefix: v.RecordName | None = None
+    prefix: f.RecordName | None = None
+    image_prefix: f.RecordName | None = None
     hdf5: HDF5Table | None = None
-    pixel_pitch: Annotated[v.Length, Field(ge=0.0005, le=0.5)]
-    full_scale: v.Factor | None = None
-    bias: v.Amount | None = None
-    flat: v.FileName | None = None
-    gain: v.Amount | None = None
-    frame_timeout: v.Seconds = 10.0
-    laser_period: v.Seconds | None = None
-    record_lag: Annotated[v.Lag, Field(ge=-10, le=10)] = 0.0
-    exposure: v.Seconds | None = None
+    pixel_pitch: Annotated[v.Length, f.between(0.0005, 0.5, "mm")]
+    flat: f.FileName | None = None
+    gain: v.NonNegative | None = None
+    frame_timeout: f.Seconds = 10.0
+    laser_period: f.Seconds | None = None
+    record_lag: Annotated[f.Lag, f.between(-10, 10, "s")] = 0.0
+    exposure: f.Seconds | None = None
     exposure_unit: Literal["s", "ms"] = "s"
     image_mode: str = "Single"
     burst_image_mode: str = "Multiple"
     trigger_mode: str = "External"
     dark_trigger_mode: str = "Internal"
-    gain_record: v.RecordName | None = None
-    enable_record: v.RecordName | None = None
-    sums_exposures: v.Switch = False
-    first_pixel: Annotated[int, Field(strict=True, ge=0, le=1)] = 0
+    gain_record: f.RecordName | None = None
+    enable_record: f.RecordName | None = None
+    sums_exposures: bool = False
+    first_pixel: Annotated[v.Whole, Field(ge=0, le=1)] = 0
 
     @field_validator("driver")
     @classmethod
@@ -70,15 +106,14 @@ class CameraTable(Table):
         return self
 
 
-class NoiseTable(Table):
-    variance_per_count: v.Amount
-    read_noise: v.Factor
-    gain: v.Amount | None = None
-    gain_doubling: v.Factor | None = None
+class OpticsTable(OpticsKeys):
+    magnification: v.Positive
+    focal_length: v.Length | None = None
+    acceptance_f_number: v.FNumber | None = None
 
 
 class LimitsTable(Table):
-    max_gain: v.Amount
+    max_gain: v.NonNegative
     max_gate_width: v.Duration
     min_gate_width: v.Duration | None = None
     min_gate_delay: v.Time | None = None
@@ -91,7 +126,7 @@ class LimitsTable(Table):
 class GateTable(Table):
     driver: Literal["camera", "dg645"] = "camera"
     time_zero: v.Time = 0.0
-    prefix: v.RecordName | None = None
+    prefix: f.RecordName | None = None
     output: Literal["AB", "CD", "EF", "GH"] = "AB"
     reference: Literal["T0", "A", "B", "C", "D", "E", "F", "G", "H"] = "T0"
     trigger: Literal["Ext rising edge", "Ext falling edge", "Internal", "Line"] = "Ext rising edge"
@@ -113,9 +148,9 @@ class GateTable(Table):
 
 
 class BladesTable(Table):
-    motors: tuple[v.RecordName, v.RecordName]
-    slit: v.RecordName | None = None
-    outward: v.Switch = False
+    motors: tuple[f.RecordName, f.RecordName]
+    slit: f.RecordName | None = None
+    outward: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,20 +162,14 @@ class BladesTable(Table):
 
 
 class TravelTable(Table):
-    diameter: v.Travel | None = None
-    width: v.Travel | None = None
-    height: v.Travel | None = None
-    center_u: v.Travel | None = None
-    center_v: v.Travel | None = None
+    diameter: f.Travel | None = None
+    width: f.Travel | None = None
+    height: f.Travel | None = None
+    center_u: f.Travel | None = None
+    center_v: f.Travel | None = None
 
 
 _MOVING = ("travel", "tolerance", "timeout", "unit")
-FIXED_KINDS = {
-    "circular": ("radius",),
-    "rectangular": ("half_width", "half_height"),
-    "hyperbolic": ("half_width", "half_height"),
-    "polygon": ("vertices",),
-}
 MOTORIZED_KINDS = {
     "iris": ("motor", "calibration", *_MOVING),
     "slit": ("across", "along", *_MOVING),
@@ -155,18 +184,18 @@ class ApertureTable(Table):
     half_width: v.Length | None = None
     half_height: v.Length | None = None
     vertices: list[tuple[v.Position, v.Position]] | None = None
-    motor: v.RecordName | None = None
+    motor: f.RecordName | None = None
     calibration: Annotated[list[tuple[v.Number, v.Position]], Field(min_length=2)] | None = None
     across: BladesTable | None = None
     along: BladesTable | None = None
     unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
     travel: TravelTable = TravelTable()
     tolerance: v.Length = 0.02
-    timeout: v.Seconds = 60.0
+    timeout: f.Seconds = 60.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        used = {"kind", *(FIXED_KINDS | MOTORIZED_KINDS).get(self.kind, ())}
+        used = {"kind", *(APERTURE_SIZES | MOTORIZED_KINDS).get(self.kind, ())}
         if self.kind != "none":
             used.add("offset")
         self.refuse(type(self).model_fields.keys() - used, f'kind = "{self.kind}"')
@@ -195,11 +224,11 @@ class WindowTable(Table):
 
 class GratingTable(Table):
     windows: list[WindowTable] | None = None
-    dispersion: v.Dispersion | None = None
-    grooves_per_mm: v.Factor | None = None
+    dispersion: f.Dispersion | None = None
+    grooves_per_mm: v.Positive | None = None
     instrument_width: Annotated[v.Wavelength, Field(gt=0)] | None = None
     slit_width: v.Length | None = None
-    wavelength_range: v.WavelengthRange | None = None
+    wavelength_range: f.WavelengthRange | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -210,16 +239,16 @@ class GratingTable(Table):
 
 class SpectrometerTable(Table):
     driver: Literal["lightfield", "shamrock"] | None = None
-    prefix: v.RecordName | None = None
+    prefix: f.RecordName | None = None
     slit: Literal["side", "front", "manual"] = "manual"
-    slit_record: v.RecordName | None = None
+    slit_record: f.RecordName | None = None
     slit_width: v.Length | None = None
-    reversed: v.Switch = False
+    reversed: bool = False
     focal_length: v.Length | None = None
-    inclusion_angle: v.Angle | None = None
-    detector_angle: v.Angle = 0.0
-    center_pixel: v.Amount | None = None
-    timeout: v.Seconds = 60.0
+    inclusion_angle: f.Angle | None = None
+    detector_angle: f.Angle = 0.0
+    center_pixel: v.NonNegative | None = None
+    timeout: f.Seconds = 60.0
     gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingTable] = Field({})
 
     @model_validator(mode="after")
@@ -240,12 +269,50 @@ class SpectrometerTable(Table):
         return self
 
 
+class SampleStageTable(Table):
+    x: f.RecordName
+    y: f.RecordName | None = None
+    area_x: f.Travel
+    area_y: f.Travel | None = None
+    pitch: v.Length
+    shots_per_spot: v.Count
+    tolerance: v.Length = 0.02
+    timeout: f.Seconds = 60.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.y is None:
+            self.refuse(["area_y"], "a stage that has no y")
+        else:
+            self.need("sample_stage", "area_y", '["-5 mm", "5 mm"]')
+        if self.x == self.y:
+            raise InputError("x and y name one motor; for a stage with one axis, remove y and area_y.")
+        return self
+
+
+class ShutterTable(Table):
+    record: f.RecordOrField
+    readback: f.RecordOrField | None = None
+    open: f.State = 1
+    closed: f.State = 0
+    settle: f.Seconds | None = None
+    timeout: f.Seconds = 2.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.open == self.closed:
+            raise InputError("open and closed must differ.")
+        if type(self.open) is not type(self.closed):
+            raise InputError("give both open and closed, as numbers or as names.")
+        return self
+
+
 class SweepTable(Table):
     delays: tuple[v.Time, ...] = ()
     width: v.Duration | None = None
-    width_fraction: v.Factor | None = None
+    width_fraction: v.Positive | None = None
     windows: tuple[v.Wavelength, ...] = ()
-    cleaning_shots: Annotated[int, Field(strict=True, ge=0)] = 0
+    cleaning_shots: Annotated[v.Whole, Field(ge=0)] = 0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -259,17 +326,19 @@ class InstrumentFile(Table):
     channel_access: ChannelAccessTable = ChannelAccessTable()
     camera: CameraTable
     optics: OpticsTable
-    orientation: OrientationTable = OrientationTable()
-    table: LaserTableTable = LaserTableTable()
-    reconstruction: ReconstructionTable = ReconstructionTable()
-    noise: NoiseTable | None = None
+    orientation: Orientation = Orientation()
+    table: OpticalKeys = (
+        OpticalKeys()
+    )  # Its rows and its kernel count in pixels of the whole unbinned sensor.
+    reconstruction: RigDefaults = RigDefaults()
+    noise: NoiseModel | None = None
     limits: LimitsTable | None = None
     gate: GateTable = GateTable()
     aperture: ApertureTable | None = None
     spectrometer: SpectrometerTable | None = None
     sample_stage: SampleStageTable | None = None
     shutter: ShutterTable | None = None
-    records: Annotated[RecordsTable, Field(max_length=100)] = Field({})
+    records: Annotated[dict[f.FieldName, f.RecordOrField], Field(max_length=100)] = Field({})
     sweep: SweepTable = SweepTable()
 
     @model_validator(mode="after")
@@ -285,7 +354,7 @@ class InstrumentFile(Table):
                     f"sample_stage: {motor} is given for both the aperture and the sample stage."
                 )
         if self.sweep.windows and self.spectrometer is None:
-            raise InputError("sweep.windows needs a [spectrometer] table; add one, or remove the windows.")
+            raise InputError("sweep.windows needs a [spectrometer] section; add one, or remove the windows.")
         if self.limits is not None and (self.camera.gain or 0) > self.limits.max_gain:
             raise InputError(f"camera.gain is above limits.max_gain, {self.limits.max_gain:g}; lower it.")
         return self

@@ -1,45 +1,28 @@
-"""The kinds of value in an instrument file. Quantities are text with a unit, and become ns, mm and nm."""
+"""The types of value that only an instrument file has: EPICS names, addresses, seconds and angles."""
 
 import re
-from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ...errors import InputError
+from ...options.values import Position, Text, Wavelength
 from ...units import parse_length, parse_quantity, parse_time, parse_wavelength
 
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    @field_validator("driver", "kind", "symmetry", "block", mode="before", check_fields=False)
-    @classmethod
-    def _in_any_case(cls, value: Any) -> Any:
-        return value.lower() if isinstance(value, str) else value
-
-    def need(self, table: str, key: str, example: str) -> Any:
-        """Return the value of a key that is optional elsewhere."""
-        if getattr(self, key) is None:
-            raise InputError(f"{table}.{key} is missing; under [{table}] add a line like {key} = {example}")
-        return getattr(self, key)
-
-    def given(self) -> dict[str, Any]:
-        """Return the keys that the file gave."""
-        return {key: getattr(self, key) for key in self.model_fields_set}
-
-    def refuse(self, keys: Iterable[str], choice: str) -> None:
-        if stray := sorted(self.model_fields_set.intersection(keys)):
-            raise InputError(f"{' and '.join(stray)} cannot be used with {choice}; remove it.")
+_TAKEN = re.compile(
+    r"(iccd|aperture|spectrometer|shutter)(_.*)?|sample(_[xy].*|_spot|_shot)?|time|seq_num|uid"
+)
 
 
-def _quantity(parse: Callable[[str], float], example: str) -> BeforeValidator:
-    def convert(value: Any) -> float:
-        if not isinstance(value, str):
-            raise InputError(f'it needs a number and its unit, in quotes; write it like "{example}".')
-        return parse(value)
+def between(lowest: float, highest: float, unit: str) -> AfterValidator:
+    """Return bounds whose message names their unit, as the file may have used another."""
 
-    return BeforeValidator(convert)
+    def check(value: float) -> float:
+        if not lowest <= value <= highest:
+            raise InputError(f"it must lie between {lowest:g} and {highest:g} {unit}.")
+        return value
+
+    return AfterValidator(check)
 
 
 def _parse_angle(text: str) -> float:
@@ -51,11 +34,6 @@ def _parse_dispersion(text: str) -> float:
     if not per.strip().isalpha() or "pix" in per or "px" in per:
         raise InputError(f'{text!r} is not a dispersion; write it like "2.7 nm/mm".')
     return parse_wavelength(wavelength) / parse_length(f"1 {per.strip()}")
-
-
-def _f_number(value: Any) -> Any:
-    match = re.fullmatch(r"\s*[fF]\s*/\s*(\d+\.?\d*)\s*", value) if isinstance(value, str) else None
-    return float(match[1]) if match else value
 
 
 def _record_name(name: str) -> str:
@@ -92,22 +70,24 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-Switch = Annotated[bool, Field(strict=True)]
-Count = Annotated[int, Field(strict=True, gt=0)]
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Amount = Annotated[Number, Field(ge=0)]
-Factor = Annotated[Number, Field(gt=0)]
-FNumber = Annotated[Factor, BeforeValidator(_f_number)]
+def _state(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str) or value == "":
+        raise InputError('write a whole number, or the name of a choice in quotes, such as "Open".')
+    return value
 
-Time = Annotated[float, _quantity(parse_time, "500 ns")]
-Duration = Annotated[Time, Field(gt=0)]
-Lag = Annotated[float, _quantity(lambda text: parse_time(text) / 1e9, "5 s")]
+
+def _field_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise InputError("name it with up to 40 letters, digits and underscores, such as pulse_energy.")
+    if _TAKEN.fullmatch(name):
+        raise InputError("that name is kept for the rig's own fields; choose another.")
+    return name
+
+
+Lag = Annotated[float, Text("TIME", lambda text: parse_time(text) / 1e9, "5 s")]
 Seconds = Annotated[Lag, Field(gt=0)]
-Position = Annotated[float, _quantity(parse_length, "25 mm")]
-Length = Annotated[Position, Field(gt=0)]
-Wavelength = Annotated[float, _quantity(parse_wavelength, "656.3 nm"), Field(ge=0)]
-Angle = Annotated[float, _quantity(_parse_angle, "30 deg"), Field(gt=-90, lt=90)]
-Dispersion = Annotated[float, _quantity(_parse_dispersion, "2.7 nm/mm"), Field(gt=0)]
+Angle = Annotated[float, Text("ANGLE", _parse_angle, "30 deg"), between(-89.9, 89.9, "deg")]
+Dispersion = Annotated[float, Text("DISPERSION", _parse_dispersion, "2.7 nm/mm"), Field(gt=0)]
 Travel = Annotated[tuple[Position, Position], AfterValidator(_rising)]
 WavelengthRange = Annotated[tuple[Wavelength, Wavelength], AfterValidator(_rising)]
 
@@ -115,3 +95,5 @@ RecordName = Annotated[str, AfterValidator(_record_name)]
 RecordOrField = Annotated[str, AfterValidator(_record_or_field)]
 Address = Annotated[str, AfterValidator(_address)]
 FileName = Annotated[str, Field(min_length=1), AfterValidator(_path)]
+State = Annotated[Any, BeforeValidator(_state)]
+FieldName = Annotated[str, AfterValidator(_field_name)]

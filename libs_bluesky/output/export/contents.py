@@ -10,7 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...options.table import unpacked
+from ...options.values import unpacked
 from ...results.assumptions import without_maps
 from ...results.fields import FIELDS
 from ...results.plasma import plasma_means

@@ -11,8 +11,7 @@ from scipy import ndimage
 from scipy.special import ndtr
 
 from ...errors import InputError
-from ...options.camera import PIXEL_SIZE
-from ...options.kinds import Number
+from ...options.values import Length, Width, check
 from ..arrays import Array, Mask
 from ..optics.blur import FWHM_PER_SIGMA, MAX_KERNEL
 from .fitting import Fit, Measured, fit
@@ -99,9 +98,9 @@ def measure_blur(
     >>> round(measure_blur(edge, pixel_size=0.02).width.value, 4)
     0.0942
     """
-    pixel_size = PIXEL_SIZE.check(pixel_size, "pixel_size")
-    aspect = PIXEL_SIZE.check(row_size or pixel_size, "row_size") / pixel_size
-    diameter = Number("mm", least=0).check(pinhole, "pinhole") / pixel_size
+    pixel_size = check(Length, pixel_size, "pixel_size")
+    aspect = check(Length, row_size or pixel_size, "row_size") / pixel_size
+    diameter = check(Width, pinhole, "pinhole") / pixel_size
     values = cleaned(frame)
     smooth = ndimage.median_filter(values, 3)
     patches, _ = ndimage.label(smooth > (np.percentile(smooth, 2) + np.sort(smooth, axis=None)[-3]) / 2)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ...options.camera import PIXEL_SIZE
+from ...options.values import Length, check
 from ..arrays import Array
 from ..optics.apertures import Aperture, Polygon
 from .fitting import Measured
@@ -77,7 +77,7 @@ def measure_defocus(
     Measured
         How much nearer to the lens the axis is than the plane in focus, mm.
     """
-    sizes = [PIXEL_SIZE.check(size, "pixel_size") for size in (row_size or pixel_size, pixel_size)]
+    sizes = [check(Length, size, "pixel_size") for size in (row_size or pixel_size, pixel_size)]
     plumes = Plumes.of(frames, apertures)
     slopes = np.zeros((len(frames), 2))
     for aperture, members in plumes.groups.items():

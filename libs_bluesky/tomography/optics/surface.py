@@ -1,20 +1,21 @@
 """The sample that a plume stands on."""
 
-from dataclasses import MISSING, dataclass
+from dataclasses import dataclass
 
-from ...options.declaration import Options, option
-from ...options.table import (
-    EDGE_DISTANCE,
-    EDGE_DISTANCE_ERROR,
-    REFLECTANCE,
-    REFLECTANCE_ERROR,
-    ROW,
-    SURFACE_ERROR,
-)
+from ...options.values import Fraction, Length, Model, Row, RowError, Width, check_attributes
+
+
+class _Checks(Model):
+    row: Row | None
+    edge_distance: Length
+    reflectance: Fraction
+    row_error: RowError
+    edge_distance_error: Width
+    reflectance_error: Fraction
 
 
 @dataclass(frozen=True)
-class Surface(Options):
+class Surface:
     """A flat sample under the plume. It hides the rays that would pass through it, and may reflect.
 
     The plume lies at rows above ``row``; flip the frame's rows if it does not.
@@ -32,9 +33,12 @@ class Surface(Options):
         One standard deviation of each, in its unit. They enter `Result.sigma`.
     """
 
-    row: float | None = option(MISSING, ROW, none="auto")
-    edge_distance: float = EDGE_DISTANCE.field(MISSING)
-    reflectance: float = REFLECTANCE.field(0.0)
-    row_error: float = SURFACE_ERROR.field(0.0)
-    edge_distance_error: float = EDGE_DISTANCE_ERROR.field(0.0)
-    reflectance_error: float = REFLECTANCE_ERROR.field(0.0)
+    row: float | None
+    edge_distance: float
+    reflectance: float = 0.0
+    row_error: float = 0.0
+    edge_distance_error: float = 0.0
+    reflectance_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_attributes(self, _Checks)

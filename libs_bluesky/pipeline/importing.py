@@ -1,0 +1,179 @@
+"""From files of frames, and the options that describe them, to runs."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..devices.instrument_file import Optics, load_optics
+from ..errors import InputError
+from ..formats.documents import FileRun, recorded_setup
+from ..formats.names import NamePattern, files_in, in_order
+from ..formats.readers.colour import EIGHT_BITS, GAMMA, LOSSY
+from ..formats.reading import opened
+from ..formats.series import Selection, Series, load_series
+from ..options.files import ApertureOptions, ReadingOptions, SeriesOptions
+from ..options.settings import OVERRIDES
+from ..processing.settings import Settings, warn_of_pixel_size
+from ..schema import CameraSetup
+from ..tomography import Aperture, aperture_from_dict
+
+logger = logging.getLogger(__name__)
+
+GIVE_PIXEL_SIZE = "`pixel_size=20um`, or `pixel_pitch=` with `magnification=`"
+
+
+class FileRuns:
+    """Makes runs of files. Mistakes in the options show when it is built, before any file is read.
+
+    Parameters
+    ----------
+    reading, series
+        How the files are read, and how their frames were exposed.
+    aperture
+        The one that the frames were taken through. None: it does not matter.
+    **settings
+        Those of ``LiveReconstruction``. What describes the frames goes into each raw run, so that a replay
+        needs no options. The rest is in the attribute ``settings``.
+    """
+
+    def __init__(
+        self,
+        reading: ReadingOptions,
+        series: SeriesOptions,
+        aperture: ApertureOptions | None = None,
+        **settings: Any,
+    ) -> None:
+        self._options = series
+        self._selection = Selection(**reading.keywords())
+        self._exposures = series.exposures()
+        self._pattern = None if series.pattern is None else NamePattern(series.pattern)
+        self._rig = None if series.instrument is None else load_optics(series.instrument)
+        self._aperture = None if aperture is None else _aperture(aperture, self._rig)
+        self._described = Settings.of(
+            {name: settings.pop(name) for name in {*OVERRIDES, "noise"} & {*settings}}
+        )
+        self.settings = Settings.of(settings, bias=self._described.bias)
+
+    def files(self, path: Path) -> list[Path]:
+        """Return the files that ``path`` stands for: itself, or those in it."""
+        if not path.is_dir():
+            return [path]
+        calibration = [path for path in (self._options.dark, self._options.flat) if path is not None]
+        files, notes = files_in(path, self._pattern, but=calibration)
+        for remark in notes:
+            logger.warning("%s", remark)
+        return files
+
+    def groups(self, paths: Sequence[Path], join: bool | None = None) -> list[list[Path]]:
+        """Return the files of each run: all joined, each alone, or with ``join=None`` what the options suggest.
+
+        That is one run of each folder, and one of all the files if they come with delays or a pattern.
+        """
+        ordered = in_order(paths)
+        groups = [self.files(path) for path in ordered]
+        files = [file for group in groups for file in group]
+        is_sweep = self._options.delays is not None or self._pattern is not None
+        if join or (join is None and is_sweep and not any(path.is_dir() for path in paths)):
+            if ordered != paths:
+                logger.warning("The files are taken in natural order: 2 comes before 10.")
+            return [files]
+        return groups if join is None else [[file] for file in files]
+
+    def load(self, files: list[Path]) -> FileRun:
+        """Read ``files`` through, warn of what is doubtful about them, and return them as one run."""
+        series = load_series(files, self._selection, self._pattern, self._exposures)
+        for remark in series.notes:
+            logger.warning("%s", remark)
+        rig = self._rig
+        setup = recorded_setup(series, rig.setup if rig else None, self._described.given().get("rows"))
+        setup = self._described.camera(self._read_out(setup, series) if rig else setup)
+        warn_of_pixel_size(setup, self._described.given())
+        width = rig.instrument_width if rig else None
+        run = FileRun(series, setup, self._aperture, self._dark, self._flat, width)
+        _warn_of_blank_frames(series)
+        return run
+
+    def _read_out(self, setup: CameraSetup, series: Series) -> CameraSetup:
+        """Bring an instrument's optics, which count the whole sensor's pixels, to those of the files."""
+        region = series.region
+        typed = self._described.camera(setup)
+        binning, whole = typed.binning, region.whole or region.frames.shape
+        sensor, start = (
+            (rows * binning[0], columns * binning[1]) for rows, columns in (whole, region.corner)
+        )
+        turned = setup.model_copy(update={"orientation": typed.orientation})
+        read = turned.read_out(binning, region.frames.shape, sensor, start)
+        if isinstance(read.table.surface, float) and typed.table.surface == setup.table.surface:
+            logger.warning(
+                "The instrument's surface is at row %.2f of these frames, if they were saved from the whole "
+                "sensor. If not, give `surface=`.",
+                read.table.surface,
+            )
+        return read
+
+    @cached_property
+    def _dark(self) -> Series | None:
+        return self._calibration(self._options.dark)
+
+    @cached_property
+    def _flat(self) -> Series | None:
+        return self._calibration(self._options.flat or (self._rig.flat if self._rig else None))
+
+    def _calibration(self, path: Path | None) -> Series | None:
+        if path is None:
+            return None
+        files = files_in(path, None, but=())[0] if path.is_dir() else [path]
+        # The chosen region applies only if this file has several too.
+        selection = replace(self._selection, region=None)
+        if self._selection.region is not None:
+            with opened(files[0], selection) as recording:
+                selection = self._selection if len(recording.regions) > 1 else selection
+        series = load_series(files, selection)
+        for remark in series.notes:
+            if remark.endswith((EIGHT_BITS, GAMMA, LOSSY)):
+                logger.warning("%s", remark)
+        return series
+
+
+def _aperture(options: ApertureOptions, rig: Optics | None) -> Aperture | None:
+    """Return the aperture that was typed, behind the instrument's lens, or else the instrument's own."""
+    if rig is not None and not options.given():
+        if rig.motorized:
+            raise InputError(
+                "The instrument's aperture moves, and a file does not say where it stood. Give its size, "
+                'such as `f_number=4` or `radius=10mm`, or `aperture="none"`.'
+            )
+        return rig.aperture
+    lens = {"focal_length": rig.focal_length, "acceptance": rig.acceptance_f_number} if rig else {}
+    description = options.description(**lens)
+    return None if description is None else aperture_from_dict(description)
+
+
+def _warn_of_blank_frames(series: Series) -> None:
+    blank = np.flatnonzero(series.blank)
+    if 0 < len(blank) < series.count:
+        aborted = blank[0] == series.count - len(blank)
+        which = f"the last {len(blank)}" if aborted else len(blank)
+        cause = " The series seems to have been aborted." if aborted else ""
+        told = f"{which} of its {series.count} frames hold no data, and are flagged as blank.{cause}"
+        logger.warning("%s: %s", series.name, told)
+
+
+def warn_of_unknown_gates(series: Series, *names: str) -> None:
+    """Say how to supply each of ``"delay"`` and ``"width"`` that a frame lacks."""
+    remedies = {
+        "delay": "`delays=100ns,200ns,...` (or FIRST:LAST:POINTS), or take it from the files' names with "
+        "`pattern=shot_{delay}.tif`.",
+        "width": "`width=50ns`; without it the results are not per ns of open gate.",
+    }
+    for name in names:
+        if unknown := int(np.isnan(series.exposures[name]).sum()):
+            frames = f" of {unknown} of its {series.count} frames" if unknown < series.count else ""
+            logger.warning(
+                "%s: the gate %s%s is unknown. Give it with %s", series.name, name, frames, remedies[name]
+            )
