@@ -161,6 +161,7 @@ class StoredReconstruction(LiveReconstruction):
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._undo:
             if kind is KeyboardInterrupt:
+                self._in_hand.clear()
                 self._solvers.shutdown(wait=False, cancel_futures=True)
             self.abort("The reconstruction stopped before the end of the raw run.")
         if kind is None and self._failure is not None:
