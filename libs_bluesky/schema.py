@@ -90,7 +90,7 @@ class NoiseModel(Model):
         return np.maximum(counts, 0, dtype=np.float32) * np.float32(slope) + np.float32(self.read_noise**2)
 
 
-class LaserTable(OpticalOptions):
+class RecordedOptics(OpticalOptions):
     """The optics that a run records. A blur's kernel and a map of absorption are held `packed`."""
 
     @model_serializer(mode="wrap")
@@ -148,8 +148,8 @@ class CameraSetup(CameraOptions, PlumeOptions):
 
     orientation: Orientation = Orientation()
     noise: NoiseModel | None = None
-    reconstruction: dict[str, Any] = Field({})
-    table: LaserTable = LaserTable()
+    reconstruction: dict[str, Any] = Field(default_factory=dict)
+    table: RecordedOptics = RecordedOptics()
     skipped_rows: int = 0
 
     @model_serializer(mode="wrap")

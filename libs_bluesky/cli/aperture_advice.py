@@ -9,7 +9,7 @@ import numpy as np
 
 from ..devices.instrument_file import load_optics
 from ..errors import InputError
-from ..processing.settings import Settings, table_keywords
+from ..processing.settings import Settings, optics_keywords
 from ..schema import CameraSetup
 from ..sim import sensor
 from ..sim.rehearsal import Rehearsal
@@ -112,7 +112,7 @@ def _rehearsal(
     # Pixels finer than the plume needs are averaged, which is quicker and loses nothing.
     binning = math.ceil(radius / pixel / _RADIUS_IN_PIXELS[1])
     fine, coarse = (
-        table_keywords(each, rows=2)[0] for each in (setup, setup.read_out((binning,) * 2, (1, 1)))
+        optics_keywords(each, rows=2)[0] for each in (setup, setup.read_out((binning,) * 2, (1, 1)))
     )
     del coarse["height"]
     noise, smoothing = setup.noise or sensor.NOISE, 1.0

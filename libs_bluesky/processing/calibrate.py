@@ -19,7 +19,7 @@ from ..results.words import parse_aperture
 from ..tomography import calibration
 from ..tomography.optics.apertures import aperture_to_json
 from ..units import format_time
-from .settings import table_keywords
+from .settings import optics_keywords
 from .shots import Shot
 
 logger = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibr
         _apertures(shots),
         setup.pixel_size,
         row_size=setup.row_size,
-        blur=table_keywords(setup, len(shots[0].counts))[0]["blur"],
+        blur=optics_keywords(setup, len(shots[0].counts))[0]["blur"],
         defocus=optics.defocus,
         defocus_error=optics.defocus_error,
         edge_distance=edge_distance,

@@ -20,7 +20,7 @@ from ..tomography.optics.apertures import aperture_to_json
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
 from .long_gate import GateJudge
-from .settings import Settings, table_keywords
+from .settings import Settings, optics_keywords
 from .shots import Shot, explain
 
 logger = logging.getLogger(__name__)
@@ -174,7 +174,7 @@ class RunReconstruction:
 
     @cached_property
     def _optics(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return table_keywords(self._layout.setup, self._layout.frame_shape[0])
+        return optics_keywords(self._layout.setup, self._layout.frame_shape[0])
 
     def _reconstructor(self, aperture: Aperture | None, **options: Any) -> Reconstructor:
         setup = self._layout.setup

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..formats.maps import maps_in
 from ..options.settings import AUTO, OVERRIDES, REMOVABLE, RunOptions, SolverOptions, merge
 from ..options.values import RECORDED, unpacked
-from ..schema import CameraSetup, LaserTable, NoiseModel, Orientation
+from ..schema import CameraSetup, NoiseModel, Orientation, RecordedOptics
 from ..tomography import Aperture, Surface, aperture_from_dict
 from .diagnostics_options import DiagnosticsOptions
 
@@ -73,7 +73,7 @@ class Settings(DiagnosticsOptions, RunOptions):
     def camera(self, recorded: CameraSetup) -> CameraSetup:
         """Return the ``recorded`` set-up with what is given here in place of its own values."""
         orientation = recorded.orientation.model_copy(update=self._replacing(Orientation))
-        optics = recorded.table.changed(self._replacing(LaserTable))
+        optics = recorded.table.changed(self._replacing(RecordedOptics))
         changes = {name: value for name, value in self._replacing(CameraSetup).items() if value is not None}
         setup = recorded.model_copy(update=changes | {"orientation": orientation, "table": optics})
         if self.pixel_size is None:
@@ -114,7 +114,7 @@ def warn_of_pixel_size(setup: CameraSetup, given: Iterable[str]) -> None:
         )
 
 
-def table_keywords(setup: CameraSetup, rows: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def optics_keywords(setup: CameraSetup, rows: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the optics as keywords for making a `Reconstructor`, and for calling it on frames of ``rows``."""
     optics = dict(setup.table)
     sample = {field.name: optics.pop(field.name, None) for field in dataclasses.fields(Surface)}
@@ -134,6 +134,8 @@ def _surface(setup: CameraSetup, sample: dict[str, Any], *, one_height: bool) ->
         return None
     if sample["row"] is None and not one_height:
         raise InputError("`height=` is for a spectrometer or a profile. Give an image's `surface=` instead.")
-    # The frames of one height have no row for the surface, nor one to find.
-    row = 0.0 if one_height and setup.table.height else None if sample["row"] == AUTO else sample["row"]
-    return Surface(**sample | {"row": row})
+    if one_height and setup.table.height:
+        sample["row"] = 0.0  # Such frames have no row for the surface, nor one to find.
+    elif sample["row"] == AUTO:
+        sample["row"] = None
+    return Surface(**sample)

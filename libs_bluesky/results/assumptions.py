@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..flags import split_flags
-from ..schema import CameraSetup, LaserTable
+from ..schema import CameraSetup, RecordedOptics
 from .words import plus_minus
 
 # For each: what is taken to hold unless it is modelled, and the flags that say it does not.
@@ -64,7 +64,7 @@ def without_maps(values: Any) -> Any:
     return {key: without_maps(value) for key, value in values.items() if key != "float32"}
 
 
-def _described(name: str, table: LaserTable, surface_rows: Sequence[float] | np.ndarray) -> str:
+def _described(name: str, table: RecordedOptics, surface_rows: Sequence[float] | np.ndarray) -> str:
     def given(field: str, unit: str = " mm") -> str:
         return plus_minus(getattr(table, field), getattr(table, f"{field}_error", 0.0)) + unit
 

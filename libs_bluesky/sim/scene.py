@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..schema import CameraSetup, LaserTable, Orientation
+from ..schema import CameraSetup, Orientation, RecordedOptics
 from . import rays, sensor, tracer
 from .plume import EDGE, Array, Plume, filtered_emission, gate_quadrature, spectral_emission
 
@@ -76,7 +76,7 @@ class Shot:
     rows: Array
     y: Array
     binning: tuple[int, int]
-    table: LaserTable | None = None
+    table: RecordedOptics | None = None
 
     @property
     def center(self) -> float:
@@ -114,7 +114,7 @@ class Shot:
                 light += _pixel_mean(rays.image(self.plume, t, table, bundle, y, _padded(self.rows)))
         return np.maximum(_pixel_mean(light.T).T, 0) * self.exposure.accumulations
 
-    def _on_table(self, table: LaserTable, margin: int) -> Array:
+    def _on_table(self, table: RecordedOptics, margin: int) -> Array:
         assert self.plume.ground is not None
         assert table.edge_distance is not None
         y, z = (_edges(centers, margin) for centers in (self.y, self.rows))
@@ -183,7 +183,7 @@ class Scene:
         jitter: bool = True,
         noise: bool = True,
         flat: bool = False,
-        table: LaserTable | None = None,
+        table: RecordedOptics | None = None,
     ) -> None:
         self.plume, self.sensor, self.spectral = plume, shape, spectral
         self.jitter, self.noise, self.table = jitter, noise, table
@@ -200,7 +200,7 @@ class Scene:
             symmetry="spherical" if spectral else "axial",
             # A blur smooths the shot noise by an amount that depends on the binning, so frames must tell it.
             noise=None if table else sensor.NOISE,
-            table=table or LaserTable(),
+            table=table or RecordedOptics(),
             full_scale=sensor.FULL_SCALE,
             bias=sensor.BIAS,
         )
@@ -214,7 +214,7 @@ class Scene:
     def on_table(cls, *, pixels: int = 128, **options: Any) -> Self:
         """Return that plume on a sample, out of focus, and through an intensifier's blur."""
         row = round(_GROUND / _FIELD * pixels + (pixels - 1) / 2, 6)
-        table = LaserTable(surface=row, edge_distance=8.0, reflectance=0.2, blur=0.12, defocus=0.25)
+        table = RecordedOptics(surface=row, edge_distance=8.0, reflectance=0.2, blur=0.12, defocus=0.25)
         return cls(Plume.on_sample(_GROUND), (pixels, pixels), spectral=False, table=table, **options)
 
     @classmethod

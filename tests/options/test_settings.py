@@ -11,12 +11,12 @@ from libs_bluesky import Reconstructor, Surface
 from libs_bluesky.errors import InputError
 from libs_bluesky.options.settings import RunOptions, SolverOptions
 from libs_bluesky.processing.settings import Settings
-from libs_bluesky.schema import CameraSetup, LaserTable
+from libs_bluesky.schema import CameraSetup, RecordedOptics
 
 RECORDED = CameraSetup(
     pixel_pitch=0.013,
     magnification=2,
-    table=LaserTable(surface=9, edge_distance=8, reflectance=0.2, blur=0.1, blur_error=0.02),
+    table=RecordedOptics(surface=9, edge_distance=8, reflectance=0.2, blur=0.1, blur_error=0.02),
 )
 
 
@@ -74,12 +74,12 @@ def test_a_later_source_wins_and_an_error_goes_with_its_value():
     )
     setup = settings.changed(blur=0.2).camera(RECORDED)
     assert (settings.method, settings.side, setup.pixel_size) == ("joint", "left", 0.013 / 4)
-    assert setup.table == LaserTable(surface=9, edge_distance=8, reflectance=0.2, blur=0.2, defocus=0.5)
+    assert setup.table == RecordedOptics(surface=9, edge_distance=8, reflectance=0.2, blur=0.2, defocus=0.5)
 
 
 def test_none_removes_and_recorded_restores():
     bare = Settings.of(surface=None, blur="none", reflectance=None)
-    assert bare.camera(RECORDED).table == LaserTable()
+    assert bare.camera(RECORDED).table == RecordedOptics()
     assert bare.changed(surface="recorded", blur="recorded").camera(RECORDED) == RECORDED
 
 

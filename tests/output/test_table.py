@@ -15,10 +15,10 @@ from libs_bluesky.options.values import packed
 from libs_bluesky.output.figures.summary import frame_figure
 from libs_bluesky.output.report import render_report
 from libs_bluesky.results.assumptions import assumptions
-from libs_bluesky.schema import LaserTable
+from libs_bluesky.schema import RecordedOptics
 
 KERNEL = np.full((3, 5), 1 / 15)
-TABLE = LaserTable(surface=2.5, edge_distance=12.5, blur=packed(KERNEL), defocus=0.3, defocus_error=0.02)
+TABLE = RecordedOptics(surface=2.5, edge_distance=12.5, blur=packed(KERNEL), defocus=0.3, defocus_error=0.02)
 CAMERA = SETUP.model_copy(update={"table": TABLE})
 STATES = {"surface": "modelled", "blur": "modelled", "defocus": "modelled", "symmetry": "checked"}
 

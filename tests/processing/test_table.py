@@ -12,7 +12,7 @@ from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.errors import InputError
 from libs_bluesky.options.values import unpacked
 from libs_bluesky.processing.settings import Settings
-from libs_bluesky.schema import CameraSetup, LaserTable, Orientation
+from libs_bluesky.schema import CameraSetup, Orientation, RecordedOptics
 from libs_bluesky.sim.tracer import trace
 
 PIXEL, SHAPE, APERTURE = 0.04, (48, 57), Circular.from_f_number(3)
@@ -32,7 +32,7 @@ def traced():
 
 
 def setup_of(table=TABLE, **others):
-    return CameraSetup(pixel_pitch=PIXEL, table=LaserTable().changed(table), **others)
+    return CameraSetup(pixel_pitch=PIXEL, table=RecordedOptics().changed(table), **others)
 
 
 def run_of(image, setup):

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...formats.maps import maps_in
 from ...formats.sources import PathLike, blaming
 from ...options.files import APERTURE_SIZES
-from ...schema import CameraSetup, LaserTable
+from ...schema import CameraSetup, RecordedOptics
 from ...tomography import Aperture, aperture_from_dict
 from .reading import read_instrument_file
 from .tables import MOTORIZED_KINDS, InstrumentFile
@@ -74,9 +74,9 @@ def _setup(file: InstrumentFile, folder: Path) -> CameraSetup:
     return CameraSetup(**{key: given[key] for key in CameraSetup.model_fields if key in given})
 
 
-def _table(keys: dict[str, Any], folder: Path) -> LaserTable:
+def _table(keys: dict[str, Any], folder: Path) -> RecordedOptics:
     try:
-        return LaserTable().changed(keys | maps_in(keys, folder))
+        return RecordedOptics().changed(keys | maps_in(keys, folder))
     except InputError as error:
         raise InputError("table: " + re.sub(r"`(\w+)=`", r"\1", str(error))) from None
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...results.measures import MEASURES
 from ...results.run import FRAME, Frames, RunInfo
 from ...results.words import printable
-from ...schema import LaserTable
+from ...schema import RecordedOptics
 from .contents import ABOVE_SURFACE, choose, contents, saved_name
 
 _AXES = (FRAME, "gate_delay", "gate_width", "height", ABOVE_SURFACE, "wavelength", "r")
@@ -68,7 +68,7 @@ def write_csv(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) -> 
         _write_frame(file, arrays, shape, ending)
 
 
-def _optics_columns(table: LaserTable) -> dict[str, Any]:
+def _optics_columns(table: RecordedOptics) -> dict[str, Any]:
     """Return the numbers of the optics that was used. The surface's row and height are fields already."""
     columns = {}
     for name, value in table.model_dump(exclude={"surface", "height"}).items():
