@@ -1,6 +1,11 @@
-"""The error on noisy frames of a laser table, traced by the simulator, beside PyAbel's on the same frames."""
+"""The error on noisy frames of a real set-up, traced by the simulator, beside PyAbel's on the same frames.
 
-import abel
+Run: python benchmarks/table_accuracy.py [SEED]. With a seed, the plumes are drawn at random. The solver's
+empirical factors were chosen on the fixed plumes and on the seeds 1 and 2, so any other seed is a fair test.
+"""
+
+import sys
+
 import numpy as np
 
 from libs_bluesky import Circular, Reconstructor, Surface
@@ -22,6 +27,19 @@ def hollow(r, z):
     return blob(r, z, 0.55, 0.5, 1.4) - 0.75 * blob(r, z, 0.3, 0.27, 1.3) + 0.4 * blob(r, z, 0.2, 0.15, 1.9)
 
 
+def random_plume(rng):
+    """Return a shell, a core and a ring of random sizes, places and brightness."""
+    wall = rng.uniform([0.45, 0.09, 1.1], [0.8, 0.22, 1.5])
+    core = rng.uniform([0.15, 0.15, 0.9], [0.45, 0.45, 1.6])
+    out, *ring = rng.uniform([0.2, 0.12, 0.12, 0.9], [0.6, 0.25, 0.25, 1.8])
+    a, b, c = rng.uniform(0, 1, 3) ** 2 + 0.05
+    return lambda r, z: (
+        a * shell(r, z, *wall)
+        + b * blob(r, z, *core)
+        + c * (blob(r - out, z, *ring) + blob(r + out, z, *ring))
+    )
+
+
 PLUMES = {
     "hollow": hollow,
     "shell": lambda r, z: shell(r, z, 0.7, 0.11, 1.35) + 0.5 * blob(r, z, 0.25, 0.25, 1.1),
@@ -41,6 +59,8 @@ TABLES = {
 
 def pyabel_error(frame, aperture, truth):
     """Return the error of Daun's method, given the true centre and throughput and the penalty that suits the truth."""
+    import abel
+
     middle = SHAPE[1] // 2
     half = (frame[:, middle:] + frame[:, middle::-1]) / 2 / aperture.throughput
     options = {"dr": PIXEL_SIZE, "degree": 1, "basis_dir": None, "verbose": False}
@@ -66,9 +86,14 @@ def scores(plume, f_number, table, seed):
 
 
 if __name__ == "__main__":
+    first = int(sys.argv[1]) if sys.argv[1:] else 0
+    rng = np.random.default_rng(first)
+    plumes = [random_plume(rng) for _ in range(3)] if first else PLUMES.values()
     print(
-        "median of the plumes (worst): table | error | outside 2 sigma | median sigma | undescribed | PyAbel"
+        "median of the plumes (worst): set-up | error | outside 2 sigma | median sigma | undescribed | PyAbel"
     )
     for name, (f_number, table) in TABLES.items():
-        each = np.array([scores(plume, f_number, table, seed) for seed, plume in enumerate(PLUMES.values())])
+        each = np.array(
+            [scores(plume, f_number, table, seed) for seed, plume in enumerate(plumes, 3 * first)]
+        )
         print(name, *(f"{np.median(column):.2%} ({column.max():.2%})" for column in each.T), sep=" | ")

@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct, idct
 
 from ..errors import InputError
-from .arrays import Array
-from .operators.absorbing_rows import absorbing_rows
+from ..numerics.arrays import Array
+from .operators.abel import row_image
+from .operators.absorption import absorbing_rows
+from .operators.basis import Basis, Heights
 from .operators.cosines import cosines_at
-from .operators.gsvd import table_images
-from .operators.heights import Cells, Heights, images_by_height, slices_for
-from .operators.splines import Basis, row_image
-from .operators.wavenumbers import images_by_wavenumber
+from .operators.coupled import Cells, images_by_height
+from .operators.planes import Slices, spline_images
 from .optics import Optics
 from .optics.apertures import Aperture
 from .optics.surface import Surface
 from .preprocess.check import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .preprocess.folding import MIN_RADIUS
 from .settings import Settings
-from .solvers.model import MAX_WIDE_KNOTS
+from .solvers.separable import MAX_WIDE_KNOTS
 
 # With a sample or absorption, the time grows as the square of each.
 _MOST_KNOTS, _MOST_NODES = 64, 128
@@ -88,63 +88,64 @@ def forward_model(
         math.nan if surface is None else surface.row or 0.0,
         None if absorption is None else checked_absorption(absorption, len(values)),
     )
-    y = np.arange(1 - values.shape[1], values.shape[1]) - settings.imaging.shift
-    aspect = settings.aspect
-    if aspect is None or given.ndim == 1 or (table is not None and not settings.joins(len(values))):
-        frame = _lone_rows(aperture, table, values, y)
-    elif table is None or table.is_uniform:
-        frame = _by_wavenumber(replace(settings.imaging, aperture=aperture), values, aspect, y)
+    # The aperture as it was given, not rounded.
+    optics = replace(table or settings.optics, aperture=aperture)
+    y, aspect = np.arange(1 - values.shape[1], values.shape[1]) - optics.shift, settings.aspect
+    if aspect is None or given.ndim == 1 or not (optics.is_ideal or settings.joins(len(values))):
+        frame = _lone_rows(optics, values, y)
     else:
-        frame = _by_height(table, values, aspect, y)
+        frame = (_by_wavenumber if optics.is_uniform else _by_height)(optics, values, aspect, y)
     return frame.reshape(*given.shape[:-1], -1) * pixel_size * settings.throughput
 
 
-def _lone_rows(aperture: Aperture | None, table: Optics | None, values: Array, y: Array) -> Array:
+def _lone_rows(optics: Optics, values: Array, y: Array) -> Array:
     radius = values.shape[1] - 1
-    if table is None:
+    if optics.is_ideal:
         basis = Basis(radius, radius)
-        return (_coefficients(values, basis) @ row_image(aperture, basis, 0.0).T)[:, np.abs(y).astype(int)]
+        return (_coefficients(values, basis) @ row_image(optics.aperture, basis, 0.0).T)[
+            :, np.abs(y).astype(int)
+        ]
     basis = Basis(radius, min(radius, MAX_WIDE_KNOTS))
-    images = table_images(replace(table, absorption=None), basis, None, 1)
+    images = spline_images(replace(optics, absorption=None), basis, None, 1).T
     frame = _samples(_coefficients(values, basis) @ images, basis, y)
-    if table.absorption is None:
+    if optics.absorption is None:
         return frame
-    rows = absorbing_rows(table, radius)
+    rows = absorbing_rows(optics, radius)
     return frame * rows.dimming(np.abs(y)) + rows.remainder(_coefficients(values, rows.basis), np.abs(y))
 
 
-def _by_wavenumber(imaging: Optics, values: Array, aspect: float, y: Array) -> Array:
+def _by_wavenumber(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
     wavenumbers = np.pi * np.arange(len(values)) / len(values)
     # A pixel is a mean over its height too.
     waves = dct(values, axis=0, norm="ortho") * np.sinc(wavenumbers / (2 * np.pi))[:, None]
-    if imaging.aperture is None and imaging.is_ideal:
-        return _lone_rows(None, None, idct(waves, axis=0, norm="ortho"), y)
+    if optics == Optics(None):
+        return _lone_rows(optics, idct(waves, axis=0, norm="ortho"), y)
     basis = Basis(values.shape[1] - 1, min(values.shape[1] - 1, MAX_WIDE_KNOTS))
     strengths = np.abs(waves).max(axis=1)
     count = 1 + np.flatnonzero(strengths >= 1e-7 * strengths.max()).max()
-    images = images_by_wavenumber(imaging, basis, wavenumbers[:count] / aspect)
+    images = spline_images(optics, basis, np.pi / (len(values) * aspect), int(count))
     amplitudes = (images @ _coefficients(waves[:count], basis)[..., None].astype(np.float32))[..., 0]
     return _samples(idct(amplitudes, n=len(values), axis=0, norm="ortho"), basis, y)
 
 
-def _by_height(table: Optics, values: Array, aspect: float, y: Array) -> Array:
+def _by_height(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
     radius, rows = values.shape[1] - 1, np.arange(len(values)) * aspect
     basis = Basis(radius, min(radius, _MOST_KNOTS))
-    surface = -math.inf if table.sample is None else table.sample.height
+    surface = -math.inf if optics.sample is None else optics.sample.height
     is_read = rows > surface
     low, high = max(surface, -aspect / 2), rows[-1] + aspect / 2
     low -= (high - low) / 8 if low == surface else 0
-    heights = Heights(low, high - low, min(math.ceil((high - low) / aspect), _MOST_NODES))
+    heights = Heights(low, high - low, min(math.ceil((high - low) / aspect), _MOST_NODES), aspect)
     # Of all that pass through the rows, the smoothest is the one that runs on below the surface.
-    design = heights.at(rows[is_read]).astype(float)
+    design = (heights.at(rows[is_read]) @ heights.from_nodes).astype(float)
     bends = np.diff(np.eye(heights.size), 3, axis=0)
     nodes = np.linalg.solve(design.T @ design + 1e-4 * bends.T @ bends, design.T @ values[is_read])
     coefficients = _coefficients(nodes, basis).astype(np.float32)
 
-    slices = slices_for(table, basis, heights)
-    cells = Cells(table, range(len(values)), aspect, max(1, int(heights.length / heights.size / aspect)))
+    slices = Slices(optics, basis, np.pi / heights.spacing)
+    cells = Cells(optics, range(len(values)), aspect, max(1, int(heights.spacing / aspect)))
     images = images_by_height(
-        slices, heights, cells, aspect, lambda plane: (slices.splines[plane] @ coefficients.T).T[..., None]
+        slices, heights, cells, lambda plane: (slices.splines[plane] @ coefficients.T).T[..., None]
     )
     return _samples((slices.to_amplitudes @ cells.to_rows(slices.q, images.sum(axis=1))[..., 0]).T, basis, y)
 

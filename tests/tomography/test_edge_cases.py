@@ -3,7 +3,7 @@ import pytest
 from support.ray_truth import HOLLOW, SPHERE, Plume, noisy, worst
 
 from libs_bluesky import Circular, Reconstructor, Rectangular
-from libs_bluesky.tomography.solvers import model
+from libs_bluesky.tomography.solvers import separable
 
 DISC = Circular(focal_length=100, radius=50)
 
@@ -12,7 +12,7 @@ def test_detail_beyond_a_tall_apertures_limit_is_flagged(monkeypatch):
     plume = Plume((*HOLLOW.terms, (3, 2, 2, 0)))
     counts, variance, _ = noisy(plume.frame(DISC, 160, 129, 64), 50000, np.random.default_rng(0))
     assert not Reconstructor(DISC, 1)(counts, variance).flags
-    monkeypatch.setattr(model, "MAX_WIDE_KNOTS", 8)
+    monkeypatch.setattr(separable, "MAX_WIDE_KNOTS", 8)
     assert "resolution_limited" in Reconstructor(DISC, 1)(counts, variance).flags
 
 

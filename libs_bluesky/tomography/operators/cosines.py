@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.fft import dct
 
-from ..arrays import Array, row_chunks
+from ...numerics.arrays import Array
+from ..arrays import row_chunks
 from .cache import operator
 
 

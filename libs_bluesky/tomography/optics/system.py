@@ -86,6 +86,11 @@ class Optics:
             found += [replace(self, sample=Sample(*(step + self.sample).tolist())) for step in steps]
         return found
 
+    def with_height_error(self, error: float) -> "Optics":
+        """Return these optics with the error of the sample's height, which may depend on the frame."""
+        # Downwards, so that the plume's foot stays above the perturbed surface.
+        return replace(self, errors=self.errors._replace(sample=self.errors.sample._replace(height=-error)))
+
     def significant(self) -> "Optics":
         """Return these optics without a blur or a defocus that is too small to matter."""
         is_blurred = self.blur is not None and self.blur.reach > 3.5 * NEGLIGIBLE_SPREAD

@@ -1,1 +1,6 @@
-"""The joint solve, the recurrence and their error bars."""
+"""From a prepared frame to its emissivity."""
+
+from .methods import solve
+from .solution import Errors, Misfit, Solution
+
+__all__ = ["Errors", "Misfit", "Solution", "solve"]

@@ -1,21 +1,23 @@
-"""Shabanov and Gornushkin's recurrence, then an Abel inversion, each as one matrix."""
+"""Shabanov and Gornushkin's recurrence, their Eq. (a13), and then an Abel inversion, each as one matrix.
 
-from collections.abc import Callable
+With the intensity constant within each pixel, the aperture's blur is a lower-triangular system. Nothing is smoothed.
+"""
+
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
 from scipy.linalg import solve_triangular
 
 from ...errors import InputError
-from ..arrays import Array, scaled
+from ...numerics.arrays import Array
+from ..arrays import scaled
+from ..operators.abel import around_rings, pixel_blur
 from ..operators.cache import operator
 from ..operators.cosines import cosines_at, curvature, to_cosines
-from ..operators.stretch import around_rings, pixel_blur
 from ..optics.apertures import Aperture
-from ..result import Solution
 from .problem import Problem
+from .solution import Errors, Solution
 
 _MAX_AMPLIFICATION = 1e5
 
@@ -23,44 +25,30 @@ Matrices = tuple[Array, Array]
 """The [sample, r] matrices that give the projection and the emissivity."""
 
 
-class Recurrence(NamedTuple):
-    """The projection comes out times ``scale``, and the emissivity also over ``pixel_size``.
-
-    A constant background in ``samples`` leaves the emissivity as it is, so ``details`` can wait until needed.
-    """
-
-    samples: Array
-    matrices: Matrices
-    details: Callable[[], Problem]
-    scale: float
-    pixel_size: float
-
-    def solve(self) -> Solution:
-        deblur, invert = self.matrices
-        emissivity = scaled(self.samples @ invert, self.scale / self.pixel_size)
-        return Solution(emissivity, self._sigma, lambda: scaled(self.details().values @ deblur, self.scale))
-
-    def _sigma(self) -> Array:
-        problem = self.details()
-        response = invert = self.matrices[1]
-        if problem.correlation.share:
-            colour = problem.correlation.power(np.linspace(0, np.pi, len(invert)))
-            response = idct(dct(invert, axis=0) * np.sqrt(colour, dtype=np.float32)[:, None], axis=0)
-        variance = problem.sample_variance @ np.square(response)
-        if problem.doubt is not None:
-            variance += np.square(problem.doubt @ invert)
-        return scaled(np.sqrt(variance, out=variance), self.scale / self.pixel_size)
-
-
-def ring_matrices(rings: Problem) -> Matrices:
-    assert rings.angles is not None
-    return _inverses(
-        around_rings(partial(pixel_blur, rings.aperture, rings.radius), rings.angles), staggered=False
+def solve_by_recurrence(problem: Problem, scale: float, pixel_size: float) -> Solution:
+    """The projection comes out times ``scale``, and the emissivity also over ``pixel_size``."""
+    aperture, radius = problem.optics.aperture, problem.radius
+    if problem.angles is None:
+        deblur, invert = _row_matrices(aperture, radius, problem.staggered)
+    else:
+        deblur, invert = _inverses(around_rings(partial(pixel_blur, aperture, radius), problem.angles), False)
+    response = invert
+    if problem.correlation.share:
+        colour = problem.correlation.power(np.linspace(0, np.pi, len(invert)))
+        response = idct(dct(invert, axis=0) * np.sqrt(colour, dtype=np.float32)[:, None], axis=0)
+    noise = problem.sample_variance @ np.square(response)
+    rows, radii = noise.shape
+    none = np.broadcast_to(np.float32(0), noise.shape)
+    guessed = none if problem.doubt is None else np.square(problem.doubt @ invert)
+    return Solution(
+        scaled(problem.values @ invert, scale / pixel_size),
+        scaled(problem.values @ deblur, scale),
+        Errors(noise, guessed, none, np.arange(rows), np.arange(radii), (rows, radii), scale / pixel_size),
     )
 
 
 @operator
-def row_matrices(aperture: Aperture | None, radius: int, staggered: bool) -> Matrices:
+def _row_matrices(aperture: Aperture | None, radius: int, staggered: bool) -> Matrices:
     return _inverses(pixel_blur(aperture, radius, 0.0), staggered)
 
 

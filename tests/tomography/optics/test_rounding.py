@@ -6,6 +6,7 @@ from support.ray_truth import HOLLOW, noisy, worst
 
 from libs_bluesky import Circular, Hyperbolic, Polygon, Reconstructor
 from libs_bluesky.tomography.operators.cache import operators
+from libs_bluesky.tomography.operators.planes import WaveImages
 
 APERTURES = {
     "iris": lambda off: Circular(focal_length=100, radius=50 + off, offset=(-off, 0)),
@@ -45,7 +46,7 @@ def test_a_growing_plume_shares_one_operator_whichever_frame_comes_first():
     for order in ((0, 1), (1, 0)):
         operators.clear()
         results.append({index: Reconstructor(aperture, 1)(frames[index]).emissivity for index in order})
-        assert sum(key[0].__name__ == "_wide_gsvd" for key in operators) == 1
+        assert sum(isinstance(each, WaveImages) for each in operators.values()) == 1
     for index, plume in enumerate(plumes):
         found, truth = results[0][index], plume.on_grid(*shape)
         np.testing.assert_array_equal(found, results[1][index])

@@ -1,11 +1,17 @@
-"""The aperture's blur along one line of the frame: a mixture of stretched copies of the parallel-ray intensity."""
+"""One line of the frame through an ideal lens: the Abel transform, and the aperture's blur of it.
+
+A ray of slopes (u, v) passes a sphere's centre at mu * y, with mu**2 = (1 + v**2) / (1 + u**2 + v**2). So a row is a
+mixture of stretched copies of the parallel-ray intensity I(y) (Shabanov and Gornushkin, Eq. (1) and (a1)).
+"""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..arrays import Array
+from ...numerics.arrays import Array
 from ..optics.apertures import Aperture
+from .basis import Basis
 from .cache import operator
 
 # Unless an aperture is round, its blur of a sphere depends on the direction from the centre. It is worked out
@@ -51,3 +57,32 @@ def _light_within(aperture: Aperture | None, y: Array, radius: Array) -> Array:
         return np.minimum(y, radius)
     share, over_mu = aperture.chords.stretches.above(np.minimum(radius / y, 1))
     return y * (1 - share) + radius * over_mu
+
+
+@operator
+def row_image(aperture: Aperture | None, basis: Basis, angle: float) -> Array:
+    """Return the pixel means, [pixel, spline], that each spline gives along one line of the frame."""
+    edges, projections = _projections(basis)
+    return blur_matrix(aperture, basis.radius + 1, edges, angle) @ projections
+
+
+@operator
+def parallel_projection(basis: Basis) -> Array:
+    """Return each spline's parallel-ray intensity as pixel means, [spline, pixel]."""
+    return row_image(None, basis, 0.0).T.astype(np.float32, order="C")
+
+
+@operator
+def _projections(basis: Basis) -> tuple[Array, Array]:
+    """Return the edges of fine cells, and each spline's parallel-ray intensity as a mean over each cell."""
+    cells_per_pixel = 2 * int(np.ceil(max(256, 2 * basis.knots) / basis.radius))
+    edges = np.arange(int(np.ceil(basis.reach * cells_per_pixel)) + 1) / cells_per_pixel
+    # A spline is a stack of discs, and the area of a disc within a strip has a closed form.
+    middles = np.minimum((edges[1:] + edges[:-1]) / 2, basis.reach)
+    steps = -np.diff(basis.at(middles).toarray(), axis=0, append=0)
+    r, discs = edges[1:], csr_array(steps)
+    within = []
+    for chunk in np.array_split(edges, 1 + edges.size**2 // _CHUNK):
+        y = np.minimum(chunk[:, None], r)
+        within.append((y * np.sqrt(r**2 - y**2) + r**2 * np.arcsin(y / r)) @ discs)
+    return edges, np.diff(np.vstack(within), axis=0) * cells_per_pixel

@@ -1,0 +1,105 @@
+"""The modes of optics that treat heights differently, as a sample or absorption does: one GSVD of the whole window."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from ...numerics.arrays import Array, block_centers, block_means
+from ..arrays import interpolated_rows, interpolation_matrix
+from ..operators.basis import Heights
+from ..operators.cosines import to_cosines
+from ..operators.coupled import ORDER, Grid, blurred_noise, coupled_gsvd, coupled_images, mode_gains
+from ..optics import Optics
+from .problem import Problem
+from .separable import Spectrum
+from .solution import Misfit
+from .tikhonov import Fit
+
+# The time to build grows as the cube of these.
+UNKNOWNS = (400, 800, 1600)
+# A filter that passes more than this share of the modes is cut short by the basis (benchmarks/table_accuracy.py).
+_CROWDED = 0.8
+# Cosines are level at their ends, so they run on by this share of the window past an end where the plume is not.
+_RUN_ON = 0.15
+# The measured noise may be this much too low.
+_NOISE_TOLERANCE = 1.3
+# The share of a point's noise that comes from distant pixels.
+_DISTANT = 0.1
+
+
+def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
+    """Return the fit with the fewest unknowns that hold the plume's detail, and whether even the most do not."""
+    # Only the detail across tells, since the sample's surface gives every image a sharp edge along the axis.
+    height = problem.rows.stop * (problem.aspect or 1) - max(
+        problem.surface, problem.first_row * (problem.aspect or 1)
+    )
+    needed = np.pi / 4 * Spectrum(problem).cosines_needed ** 2 * height / problem.radius
+    for unknowns in [each for each in UNKNOWNS if each >= needed] or UNKNOWNS[-1:]:
+        modes = CoupledModes(problem, unknowns)
+        fit = Fit(modes, None)
+        is_limited = (fit.factors.mean() > _CROWDED or needed > unknowns) and not modes.grid.is_finest
+        if not is_limited:
+            break
+    return fit if strength is None else Fit(modes, strength), bool(is_limited)
+
+
+class CoupledModes:
+    """`Modes` whose amplitudes are [mode]."""
+
+    def __init__(self, problem: Problem, unknowns: int) -> None:
+        assert problem.aspect is not None
+        self.problem, self.order, aspect, rows = problem, ORDER, problem.aspect, problem.rows
+        low, high = max(problem.surface, (rows.start - 0.5) * aspect), (rows.stop - 0.5) * aspect
+        below, above = (_RUN_ON * (high - low) * is_open for is_open in problem.open_ends)
+        self.grid = grid = Grid.over(problem.radius, low - below, high + above, rows, aspect, unknowns)
+        self.basis = grid.basis
+        self.heights: Heights | None = grid.heights
+        self._data_vectors, self._solution_vectors, self.squared_values = coupled_gsvd(problem.optics, grid)
+
+        data = to_cosines(grid.binned(problem.values), problem.staggered)
+        self.amplitudes = data[:, : self.basis.cosines].ravel() @ self._data_vectors
+        self._colour, by_cosine = np.ones(self.amplitudes.size), np.full(problem.radius + 1, float(len(data)))
+        if share := problem.correlation.share:
+            in_modes, in_cosines = blurred_noise(problem.optics, grid, problem.correlation.width)
+            self._colour += share * (in_modes - 1)
+            by_cosine += share * (in_cosines - by_cosine)
+        self.noise = problem.level * self._colour + problem.model_noise
+        by_cosine = problem.level * by_cosine + problem.model_noise * len(data)
+
+        outside = data.astype(float)
+        inside = outside[:, : self.basis.cosines]
+        inside -= (self._data_vectors @ self.amplitudes).reshape(inside.shape)
+        left, signal = (float(np.square(each, dtype=float).sum()) for each in (outside, data))
+        self.leftover = Misfit(left, float(by_cosine.sum() - self.noise.sum()), signal, data.size)
+        # What no plume could give is a fault in the description of the optics. As much of it lies in the modes.
+        expected = by_cosine[: self.basis.cosines].sum() - self.noise.sum()
+        unexplained = max(np.square(inside).sum() - _NOISE_TOLERANCE * expected, 0)
+        self.mismatch = 2 * unexplained / max(inside.size - self.noise.size, 1)
+
+    def analyse(self, samples: Array) -> Array:
+        cosines = to_cosines(self.grid.binned(samples), self.problem.staggered)
+        return cosines[:, : self.basis.cosines].ravel() @ self._data_vectors
+
+    def synthesise(self, amplitudes: Array) -> Array:
+        return self.grid.coefficients(amplitudes @ self._solution_vectors)
+
+    def transposed(self, coefficients: Array) -> Array:
+        return self._solution_vectors @ self.grid.transposed(coefficients)
+
+    def imaged(self, coefficients: Array, optics: Optics) -> Array:
+        return coupled_images(optics, self.grid) @ self.grid.unknowns_of(coefficients) @ self._data_vectors
+
+    def propagated(self, factors: Array, rows: Array, radii: Array) -> tuple[Array, Array]:
+        """Take a point's noise mostly from the pixels that look past it most closely."""
+        problem, grid, basis, aspect = self.problem, self.grid, self.basis, self.grid.heights.aspect
+        weights = np.square(factors) * np.array([self._colour, np.ones(factors.size)], np.float32)
+        gains = (weights @ mode_gains(problem.optics, grid)).reshape(2, grid.heights.size, -1)
+        to_radii = interpolation_matrix(radii, np.arange(basis.knots + 1) * basis.spacing).T
+        coloured, white = interpolation_matrix(rows * aspect, grid.heights.nodes) @ gains @ to_radii
+
+        width = max(1, int(basis.spacing))
+        coarse = gaussian_filter(block_means(problem.variance, grid.binning, width), 1.5, mode="nearest")
+        lit = np.maximum(rows, problem.surface / aspect + 2 * grid.binning) - problem.first_row
+        nearby = interpolated_rows(coarse, lit, block_centers(len(grid.rows), grid.binning))
+        nearby = nearby @ interpolation_matrix(radii, block_centers(problem.variance.shape[1], width)).T
+        noise = coloured * ((1 - _DISTANT) * nearby + _DISTANT * problem.level)
+        return noise, white * np.float32(self.mismatch + problem.model_noise)

@@ -1,0 +1,68 @@
+"""Chooses the solver that suits a frame, and lays its solution out on the frame's grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ..arrays import scaled
+from ..operators.abel import parallel_projection
+from ..operators.basis import at_pixels
+from ..preprocess.prepare import Prepared
+from ..settings import Settings
+from .coupled import coupled_fit
+from .problem import Problem, problem_of, window_radius
+from .recurrence import solve_by_recurrence
+from .separable import separable_fit
+from .solution import Solution
+from .sphere import Sphere
+
+
+def solve(prepared: Prepared, settings: Settings) -> Solution:
+    """Return the emissivity by the chosen method: of a sphere's rings, or of the rows."""
+    fold, survey, scale = prepared.fold, prepared.survey, prepared.frame.scale / settings.throughput
+    if settings.rows != "height" or prepared.rows == 1 or settings.symmetry != "spherical":
+        if settings.method == "recurrence":
+            rows = Problem(*prepared.cut(), fold.staggered, prepared.noise.correlation, settings.optics)
+            return solve_by_recurrence(rows, scale, settings.pixel_size)
+        return _solve_jointly(
+            problem_of(prepared, settings), settings, scale, (prepared.rows, fold.radius + 1)
+        )
+
+    sphere = Sphere(prepared, settings)
+    rings = sphere.problem()
+    if settings.method == "recurrence":
+        solution = solve_by_recurrence(rings, scale, settings.pixel_size)
+    else:
+        radius = window_radius(
+            prepared, max(survey.radius, int(len(survey.rows) * (settings.aspect or 1) / 2))
+        )
+        values, variance = rings.values[:, : radius + 1], rings.variance[:, : radius + 1]
+        doubt = None if rings.doubt is None else rings.doubt[:, : radius + 1]
+        rings = replace(rings, values=values, variance=variance, doubt=doubt)
+        solution = _solve_jointly(rings, settings, scale, (1, fold.radius + 1))
+    return solution._replace(roundness=sphere.misfit(solution.projection[0] / scale))
+
+
+def _solve_jointly(problem: Problem, settings: Settings, scale: float, shape: tuple[int, int]) -> Solution:
+    """The projection comes out times ``scale``, and the emissivity also over the pixel size."""
+    fit, is_limited = (coupled_fit if problem.is_coupled else separable_fit)(problem, settings.strength)
+    coefficients, basis = fit.nonnegative() if settings.nonnegative else fit.coefficients, fit.modes.basis
+    window = slice(problem.measured_rows.start, problem.measured_rows.stop), slice(basis.radius + 1)
+
+    def evaluated(by_row: Array, matrix: Array) -> Array:
+        values = np.zeros(shape, by_row.dtype)
+        inside = np.matmul(by_row, matrix, out=values[window])
+        if settings.nonnegative:
+            np.maximum(inside, 0, out=inside)
+        return values
+
+    return Solution(
+        evaluated(scaled(fit.by_row(coefficients), scale / settings.pixel_size), at_pixels(basis)),
+        evaluated(scaled(fit.by_row(coefficients, means=True), scale), parallel_projection(basis)),
+        fit.errors(shape, scale / settings.pixel_size),
+        fit.strength,
+        window,
+        fit.misfit,
+        is_limited=is_limited,
+    )

@@ -1,0 +1,72 @@
+"""What a solver returns: plain data."""
+
+from math import nan
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ...numerics.arrays import Array
+from ..arrays import interpolated_rows, interpolation_matrix, scaled
+
+
+class Misfit(NamedTuple):
+    """Sums of squares over ``samples``: what a fit leaves, what noise alone would leave, and the signal."""
+
+    left: float
+    expected: float
+    signal: float
+    samples: int
+
+
+class Errors(NamedTuple):
+    """The emissivity's variance in three independent parts, each [row, r] at some ``rows`` and ``radii``.
+
+    Attributes
+    ----------
+    noise
+        From the frame's noise. Only this part averages out over shots.
+    smoothing
+        From the detail that the regularisation removed, from pixels that were filled in, and from rounding.
+    optics
+        From the stated errors of the optics, and from a misfit that shows their description to be wrong.
+    shape, scale
+        Of the emissivity, and the factor from the square root of a part to the emissivity's units.
+    """
+
+    noise: Array
+    smoothing: Array
+    optics: Array
+    rows: Array
+    radii: Array
+    shape: tuple[int, int]
+    scale: float
+
+    def sigma(self, *parts: Literal["noise", "smoothing", "optics"]) -> Array:
+        """Return one standard deviation at every point, [row, r]: of these ``parts``, or else of all three."""
+        variance = sum(getattr(self, part) for part in parts or ("noise", "smoothing", "optics"))
+        sigma = scaled(np.sqrt(variance, dtype=np.float32), self.scale)
+        if sigma.shape == self.shape:
+            return sigma
+        by_row = interpolated_rows(sigma, np.arange(self.shape[0]), self.rows)
+        return by_row @ interpolation_matrix(np.arange(self.shape[1]), self.radii).T
+
+
+class Solution(NamedTuple):
+    """A solver's answer, [row, r], in the caller's units. It is zero outside ``window``.
+
+    Attributes
+    ----------
+    roundness
+        The misfit of a sphere's whole image, which that of its rings would hide.
+    is_limited
+        Whether the frame has finer detail than the largest basis holds.
+    """
+
+    emissivity: Array
+    projection: Array
+    errors: Errors
+    strength: float = nan
+    window: tuple[slice, slice] = (slice(None), slice(None))
+    misfit: Misfit | None = None
+    roundness: Misfit | None = None
+    is_limited: bool = False
