@@ -110,10 +110,12 @@ def ask_to_switch_on(hazard: Hazard, sleep: Callable[[float], None]) -> None:
             logger.warning(
                 "A signal will not make this rig safe: build it, or call the plan, on the main thread."
             )
-    # Before the check, so that an ending which comes after the check finds it.
-    _state.live.add(hazard)
     carry_on()
-    while _state.holds and not (_state.ending or _on_main_thread()):
+    while True:
+        # Before the checks, so that an ending which comes after them finds it.
+        _state.live.add(hazard)
+        if _state.ending or not _state.holds or _on_main_thread():
+            break
         sleep(0.01)
     if ending := _state.ending:
         raise DeviceError(f"The scan was stopped by {ending[0]}.")

@@ -7,12 +7,12 @@ from ..lazy import on_first_use
 
 if TYPE_CHECKING:
     from .apertures import FixedAperture, FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
+    from .driver import CameraDriver, Frame, Readout
     from .epics.build import load_instrument
     from .gate import Gate
     from .iccd import ICCD
     from .instrument import Instrument
-    from .limits import IntensifierLimits
-    from .readout import Readout
+    from .interlock import IntensifierLimits
     from .sample_stage import SampleStage
     from .shutter import LaserShutter
     from .spectrometer import Grating, Spectrometer
@@ -25,9 +25,9 @@ _HOMES = {
     "Gate": "gate",
     "ICCD": "iccd",
     "Instrument": "instrument",
-    "IntensifierLimits": "limits",
+    "IntensifierLimits": "interlock",
     "LaserShutter": "shutter",
-    "Readout": "readout",
+    **dict.fromkeys(("CameraDriver", "Frame", "Readout"), "driver"),
     "SampleStage": "sample_stage",
     **dict.fromkeys(("Grating", "Spectrometer"), "spectrometer"),
 }

@@ -39,8 +39,19 @@ class Gate(ThreadedDevice):
     def _applied(self, setting: str, reached: float) -> None:
         self._held[setting] = reached
 
-    def _hold(self, wanted: Mapping[str, float]) -> dict[str, float]:
-        """Put back what has changed since the scan set it or first found it, and return both times."""
+    def forget(self) -> None:
+        """Begin a new scan, which accepts the gate as it finds it."""
+        self._held.clear()
+
+    def pass_pulses(self, passing: bool) -> None:
+        """Let gate pulses reach the intensifier if ``passing``, or else block them where that is possible."""
+        (self._enable if passing else self._disable)()
+
+    def hold(self, wanted: Mapping[str, float]) -> dict[str, float]:
+        """Put back a time that has changed, and return the "delay" and "width", ns.
+
+        Each must be as ``wanted``, or else as the scan set it or first found it.
+        """
         times = dict(zip(("delay", "width"), map(float, self._both()), strict=True))
         # The width first: an early delay must not meet a long gate.
         for setting in ("width", "delay"):
@@ -57,7 +68,8 @@ class Gate(ThreadedDevice):
                 times[setting] = self._held[setting]
         return times
 
-    def _still_at(self, times: Mapping[str, float]) -> bool:
+    def is_at(self, times: Mapping[str, float]) -> bool:
+        """Return whether the gate still has the ``times`` that `hold` gave."""
         delay, width = self._both()
         return self._near("delay", delay, times["delay"]) and self._near("width", width, times["width"])
 

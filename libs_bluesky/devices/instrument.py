@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
-from . import termination
 from .apertures import FixedAperture, MotorizedAperture
 from .iccd import ICCD
 from .sample_stage import SampleStage
@@ -14,7 +13,7 @@ from .spectrometer import Spectrometer
 
 @dataclass(kw_only=True)
 class Instrument:
-    """A camera and the rest of its table. Iterating gives the devices to read, as a plan's detectors.
+    """A camera and the other devices of its set-up. Iterating gives the devices to read, as a plan's detectors.
 
     Attributes
     ----------
@@ -57,11 +56,9 @@ class Instrument:
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "shutter" and value is not None and self.iccd is not None:
-            self.iccd.shutter, value._follows_camera = value, True
+            self.iccd.shutter = value
 
     def __iter__(self) -> Iterator[Any]:
-        # Listing the detectors is all that a stock plan does with them on the main thread.
-        termination.catch_signals()
         stage = () if self.sample_stage is None else (*self.sample_stage.motors, self.sample_stage)
         parts = (self.iccd, self.aperture, self.spectrometer, *stage, *self.records)
         return (device for device in parts if device is not None)

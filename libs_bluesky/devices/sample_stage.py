@@ -105,16 +105,18 @@ class SampleStage(Device):
         self._latest_spot: dict[Raster, int] = {}
         super().__init__(name=name)
 
-    def _last_used(self, raster: Raster) -> int:
-        """Return the last spot that is spent. The one that the stage stands on is an earlier program's."""
+    def last_used(self, raster: Raster) -> int:
+        """Return the last spent spot of ``raster``. The one that the stage stands on is an earlier program's."""
         position = [math.nan if each.position is None else each.position * _mm(each) for each in self.motors]
         standing = raster.spot_at(position) if all(map(math.isfinite, position)) else 0
         return max(self._latest_spot.get(raster, 0), standing)
 
-    def _moves(self, raster: Raster, spot: int) -> dict[Any, float]:
+    def moves_to(self, raster: Raster, spot: int) -> dict[Any, float]:
+        """Return each motor's position, in its own unit, for this ``spot`` of ``raster``."""
         return {motor: at / _mm(motor) for motor, at in zip(self.motors, raster.position(spot), strict=True)}
 
-    def _arrived(self, raster: Raster, spot: int) -> None:
+    def arrived(self, raster: Raster, spot: int) -> None:
+        """Note that the stage stands on this fresh ``spot`` of ``raster``."""
         self._latest_spot[raster] = spot
         self.spot.put(spot)
         self.shot.put(0)

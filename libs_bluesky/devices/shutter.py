@@ -1,7 +1,7 @@
 """A shutter between the laser and the sample."""
 
-import atexit
 import logging
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -11,12 +11,20 @@ from typing import Any
 from ophyd import Signal
 from ophyd.status import Status
 
+from .. import shutdown
 from ..errors import DeviceError, InputError
 from ..tomography.arguments import finite
-from . import termination
-from .threaded import ThreadedDevice
+from .threaded import ThreadedDevice, sleep
 
 logger = logging.getLogger(__name__)
+
+
+class Unconfirmed(DeviceError):
+    """The ``parts``, "intensifier" or "shutter", could not be confirmed safe."""
+
+    def __init__(self, message: str, *parts: str) -> None:
+        super().__init__(message)
+        self.parts = parts
 
 
 class LaserShutter(ThreadedDevice):
@@ -32,6 +40,11 @@ class LaserShutter(ThreadedDevice):
         Seconds that the blade still needs after that.
     name
         Of the device.
+
+    Attributes
+    ----------
+    shut_down_at
+        The POSIX time at which a shutdown closed it. Infinite if it has been opened since.
     """
 
     def __init__(
@@ -43,10 +56,11 @@ class LaserShutter(ThreadedDevice):
             raise InputError(f"The shutter's settling time must not be negative, as {settle} s is.")
         self.signal, self.settle = signal, settle
         self._values = {True: open, False: closed}
-        self._may_be_open = self._known_open = self._follows_camera = self._kept_closed = False
+        self._may_be_open = self._known_open = self._kept_closed = False
+        self.shut_down_at = math.inf
         self._moving = threading.Lock()
         super().__init__(name=name)
-        termination.guard(self)
+        shutdown.register(self)
 
     @property
     def may_be_open(self) -> bool:
@@ -64,30 +78,31 @@ class LaserShutter(ThreadedDevice):
 
     def set(self, value: bool) -> Status:
         """Open it in the background if ``value`` is true, or else close it, and return the status of that."""
+        shutdown.carry_on()
         return self._start(self.open if value else self.close)
 
     def open(self) -> None:
         """Open it, and wait. Raises DeviceError if that cannot be confirmed."""
         if self._kept_closed:
+            self.shut_down_at = math.inf
             return
-        termination.wait_for_verdict()
+        shutdown.ask_to_switch_on(self, sleep)
         with self._moving:
             # Read each time: with a shutter that something else has closed, the frames would show no plume.
             if self._known_open and self._reads_open():
                 return
-            if not self._may_be_open:
-                atexit.register(self.stop)
+            self.shut_down_at = math.inf
             self._may_be_open, self._known_open = True, False
-            self._move(True, "open")
+            self._move(True)
             self._known_open = True
 
     def close(self) -> None:
         """Close it, and wait. Raises DeviceError if that cannot be confirmed."""
         with self._moving:
             self._known_open = False
-            self._move(False, "closed; check it by hand")
+            self._move(False)
             self._may_be_open = False
-            atexit.unregister(self.stop)
+            shutdown.switched_off(self)
 
     def stop(self, *, success: bool = False) -> None:
         """Close it if it may be open. A failure is logged. ``success`` excuses a move that is broken off."""
@@ -98,33 +113,31 @@ class LaserShutter(ThreadedDevice):
         except DeviceError as error:
             logger.critical("%s", error)
 
+    def shut_down(self) -> None:
+        """Close it at once because the program may end. Frames that come later are set aside."""
+        self.shut_down_at = min(self.shut_down_at, time.time())
+        self.stop()
+
     def destroy(self) -> None:
         """Close it if it may be open, and disconnect."""
         self.stop()
-        atexit.unregister(self.stop)
-        termination.release(self)
+        shutdown.switched_off(self)
+        shutdown.unregister(self)
         self.signal.destroy()
         super().destroy()
 
     def _reads_open(self) -> bool:
         return isinstance(self.signal, Signal) and self.signal.get() == self._values[True]
 
-    def _move(self, to_open: bool, goal: str) -> None:
+    def _move(self, to_open: bool) -> None:
         # Never broken off, and never without a timeout: ophyd refuses a set while another is unfinished.
         try:
             limit = {"timeout": self.timeout} if isinstance(self.signal, Signal) else {}
             self.signal.set(self._values[to_open], **limit).wait(self.timeout + 1)
         except Exception as error:
             cause = str(error) or type(error).__name__
-            raise DeviceError(
-                f"{self.name}: the laser shutter could not be confirmed {goal}. {cause}"
-            ) from error
+            problem = f"{self.name}: the laser shutter could not be confirmed"
+            if to_open:
+                raise DeviceError(f"{problem} open. {cause}") from error
+            raise Unconfirmed(f"{problem} closed; check it by hand. {cause}", "shutter") from error
         time.sleep(self.settle)
-
-    def _make_safe_for_signal(self) -> None:
-        # One that belongs to a camera is closed by it, after the last frame.
-        if not self._follows_camera:
-            self.stop()
-
-    def _has_frames_to_save(self) -> bool:
-        return False

@@ -86,6 +86,10 @@ class SettableSignal(ReadOnlySignal):
     def limits(self) -> tuple[float, float]:
         return self.parent._range(self.attr_name)
 
+    @property
+    def tolerance_of_readback(self) -> float:
+        return self.parent._tolerance(self.attr_name)
+
     def get(self, **kwargs: Any) -> Any:
         return self._typed(super().get())
 
@@ -117,7 +121,7 @@ class SettableSignal(ReadOnlySignal):
             reached = self.get()
         finally:
             self._announce_device()
-        if not abs(reached - value) <= self.parent._tolerance(self.attr_name):
+        if not abs(reached - value) <= self.tolerance_of_readback:
             raise DeviceError(
                 f"{self.name} was set to {self._text(value)} but reads back {self._text(reached)}: "
                 "the request was refused, clamped or stopped."
@@ -140,6 +144,20 @@ class SettableSignal(ReadOnlySignal):
 
     def _text(self, value: Any) -> str:
         return f"{float(value):.9g} {self.units}".strip()
+
+
+class DeferredSignal(SettableSignal):
+    """A setting that is only noted until the next trigger, so there is nothing to wait for or to stop."""
+
+    def set(self, value: Any, **kwargs: Any) -> Status:
+        self.check_value(value)
+        self._apply(value)
+        status = Status(self)
+        status.set_finished()
+        return status
+
+    def stop(self, *, success: bool = False) -> None:
+        pass
 
 
 def _same(a: Any, b: Any) -> bool:

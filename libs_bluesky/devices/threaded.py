@@ -18,12 +18,13 @@ class Interrupted(Exception):
 
 
 class _Job(threading.Thread):
-    def __init__(self, device: "ThreadedDevice", work: Callable[[], None]) -> None:
-        super().__init__(name=device.name, daemon=True)
-        self.device, self.work = device, work
-        self.status = Status(device)
+    """An ``excused`` job does not fail its status when interrupted. A ``shielded`` one is cleaning up."""
+
+    def __init__(self, owner: Any, work: Callable[[], None], running: set["_Job"]) -> None:
+        super().__init__(name=owner.name, daemon=True)
+        self.work, self.running = work, running
+        self.status = Status(owner)
         self.interrupted = threading.Event()
-        self.only_waits = False
         self.excused = self.shielded = False
 
     def run(self) -> None:
@@ -33,16 +34,47 @@ class _Job(threading.Thread):
         except LibsError as error:
             failure = error
         except Interrupted:
-            failure = DeviceError(f"{self.device.name} was stopped before it had finished.")
+            failure = DeviceError(f"{self.name} was stopped before it had finished.")
         except Exception as error:
-            failure = DeviceError(f"{self.device.name}: {str(error) or type(error).__name__}")
+            failure = DeviceError(f"{self.name}: {str(error) or type(error).__name__}")
             failure.__cause__ = error
-        self.device._jobs.discard(self)
+        self.running.discard(self)
         # A pause interrupts a job and repeats it on resuming, so it must not fail the plan.
         if failure is None or self.excused:
             self.status.set_finished()
         else:
             self.status.set_exception(failure)
+
+
+class Jobs:
+    """Work in the background for ``owner``, which has a name. It is interrupted wherever it calls `sleep`."""
+
+    def __init__(self, owner: Any) -> None:
+        self._owner = owner
+        self._running: set[_Job] = set()
+
+    def start(self, work: Callable[[], None]) -> Status:
+        """Do ``work`` in a thread of its own, and return its status."""
+        job = _Job(self._owner, work, self._running)
+        self._running.add(job)
+        job.start()
+        return job.status
+
+    def running(self, status: Status | None) -> bool:
+        """Return whether the work behind ``status`` is still going on."""
+        return any(job.status is status for job in self._running.copy())
+
+    def interrupt(self, timeout: float, *, excused: bool) -> bool:
+        """End the other jobs, wait ``timeout`` seconds for that, and return whether there were any.
+
+        Unless they are ``excused``, their statuses fail.
+        """
+        jobs = self._running.copy() - {threading.current_thread()}
+        for job in jobs:
+            job.excused = excused
+            job.interrupted.set()
+        waited(lambda: all(job.status.done for job in jobs), timeout, time.sleep)
+        return bool(jobs)
 
 
 @contextmanager
@@ -91,37 +123,14 @@ class ThreadedDevice(Device):
     timeout = 10.0
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        self._jobs: set[_Job] = set()
+        self._jobs = Jobs(self)
         super().__init__(*args, **kwargs)
 
-    def _start(self, work: Callable[[], None], *, only_waits: bool = False) -> Status:
-        job = _Job(self, work)
-        job.only_waits = only_waits
-        self._jobs.add(job)
-        job.start()
-        return job.status
+    def _start(self, work: Callable[[], None]) -> Status:
+        return self._jobs.start(work)
 
-    def _job(self, status: Status | None) -> _Job | None:
-        """Return the job behind a status, if it is still running."""
-        return next((job for job in self._jobs.copy() if job.status is status), None)
-
-    def _interrupt(self, *, excused: bool, spare_waiting: bool = False) -> bool:
-        """End the other running jobs, and return whether there were any."""
-        ended: set[_Job] = set()
-        # One job may start another before it sees that it is to end.
-        while jobs := {
-            job
-            for job in self._jobs.copy() - ended
-            if job is not threading.current_thread() and not (spare_waiting and job.only_waits)
-        }:
-            for job in jobs:
-                job.excused = excused
-                job.interrupted.set()
-            for job in jobs:
-                if waited(lambda job=job: job.ident, self.timeout, time.sleep):  # type: ignore[misc]
-                    job.join(self.timeout)
-            ended |= jobs
-        return bool(ended)
+    def _interrupt(self, *, excused: bool) -> bool:
+        return self._jobs.interrupt(self.timeout, excused=excused)
 
     _sleep = staticmethod(sleep)
 

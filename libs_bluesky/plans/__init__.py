@@ -1,6 +1,6 @@
 """Bluesky plans that sweep the gate delay."""
 
-from .delays import linear_delays, log_delays
+from .arguments import linear_delays, log_delays
 from .fixed_exposure import aperture_grid, gate_sweep, window_sweep
 from .self_exposing import self_exposing_sweep
 

@@ -1,4 +1,4 @@
-"""Plans that take the frames for measuring a table's blur, defocus and surface."""
+"""Plans that take the frames for measuring a set-up's blur, defocus and surface."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -13,8 +13,8 @@ from ..devices.apertures import FourBladeSlit
 from ..errors import InputError
 from ..tomography import Aperture
 from ..tomography.calibration.focus import Side, half_aperture
+from .arguments import Plan
 from .fixed_exposure import aperture_grid, gate_sweep
-from .stubs import Plan
 
 _NARROWING = 4
 
@@ -55,7 +55,7 @@ def wide_and_narrow(rig: Instrument, delay: float, **exposure: Any) -> Plan:
         return (yield from gate_sweep(rig, [delay], **exposure))
     axis = "height" if "height" in aperture.axes else aperture.axes[0]
     wide = getattr(aperture, axis).get()
-    narrow = min(max(wide / _NARROWING, aperture._range(axis)[0]), wide)
+    narrow = min(max(wide / _NARROWING, getattr(aperture, axis).low_limit), wide)
     return (yield from _at_openings(rig, aperture, delay, [{axis: wide}, {axis: narrow}], exposure))
 
 

@@ -1,10 +1,7 @@
 """Sweeps of the gate delay whose points are all known beforehand."""
 
-import inspect
-import re
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
 from itertools import groupby
 from typing import Any
 
@@ -13,8 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..tomography.arguments import finite, positive
-from .arguments import listed
-from .stubs import Detectors, Plan, guarded_plan
+from .arguments import Detectors, Plan, guarded_plan, listed
 from .sweep import Sweep
 
 
@@ -100,33 +96,30 @@ def gate_sweep(
     return (yield from _run(Sweep("gate_sweep", **locals())))
 
 
-def _with_keywords_of_gate_sweep(variant: Callable[..., Plan]) -> Callable[..., Plan]:
-    """Spell out the ``**options`` of ``variant``, for ``help`` and the queue server, and fill in defaults."""
-    *own, _ = inspect.signature(variant).parameters.values()
-    shared = [
-        each for each in inspect.signature(gate_sweep).parameters.values() if each.kind == each.KEYWORD_ONLY
-    ]
-    signature = inspect.Signature([*own, *shared], return_annotation=Plan)
-
-    @wraps(variant)
-    def spelled_out(*args: Any, **kwargs: Any) -> Plan:
-        given = signature.bind(*args, **kwargs)
-        given.apply_defaults()
-        return variant(**given.arguments)
-
-    spelled_out.__signature__ = signature  # type: ignore[attr-defined]
-    if entries := re.search(r"(?ms)^width$.*(?=^Examples$)", inspect.getdoc(gate_sweep) or ""):
-        spelled_out.__doc__ = f"{inspect.getdoc(variant)}\n{entries.group().rstrip()}"
-    return spelled_out
-
-
 @guarded_plan
-@_with_keywords_of_gate_sweep
 def aperture_grid(
     detectors: Detectors,
     delays: Sequence[float] | None = None,
     openings: Sequence[float | Mapping[str, float]] | None = None,
-    **options: Any,
+    *,
+    width: float | Sequence[float] | None = None,
+    width_fraction: float | None = None,
+    shots: int = 1,
+    gain: float | None = None,
+    accumulations: int | None = None,
+    shuffle: bool = False,
+    seed: int | None = None,
+    darks: int = 3,
+    shots_per_spot: int | None = None,
+    cleaning_shots: int | None = None,
+    area: Sequence[Sequence[float]] | None = None,
+    pitch: float | None = None,
+    first_spot: int | None = None,
+    delay: Any = None,
+    width_signal: Any = None,
+    time_unit: str | None = None,
+    per_step: Callable[..., Plan] | None = None,
+    md: dict[str, Any] | None = None,
 ) -> Plan:
     """Repeat a gate-delay sweep at each of the aperture's openings, in one run.
 
@@ -136,19 +129,47 @@ def aperture_grid(
         As for `gate_sweep`; the delays in ns.
     openings
         Each an iris's diameter, a slit's width or a mask's height in mm, or a mapping of axes to mm.
+    width, width_fraction, shots, gain, accumulations, shuffle, seed, darks
+        The exposure and the order, as for `gate_sweep`; the width in ns.
+    shots_per_spot, cleaning_shots, area, pitch, first_spot
+        How the sample is used, as for `gate_sweep`; lengths in mm.
+    delay, width_signal, time_unit, per_step, md
+        As for `gate_sweep`.
+
+    Returns
+    -------
+    Plan
+        It returns the run's uid.
     """
-    sweep = Sweep("aperture_grid", detectors, delays=delays, **options)
+    sweep = Sweep("aperture_grid", **locals())
     sweep.repeat_at_openings(openings)
     return (yield from _run(sweep))
 
 
 @guarded_plan
-@_with_keywords_of_gate_sweep
 def window_sweep(
     detectors: Detectors,
     delays: Sequence[float] | None = None,
     windows: Sequence[float] | None = None,
-    **options: Any,
+    *,
+    width: float | Sequence[float] | None = None,
+    width_fraction: float | None = None,
+    shots: int = 1,
+    gain: float | None = None,
+    accumulations: int | None = None,
+    shuffle: bool = False,
+    seed: int | None = None,
+    darks: int = 3,
+    shots_per_spot: int | None = None,
+    cleaning_shots: int | None = None,
+    area: Sequence[Sequence[float]] | None = None,
+    pitch: float | None = None,
+    first_spot: int | None = None,
+    delay: Any = None,
+    width_signal: Any = None,
+    time_unit: str | None = None,
+    per_step: Callable[..., Plan] | None = None,
+    md: dict[str, Any] | None = None,
 ) -> Plan:
     """Repeat a gate-delay sweep in each of the spectrometer's windows, in one run.
 
@@ -158,8 +179,19 @@ def window_sweep(
         As for `gate_sweep`; the delays in ns.
     windows
         Centre wavelengths, nm. By default the instrument's.
+    width, width_fraction, shots, gain, accumulations, shuffle, seed, darks
+        The exposure and the order, as for `gate_sweep`; the width in ns.
+    shots_per_spot, cleaning_shots, area, pitch, first_spot
+        How the sample is used, as for `gate_sweep`; lengths in mm.
+    delay, width_signal, time_unit, per_step, md
+        As for `gate_sweep`.
+
+    Returns
+    -------
+    Plan
+        It returns the run's uid.
     """
-    sweep = Sweep("window_sweep", detectors, delays=delays, **options)
+    sweep = Sweep("window_sweep", **locals())
     sweep.repeat_in_windows(windows)
     return (yield from _run(sweep))
 
@@ -177,14 +209,14 @@ def _run(sweep: Sweep) -> Plan:
     def body() -> Plan:
         rng = np.random.default_rng(args["seed"]) if args["shuffle"] else None
         yield from bps.move_per_step(sweep.camera_step | gates[0], sweep.positions)
-        yield from sweep.camera.darks(sweep.darks)
+        yield from sweep.taker.darks(sweep.darks)
         for outer in sweep.outer_steps:
             order = np.arange(len(gates)).repeat(sweep.shots)
             for index, repeats in groupby(order if rng is None else rng.permutation(order)):
                 step, left = outer | gates[index], len(list(repeats))
                 while left:
                     frames, cleaning = yield from sweep.make_room(step, left, int(summed))
-                    yield from sweep.camera.lit(step, frames, int(summed), cleaning=cleaning)
+                    yield from sweep.taker.lit(step, frames, int(summed), cleaning=cleaning)
                     left -= frames
         # Or a pause from here on would fire the last shot again.
         yield from bps.checkpoint()

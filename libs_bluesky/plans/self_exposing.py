@@ -5,19 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import bluesky.plan_stubs as bps
-import bluesky.preprocessors as bpp
 import numpy as np
-from bluesky.protocols import Triggerable
-from bluesky.utils import short_uid
 
 from ..devices import MotorizedAperture
 from ..errors import InputError
 from ..schema import Stream
 from ..tomography.arguments import finite, positive
 from ..units import format_time
-from .arguments import listed
+from .arguments import Detectors, Plan, Step, check_steps, guarded_plan, is_dry_run, listed
 from .exposure import ExposurePredictor, ExposureRange, ExposureSettings, aperture_stops
-from .stubs import Detectors, Plan, Step, check_steps, guarded_plan, is_dry_run
 from .sweep import Sweep
 
 logger = logging.getLogger(__name__)
@@ -168,74 +164,55 @@ class _ExposureControl:
 
     def __init__(self, sweep: Sweep, allowed: ExposureRange, *, dry: bool) -> None:
         self.iccd, self.aperture, self.allowed = sweep.iccd, sweep.rig.motorized_aperture, allowed
-        self.sweep, self.devices, self.dry = sweep, sweep.camera.readers, dry
+        self.sweep, self.dry = sweep, dry
         self.dark_frames: dict[int, Any] = {}
 
     def keep_one(self, predictor: ExposurePredictor, delay: float, fixed: Step) -> Plan:
         exposure = self.allowed.nearest(predictor.predict(delay), delay)
-        tried = set()
+        tried: set[ExposureSettings] = set()
+        needed, better = 0.0, exposure
+
+        def no_better() -> bool:
+            return better in tried or len(tried) > _MOST_TRIALS
+
+        def judge() -> Stream:
+            nonlocal needed, better
+            if self.dry:
+                return Stream.PRIMARY
+            level = self._level(exposure)
+            needed = predictor.correct(exposure.amount, level)
+            better = self.allowed.nearest(needed, delay)
+            return Stream.PRIMARY if predictor.accepts(level) or (no_better() and level < 1) else Stream.TRIAL
+
         while True:
             tried.add(exposure)
-            yield from self._fire(exposure, fixed | self.sweep.timing.step(delay))
-            if self.dry:
-                yield from self._record(Stream.PRIMARY)
-                return
-            recorded = False
-            while not recorded:
-                level = self._level(exposure)
-                needed = predictor.correct(exposure.amount, level)
-                better = self.allowed.nearest(needed, delay)
-                no_better = better in tried or len(tried) > _MOST_TRIALS
-                keep = predictor.accepts(level) or (no_better and level < 1)
-                recorded = yield from self._record(Stream.PRIMARY if keep else Stream.TRIAL)
-            if keep or no_better:
+            yield from self._get_ready(exposure, fixed | self.sweep.timing.step(delay))
+            kept = (yield from self.sweep.taker.take_frame(judge)) is Stream.PRIMARY
+            yield from bps.checkpoint()
+            if kept or no_better():
                 break
             exposure = better
-        # What the limits allowed, not what was wished for: a faint peak may be noise alone.
-        predictor.remember(delay, min(needed, 2 * better.amount))
-        self.sweep.camera.kept += keep
-        if not keep:
+        if not self.dry:
+            # What the limits allowed, not what was wished for: a faint peak may be noise alone.
+            predictor.remember(delay, min(needed, 2 * better.amount))
+        if not kept:
             logger.warning(
                 "No frame was kept at %s: each one saturated. Lower the gain, or dim the light.",
                 format_time(delay),
             )
 
-    def _fire(self, exposure: ExposureSettings, step: Step) -> Plan:
+    def _get_ready(self, exposure: ExposureSettings, step: Step) -> Plan:
         iccd, sweep = self.iccd, self.sweep
         step = step | {iccd.gate.width: exposure.width, iccd.accumulations: exposure.accumulations}
         if self.aperture is not None:
             step[self.aperture] = exposure.opening
         yield from bps.move_per_step(step, sweep.positions)
         if sweep.darks and exposure.accumulations not in self.dark_frames:
-            yield from sweep.camera.darks(sweep.darks)
+            yield from sweep.taker.darks(sweep.darks)
             self.dark_frames[exposure.accumulations] = iccd.image.get()
         yield from sweep.make_room(step, 1, exposure.accumulations)
-        sweep.spots.count(exposure.accumulations)
         yield from bps.checkpoint()
         yield from sweep.timing.hold(step)
-        group = short_uid("trigger")
-        for device in self.devices:
-            if isinstance(device, Triggerable):
-                yield from bps.trigger(device, group=group)
-        yield from bps.wait(group)
-        yield from sweep.camera.wait_for_records()
-
-    def _record(self, stream: Stream) -> Plan:
-        """Save the frame that was just judged. Return False if a pause has had it taken again meanwhile."""
-        judged = self.iccd.image.get()
-
-        def save_if_judged() -> Plan:
-            same = self.dry or self.iccd.image.get() is judged
-            yield from bps.save() if same else bps.drop()
-            return same
-
-        yield from bps.create(stream.value)
-        for device in self.devices:
-            yield from bps.read(device)
-        saved = yield from bpp.rewindable_wrapper(save_if_judged(), False)
-        if saved:
-            yield from bps.checkpoint()
-        return saved
 
     def _level(self, exposure: ExposureSettings) -> float:
         """Return the latest frame's peak as a part of the range above the dark level; 1 if it saturated."""

@@ -8,8 +8,7 @@ import bluesky.plan_stubs as bps
 from ..devices import Instrument
 from ..devices.sample_stage import Raster
 from ..errors import InputError
-from .arguments import whole
-from .stubs import Plan, check_steps, is_dry_run
+from .arguments import Plan, check_steps, is_dry_run, whole
 
 _OF_THE_STAGE = ("shots_per_spot", "area", "pitch", "first_spot")
 
@@ -39,7 +38,7 @@ class Spots:
         self.raster = Raster.checked(chosen("area", stage), chosen("pitch", stage), len(stage.motors))
         given_first = args.get("first_spot")
         self._next = (
-            stage._last_used(self.raster) + 1 if given_first is None else whole(given_first, "first_spot", 1)
+            stage.last_used(self.raster) + 1 if given_first is None else whole(given_first, "first_spot", 1)
         )
         args.update(
             shots_per_spot=self.per_spot,
@@ -68,7 +67,7 @@ class Spots:
         columns = self.raster.shape[0]
         corners = {1, columns, self.raster.spots}
         try:
-            check_steps(self.stage._moves(self.raster, spot) for spot in corners)
+            check_steps(self.stage.moves_to(self.raster, spot) for spot in corners)
         except ValueError as error:
             raise InputError(f"The sample's area reaches beyond the stage's travel: {error}") from error
 
@@ -97,6 +96,6 @@ class Spots:
         spot, self._next = self._next, self._next + 1
         if spot > self.raster.spots:
             raise InputError(f"All {self.raster.spots} spots of the sample's area are spent.")
-        yield from bps.mv(*(part for move in self.stage._moves(self.raster, spot).items() for part in move))
+        yield from bps.mv(*(part for move in self.stage.moves_to(self.raster, spot).items() for part in move))
         if self._live:
-            self.stage._arrived(self.raster, spot)
+            self.stage.arrived(self.raster, spot)

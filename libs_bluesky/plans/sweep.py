@@ -10,15 +10,16 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, IllegalMessageSequence, separate_devices
 
+from .. import shutdown
+from ..devices.interlock import State
 from ..devices.threaded import ThreadedDevice
 from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
 from ..tomography.arguments import finite
-from .arguments import check_frame_count, listed, recorded, whole
+from .arguments import Detectors, Plan, Step, check_frame_count, check_steps, listed, recorded, resolve, whole
+from .frames import FrameTaker
 from .readers import Reader
-from .shots import Shots
 from .spots import Spots
-from .stubs import Detectors, Plan, Step, check_steps, resolve
 from .timing import Timing, answer
 
 logger = logging.getLogger(__name__)
@@ -85,27 +86,27 @@ class Sweep:
     def meet_devices(self, *, bursts: bool) -> Plan:
         """Ask the devices for their units and fields, and choose how to take the frames. Nothing moves."""
         check_frame_count(self.frames)
-        self._to_read = list(self.devices)
+        to_read = list(self.devices)
         for each in self.timing.others:
             yield from each.learn(self.args.get("time_unit"))
             owners = [one for one in self.devices if separate_devices([one, each.signal]) == [one]]
             if not owners:
-                self._to_read.append(each.signal)
+                to_read.append(each.signal)
             elif not (yield from _reads(owners[0], each.field)):
-                self._to_read.append(Reader(each.signal))
+                to_read.append(Reader(each.signal))
         per_step = self.args.get("per_step")
-        self.camera = Shots(
-            self.rig, self._to_read, self.timing, self.spots, self.positions, per_step, bursts=bursts
+        self.taker = FrameTaker(
+            self.rig, to_read, self.timing, self.spots, self.positions, per_step, bursts=bursts
         )
 
     def make_room(self, step: Step, frames: int, accumulations: int) -> Plan:
         """Move to a fresh spot and clean it, if need be. Return how many frames fit, and the cleaning shots
         left to lead their burst."""
         fitting, cleaning = yield from self.spots.make_room(frames, accumulations)
-        if cleaning and (accumulations > 1 or not self.camera.bursts):
+        if cleaning and (accumulations > 1 or not self.taker.bursts):
             single = {self.iccd.accumulations: 1} if accumulations > 1 else {}
             try:
-                yield from self.camera.lit(step | single, 0, 1, cleaning=cleaning)
+                yield from self.taker.lit(step | single, 0, 1, cleaning=cleaning)
             finally:
                 for signal in single:
                     signal.put(accumulations)  # touches no hardware, so no ending prevents it
@@ -123,23 +124,19 @@ class Sweep:
         run = bpp.stage_wrapper(run, sorted(staged, key=lambda device: device is iccd))
         if iccd is None:
             return (yield from run)
-        iccd._in_sweep = True
+        interlock = iccd.interlock
         try:
-            with self.camera.listening():
+            with shutdown.saving_frames(), self.taker.listening():
                 uid = yield from run
         except DeviceError as error:
-            doubts = [
-                words for words in ("confirmed off", "confirmed closed") if words in (iccd._hazard or "")
-            ]
-            if any(words not in str(error) for words in doubts):
-                raise DeviceError(f"{error} {iccd._hazard}") from error
+            told = getattr(error, "parts", ())
+            if untold := [doubt for part, doubt in interlock.doubts.items() if part not in told]:
+                raise DeviceError(" ".join([str(error), *untold])) from error
             raise
-        finally:
-            iccd._in_sweep = False
-        if iccd.armed and not iccd._hazard:
+        if interlock.state is State.ARMED:
             yield from bps.stop(iccd)  # the caller has staged it, and dropped this plan's unstaging
-        if iccd._hazard:
-            raise DeviceError(f"The sweep is complete. {iccd._hazard}")
+        if interlock.state is State.UNCONFIRMED:
+            raise DeviceError(" ".join(["The sweep is complete.", *interlock.doubts.values()]))
         return uid
 
     def _check(self, steps: list[Step], accumulations: int) -> Plan:
@@ -197,7 +194,7 @@ class Sweep:
             if isinstance(failure, FailedStatus) and isinstance(failure.__cause__, LibsError):
                 raise failure.__cause__ from failure.__cause__.__cause__
             raise
-        yield from self.camera.tally(self.frames)
+        yield from self.taker.tally(self.frames)
 
     def _wind_up(self, failure: Exception) -> Plan:
         if isinstance(failure, FailedStatus):
@@ -211,7 +208,7 @@ class Sweep:
             yield from bps.drop()
         if self.iccd is None and self.rig.shutter is not None:
             yield from bps.stop(self.rig.shutter)
-        yield from self.camera.tally(self.frames)
+        yield from self.taker.tally(self.frames)
 
 
 def _reads(detector: Any, field: str) -> Plan:

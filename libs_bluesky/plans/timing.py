@@ -12,7 +12,7 @@ from bluesky.utils import maybe_await
 
 from ..errors import InputError
 from ..units import conversion_factor, format_time
-from .stubs import Plan, Step
+from .arguments import Plan, Step
 
 logger = logging.getLogger(__name__)
 

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from ophyd import Component, Staged
 
-from ..devices import ICCD, Gate, Instrument, Readout, Spectrometer
+from ..devices import ICCD, Frame, Gate, Instrument, Readout, Spectrometer
 from ..devices.apertures import FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
-from ..devices.frame import Frame
 from ..errors import DeviceError
 from .ablation import Ablation
 from .scene import Exposure, Scene, Shot
@@ -116,7 +115,7 @@ class SimICCD(ICCD):
         blank = Exposure(delay=0, width=0, aperture={}, binning=binning, start=start, shape=shape, lit=False)
         rows, columns = self.scene.expose(blank).shape
         self._pixels = Readout(self.scene.sensor, (rows, columns), binning, start)
-        self._shot = None
+        self.latest_frame = None
 
     def _readout(self) -> Readout:
         return self._pixels
@@ -124,9 +123,6 @@ class SimICCD(ICCD):
     def _arm(self, gain: float) -> float:
         self.intensifier_on, self._hardware_gain = True, gain
         return gain
-
-    def _abort(self) -> None:
-        """An interrupted exposure ends by itself."""
 
     def _disarm(self) -> None:
         self.intensifier_on = False

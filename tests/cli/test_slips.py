@@ -7,7 +7,7 @@ from support.cli import run_cli
 from libs_bluesky import LibsError, open_store
 from libs_bluesky.formats.clipping import is_clipped
 from libs_bluesky.plans import gate_sweep
-from libs_bluesky.plans.stubs import resolve
+from libs_bluesky.plans.arguments import resolve
 from libs_bluesky.sim import simulated_instrument
 
 PLACES = np.linspace(-0.6, 0.6, 31)

@@ -6,13 +6,17 @@ import sys
 
 import numpy as np
 import pytest
+from ophyd import Component
 from pydantic import ValidationError
+from support.rig import ScriptedDriver
 
 from libs_bluesky import Circular, Hyperbolic, Rectangular
-from libs_bluesky.devices import Grating, IntensifierLimits
+from libs_bluesky.devices import ICCD, CameraDriver, Frame, Grating, IntensifierLimits, Readout
+from libs_bluesky.devices.interlock import State
 from libs_bluesky.errors import DeviceError, InputError
 from libs_bluesky.schema import CameraSetup
 from libs_bluesky.sim import simulated_instrument
+from libs_bluesky.sim.devices import SimGate
 from libs_bluesky.tomography import aperture_from_dict
 
 
@@ -32,8 +36,14 @@ def broken(*args, **kwargs):
 def iccd():
     camera = make().iccd
     yield camera
-    vars(camera).pop("_disarm", None)
     camera.unstage()
+
+
+@pytest.fixture
+def driver(iccd):
+    scripted = ScriptedDriver(iccd)
+    yield scripted
+    scripted.failing.clear()
 
 
 def test_a_frame_is_read_with_the_settings_it_was_taken_at(iccd):
@@ -56,11 +66,11 @@ def test_a_trigger_outside_a_plan_leaves_the_intensifier_off(iccd):
     assert not iccd.intensifier_on
 
 
-def test_a_failed_trigger_never_gives_the_previous_frame(iccd):
+def test_a_failed_trigger_never_gives_the_previous_frame(iccd, driver):
     iccd.stage()
     iccd.trigger().wait()
-    iccd._expose = lambda *args, **kwargs: iccd._wait_until(lambda: False, "no laser trigger", 0.01)
-    with pytest.raises(DeviceError, match="iccd: no laser trigger"):
+    driver.before = broken
+    with pytest.raises(DeviceError, match="iccd: no answer"):
         iccd.trigger().wait()
     assert not iccd.intensifier_on
     with pytest.raises(DeviceError, match="no frame"):
@@ -76,25 +86,24 @@ def test_make_safe_ends_an_exposure(iccd):
     assert not iccd.intensifier_on
 
 
-def test_making_safe_keeps_its_order_and_goes_on_past_a_failed_step(iccd):
-    steps = []
-    iccd._abort = lambda: (steps.append("abort"), broken())
-    iccd.gate._disable = lambda: steps.append("gate")
-    iccd._disarm = lambda: steps.append("disarm")
+def test_making_safe_keeps_its_order_and_goes_on_past_a_failed_step(iccd, driver):
+    driver.failing.add("abort")
+    iccd.gate.pass_pulses = lambda passing: driver.calls.append("gate")
     with pytest.raises(DeviceError, match=r"check it by hand\. no answer"):
         iccd.make_safe()
-    assert steps == ["abort", "gate", "disarm"]
+    assert driver.calls == ["abort", "gate", "disarm"]
+    assert iccd.interlock.state is State.UNCONFIRMED
 
 
-def test_gate_pulses_pass_only_during_a_lit_exposure(iccd):
-    passing, seen, expose = [], [], iccd._expose
-    iccd.gate._enable, iccd.gate._disable = lambda: passing.append(1), passing.clear
-    iccd._expose = lambda *args, **kwargs: (seen.append(bool(passing)), expose(*args, **kwargs))[1]
+def test_gate_pulses_pass_only_during_a_lit_exposure(iccd, driver):
+    passing, seen = [], []
+    iccd.gate.pass_pulses = passing.append
+    driver.before = lambda dark: seen.append(passing[-1])
     iccd.stage()
     for dark in (False, True, False):
         iccd.dark.put(dark)
         iccd.trigger().wait()
-        assert not passing
+        assert not passing[-1]
     assert seen == [True, False, True]
 
 
@@ -123,15 +132,15 @@ def test_a_gate_that_does_not_follow_fails(iccd):
         iccd.gate.delay.put(501)
 
 
-def test_a_gate_widened_from_elsewhere_is_never_exposed(iccd):
+def test_a_gate_widened_from_elsewhere_is_never_exposed(iccd, driver):
     iccd.gate._write("width", 1e8)
-    iccd._arm = broken
+    driver.failing.add("arm")
     with pytest.raises(DeviceError, match="above the limit"):
         iccd.trigger().wait()
 
 
-def test_a_clamped_gain_fails(iccd):
-    iccd._arm = lambda gain: 20
+def test_a_clamped_gain_fails(iccd, driver):
+    driver.arm = lambda gain: 20
     with pytest.raises(DeviceError, match="set to 50 but reads back 20"):
         iccd.trigger().wait()
 
@@ -142,9 +151,47 @@ from libs_bluesky.sim import simulated_instrument
 iccd = simulated_instrument(pixels=16).iccd
 iccd.stage()
 iccd.trigger().wait()
-iccd._disarm = lambda: print("off")
+iccd.interlock.driver.disarm = lambda: print("off")
 """
     assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8").strip() == "off"
+
+
+class Plain(CameraDriver):
+    on = False
+
+    def readout(self):
+        return Readout((2, 3), (2, 3))
+
+    def arm(self, gain):
+        self.on = True
+        return gain
+
+    def disarm(self):
+        self.on = False
+
+    def frames(self, count, accumulations, *, dark):
+        yield Frame(np.full((2, 3), 7 * self.on, np.uint16), 1.0)
+
+
+class Gated(ICCD):
+    gate = Component(SimGate, "")
+
+
+class Hooked(Gated):
+    on = False
+    _readout, _arm, _disarm = Plain.readout, Plain.arm, Plain.disarm
+
+    def _expose(self, accumulations, *, dark):
+        return np.full((2, 3), 7 * self.on, np.uint16)
+
+
+@pytest.mark.parametrize("hooks", [False, True])
+def test_a_camera_is_a_driver_or_a_subclass_with_hooks(iccd, hooks):
+    given = {"setup": iccd.camera_setup, "limits": iccd.limits}
+    camera = Hooked(**given) if hooks else Gated(**given, driver=Plain())
+    camera.trigger().wait()
+    assert camera.peak.get() == 7
+    assert not (camera if hooks else camera.interlock.driver).on
 
 
 def test_limits_must_be_in_order():

@@ -1,5 +1,6 @@
 import pytest
 from bluesky import RunEngine
+from support.rig import ScriptedDriver
 
 from libs_bluesky.sim import simulated_instrument
 
@@ -15,3 +16,8 @@ def RE():
 @pytest.fixture
 def rig():
     return simulated_instrument("sim", seed=0, pixels=48)
+
+
+@pytest.fixture
+def driver(rig):
+    return ScriptedDriver(rig.iccd)

@@ -1,6 +1,5 @@
 """A burst runs ahead of the plan. Every frame that it takes is saved once, with what held at its own time."""
 
-import itertools
 import threading
 import time
 
@@ -8,11 +7,12 @@ import bluesky.plans as bp
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
+from ophyd import Signal
 from ophyd.sim import SynSignal
-from support.rig import Documents, during_exposure, run
+from support.rig import Documents, pause_now, run
 
-from libs_bluesky.devices.frame import Frame
-from libs_bluesky.devices.series import PulseCount
+from libs_bluesky.devices.acquisition import Losses
+from libs_bluesky.devices.threaded import waited
 from libs_bluesky.errors import DeviceError
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim import simulated_instrument
@@ -29,17 +29,6 @@ def safe(rig):
     return not rig.iccd.intensifier_on and not rig.shutter.signal.get()
 
 
-def before_exposure(rig, numbers, action):
-    expose, count = rig.iccd._expose, itertools.count(1)
-
-    def changed(accumulations, *, dark):
-        if not dark and next(count) in numbers:
-            action()
-        return expose(accumulations, dark=dark)
-
-    rig.iccd._expose = changed
-
-
 def lagging(rig, action=lambda: None):
     """Return a callback that holds the plan at its first lit frame until the camera is at rest."""
     first = []
@@ -47,19 +36,17 @@ def lagging(rig, action=lambda: None):
     def wait(name, doc):
         if name == "event" and "pulse_energy" in doc["data"] and not first:
             first.append(doc)
-            if burst := rig.iccd._job(rig.iccd._series.burst):
-                burst.join(20)
+            assert waited(lambda: all(thread.name != "iccd" for thread in threading.enumerate()), 20)
             action()
 
     return wait
 
 
-def test_each_shot_is_an_event_with_its_own_time_and_records(RE, rig):
-    bursts, energies = [], []
-    rig.iccd._set_up = lambda count, accumulations, dark: bursts.append((count, dark))
+def test_each_shot_is_an_event_with_its_own_time_and_records(RE, rig, driver):
+    energies = []
     rig.records[0].subscribe(lambda value, timestamp, **_: energies.append((timestamp, value)), run=False)
     documents = run(RE, gate_sweep(rig, [200, 500], shots=4), lagging(rig))
-    assert bursts == [(3, True), (4, False), (4, False)]
+    assert driver.bursts == [(3, True), (4, False), (4, False)]
     events = [event for event in documents.named("event") if documents.stream_of(event) == "primary"]
     assert [(each["timestamps"]["iccd_image"], each["data"]["pulse_energy"]) for each in events] == energies
     assert documents.column("iccd_gate_delay").tolist() == [200] * 4 + [500] * 4
@@ -80,12 +67,10 @@ def test_frames_that_wait_keep_the_aperture_of_their_time(RE, rig):
     assert documents.column("aperture_diameter").tolist() == [100] * 3
 
 
-def test_a_detector_that_needs_triggers_gets_one_for_each_shot(RE, rig):
+def test_a_detector_that_needs_triggers_gets_one_for_each_shot(RE, rig, driver):
     meter = SynSignal(lambda: len(rig.shots), name="meter")
-    bursts = []
-    rig.iccd._set_up = lambda count, accumulations, dark: bursts.append(count)
     documents = run(RE, gate_sweep([rig, meter], [200], shots=3, darks=0))
-    assert (bursts, len(documents.events())) == ([1, 1, 1], 3)
+    assert (driver.bursts, len(documents.events())) == ([(1, False)] * 3, 3)
 
 
 def test_saturation_stops_a_burst_without_waiting_for_the_plan(RE, rig, caplog):
@@ -97,8 +82,8 @@ def test_saturation_stops_a_burst_without_waiting_for_the_plan(RE, rig, caplog):
     assert safe(rig)
 
 
-def test_a_burst_that_fails_keeps_its_whole_frames(RE, rig):
-    before_exposure(rig, {6}, lambda: 1 / 0)
+def test_a_burst_that_fails_keeps_its_whole_frames(RE, rig, driver):
+    driver.before_exposure({6}, lambda: 1 / 0)
     documents = Documents()
     with pytest.raises(DeviceError, match="division by zero"):
         RE(gate_sweep(rig, [200], shots=9), [documents, lagging(rig)])
@@ -107,21 +92,66 @@ def test_a_burst_that_fails_keeps_its_whole_frames(RE, rig):
     assert safe(rig)
 
 
-def test_a_burst_that_ends_early_in_silence_is_an_error(RE, rig):
-    before_exposure(rig, {2}, rig.iccd._cut_short)
-    with pytest.raises(DeviceError, match="gave 2 frames of a burst of 5"):
+def test_a_short_burst_is_made_up_and_the_loss_counted(RE, rig, driver, caplog):
+    driver.edit = lambda frame: None if driver.exposures in (2, 4) else frame
+    documents = run(RE, gate_sweep(rig, [200], shots=5, darks=0))
+    assert (driver.bursts, len(documents.events())) == ([(5, False), (2, False)], 5)
+    assert documents.events("tally") == [{"frames": 5, "missing_frames": 0, "lost_frames": 2}]
+    assert "lost 2 frames" in caplog.text
+    assert safe(rig)
+
+
+def test_a_burst_that_gives_nothing_is_an_error(RE, rig, driver):
+    driver.edit = lambda frame: None
+    with pytest.raises(DeviceError, match="gave no frame of a burst of 5"):
         RE(gate_sweep(rig, [200], shots=5))
+    assert safe(rig)
+
+
+def pulsed(rig, driver, *, frame_time=lambda number: number, meter_misses=()):
+    """Give the rig a 10 Hz laser whose pulses lie a minute back, and a meter that reads each one's number."""
+    start, meter = time.time() - 60, Signal(name="number", value=0.0)
+    rig.iccd.laser_period, rig.records = 0.1, (meter, Signal(name="pressure", value=7.0))
+    for record in rig.records:
+        record.catch_up = lambda: None  # as an instrument's own meters, whose clock is known to be right
+
+    def fire(frame):
+        if (number := driver.exposures) not in meter_misses:
+            meter.put(float(number), timestamp=start + 0.1 * number)
+        if number == 2:
+            rig.records[1].put(8.0, timestamp=start + 0.1 * number)
+        return frame._replace(time=start + 0.1 * frame_time(number) + 0.02)
+
+    driver.edit = fire
+
+
+@pytest.mark.parametrize(
+    ("faults", "unknown"),
+    [
+        ({}, []),
+        ({"meter_misses": range(4, 8)}, [4, 5, 6, 7]),
+        # The camera's IOC stalls, and stamps four frames when it wakes.
+        ({"frame_time": lambda number: 7.5 + number / 100 if 4 <= number < 8 else number}, [4, 5, 6, 7, 8]),
+    ],
+)
+def test_late_or_missing_updates_never_give_another_pulses_reading(RE, rig, driver, caplog, faults, unknown):
+    pulsed(rig, driver, **faults)
+    documents = run(RE, gate_sweep(rig, [200], shots=10, darks=0))
+    expected = [np.nan if number in unknown else number for number in range(1, 11)]
+    np.testing.assert_array_equal(documents.column("number"), expected)
+    assert documents.column("pressure").tolist() == [7] + [8] * 9
+    assert ("NaN" in caplog.text) == bool(unknown)
 
 
 @pytest.mark.parametrize(("ending", "kept"), [("resume", 8), ("abort", 5), ("stop", 5)])
-def test_a_pause_in_a_burst_loses_no_frame(RE, rig, ending, kept):
+def test_a_pause_in_a_burst_loses_no_frame(RE, rig, driver, ending, kept):
     reached = threading.Event()
-    during_exposure(rig.iccd, 6, reached.set)
+    driver.during_exposure(6, reached.set)
 
     def pause(name, doc):
         if name == "event" and len(documents.events()) == 1 and not asked:
             asked.append(reached.wait(20))
-            RE.loop.create_task(RE._request_pause_coro())
+            pause_now(RE)
 
     documents, asked = Documents(), []
     with pytest.raises(RunEngineInterrupted):
@@ -145,7 +175,7 @@ def test_a_pause_at_any_message_saves_each_shot_once(RE, rig, ending):
     for place in range(commands.index("trigger"), commands.index("save") + 4):
         rig.shots.clear()
         countdown, documents = iter(range(place, -(10**6), -1)), Documents()
-        RE.msg_hook = lambda _, left=countdown: next(left) or RE.loop.create_task(RE._request_pause_coro())
+        RE.msg_hook = lambda _, left=countdown: next(left) or pause_now(RE)
         with pytest.raises(RunEngineInterrupted):
             RE(sweep(), documents)
         assert safe(rig)
@@ -157,9 +187,11 @@ def test_a_pause_at_any_message_saves_each_shot_once(RE, rig, ending):
 
 @pytest.mark.parametrize("longest", [1, 100])
 @pytest.mark.parametrize(("setting", "value"), [("delay", 3000), ("width", 1e7)])
-def test_a_gate_that_changes_is_put_back_and_its_frame_set_aside(RE, rig, caplog, longest, setting, value):
+def test_a_gate_that_changes_is_put_back_and_its_frame_set_aside(
+    RE, rig, driver, caplog, longest, setting, value
+):
     rig.iccd.longest_burst = longest
-    before_exposure(rig, {3}, lambda: rig.iccd.gate._write(setting, value))
+    driver.before_exposure({3}, lambda: rig.iccd.gate._write(setting, value))
     documents = run(RE, gate_sweep(rig, [200], width=20, shots=5, gain=0))
     assert [(shot.exposure.delay, shot.exposure.width) for shot in rig.shots].count((200, 20)) == 5
     assert (len(documents.events()), len(documents.events("trial"))) == (5, 1)
@@ -168,51 +200,48 @@ def test_a_gate_that_changes_is_put_back_and_its_frame_set_aside(RE, rig, caplog
     assert f"iccd_gate_{setting} was changed" in caplog.text
 
 
-def test_so_it_is_under_a_stock_plan(RE, rig):
-    before_exposure(rig, {2}, lambda: rig.iccd.gate._write("delay", 3000))
+def test_so_it_is_under_a_stock_plan(RE, rig, driver):
+    driver.before_exposure({2}, lambda: rig.iccd.gate._write("delay", 3000))
     documents = run(RE, bp.count(list(rig), 3))
     assert [shot.exposure.delay for shot in rig.shots] == [500, 3000, 500, 500]
     assert documents.column("iccd_peak").min() > 10_000
 
 
-def test_a_gate_that_keeps_changing_stops_the_scan(RE, rig):
-    before_exposure(rig, range(3, 99), lambda: rig.iccd.gate._write("delay", 3000))
+def test_a_gate_that_keeps_changing_stops_the_scan(RE, rig, driver):
+    driver.before_exposure(range(3, 99), lambda: rig.iccd.gate._write("delay", 3000))
     with pytest.raises(DeviceError, match="changed under the scan 3 times in a row"):
         RE(gate_sweep(rig, [200], shots=9))
     assert len(rig.shots) == 5
     assert safe(rig)
 
 
-def test_missed_pulses_are_counted_from_the_frames_times(RE, rig, caplog):
+def test_missed_pulses_are_counted_from_the_frames_times(RE, rig, driver, caplog):
     # Pulses 2, 5 and 6 are missed. Behind the shutter, between the two delays, none counts.
-    times, frames = iter([0, 1, 3, 4, 7, 50, 51, 52, 53, 54]), rig.iccd._frames
+    times = iter([0, 1, 3, 4, 7, 50, 51, 52, 53, 54])
     rig.iccd.laser_period = 0.1
-    rig.iccd._frames = lambda *args, dark: (
-        Frame(frame.pixels, 0.1 * next(times)) for frame in frames(*args, dark=dark)
-    )
+    driver.edit = lambda frame: frame._replace(time=0.1 * next(times))
     documents = run(RE, gate_sweep(rig, [200, 500], shots=5, darks=0))
     assert documents.events("tally") == [{"frames": 10, "missing_frames": 0, "missed_pulses": 3}]
     assert "3 laser pulses" in caplog.text
 
 
-def test_no_pulse_is_missed_behind_the_shutter_after_a_burst_was_cut_short(RE, rig):
-    times, frames = iter([0, 1, 2, 50, 51, 52]), rig.iccd._frames
+def test_no_pulse_is_missed_behind_the_shutter_after_a_burst_was_cut_short(RE, rig, driver):
+    times, frames = iter([0, 1, 2, 50, 51, 52]), driver.frames
     later = time.time() + 1000
     # The camera has another frame in hand by the time it is stopped.
-    rig.iccd.laser_period, rig.iccd._cut_short = 0.1, lambda: None
-    rig.iccd._frames = lambda count, *args, dark: (
-        Frame(frame.pixels, later + 0.1 * next(times)) for frame in frames(3, *args, dark=dark)
-    )
-    before_exposure(rig, {2}, lambda: rig.iccd.gate._write("delay", 3000))
+    rig.iccd.laser_period, driver.cut_short = 0.1, lambda: None
+    driver.frames = lambda count, *args, dark: frames(3, *args, dark=dark)
+    driver.edit = lambda frame: frame._replace(time=later + 0.1 * next(times))
+    driver.before_exposure({2}, lambda: rig.iccd.gate._write("delay", 3000))
     documents = run(RE, gate_sweep(rig, [200], shots=4, darks=0))
     assert documents.events("tally") == [{"frames": 4, "missing_frames": 0, "missed_pulses": 0}]
 
 
 @pytest.mark.parametrize("accumulations", [1, 4])
 def test_late_stamps_are_not_taken_for_missed_pulses(accumulations):
-    rng, count = np.random.default_rng(0), PulseCount()
+    rng, count = np.random.default_rng(0), Losses()
     missed = rng.poisson(0.1, 200)
     late = 0.7 * (np.arange(201) % 20 == 10)
     for pulse in np.cumsum([0, *(missed + accumulations)]) + late + rng.uniform(0, 0.1, 201):
         count.add_frame(pulse / 20, accumulations, 1 / 20)
-    assert count.missed == missed.sum()
+    assert count.pulses == missed.sum()

@@ -8,7 +8,7 @@ import time
 import bluesky.plans as bp
 import pytest
 from bluesky.utils import FailedStatus, RunEngineInterrupted
-from support.rig import Documents, during_exposure, run
+from support.rig import Documents, pause_now, run
 
 from libs_bluesky.errors import DeviceError
 from libs_bluesky.plans import gate_sweep, self_exposing_sweep
@@ -43,8 +43,8 @@ def test_success(RE, rig, plan):
 
 @every_plan
 @pytest.mark.parametrize("ending", ["resume", "abort", "halt", "stop"])
-def test_a_pause_in_mid_exposure_and_each_way_out_of_it(RE, rig, plan, ending):
-    during_exposure(rig.iccd, 3, RE.request_pause)
+def test_a_pause_in_mid_exposure_and_each_way_out_of_it(RE, rig, driver, plan, ending):
+    driver.during_exposure(3, RE.request_pause)
     documents = paused(RE, plan(rig))
     assert not rig.iccd.intensifier_on
     getattr(RE, ending)()
@@ -65,7 +65,7 @@ def test_a_pause_at_any_message_resumes_to_a_whole_run(RE, rig, plan):
     RE(sweep())
     for place in range(commands.index("open_run"), commands.index("close_run")):
         countdown = iter(range(place, -(10**6), -1))
-        RE.msg_hook = lambda _, left=countdown: next(left) or RE.loop.create_task(RE._request_pause_coro())
+        RE.msg_hook = lambda _, left=countdown: next(left) or pause_now(RE)
         documents = paused(RE, sweep())
         assert not rig.iccd.intensifier_on
         RE.resume()
@@ -77,14 +77,14 @@ def test_a_pause_at_any_message_resumes_to_a_whole_run(RE, rig, plan):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot signal its own main thread")
-def test_ctrl_c(RE, rig):
+def test_ctrl_c(RE, rig, driver):
     def press_twice():
         for _ in range(2):
             signal.pthread_kill(main, signal.SIGINT)
             time.sleep(0.3)
 
     main = threading.main_thread().ident
-    during_exposure(rig.iccd, 2, press_twice)
+    driver.during_exposure(2, press_twice)
     documents = paused(RE, gate_sweep(rig, DELAYS))
     assert not rig.iccd.intensifier_on
     assert len(documents.events()) == 1
@@ -111,14 +111,14 @@ def test_a_device_that_fails_is_named_in_the_error_and_the_stop_document(RE, rig
     assert not rig.iccd.intensifier_on
 
 
-def test_an_intensifier_that_cannot_be_switched_off_is_reported_and_the_next_scan_works(RE, rig):
+def test_an_intensifier_that_cannot_be_switched_off_is_reported_and_the_next_scan_works(RE, rig, driver):
     def break_camera(name, doc):
         if name == "stop":
-            rig.iccd._disarm = fail
+            driver.failing.add("disarm")
 
     with pytest.raises(DeviceError, match="check it by hand"):
         RE(gate_sweep(rig, [500]), break_camera)
-    del rig.iccd._disarm
+    driver.failing.clear()
     assert len(run(RE, gate_sweep(rig, [500])).events()) == 1
     assert not rig.iccd.intensifier_on
 
@@ -140,20 +140,20 @@ def test_saturation_that_does_not_last_stops_nothing(RE, rig):
 
 
 @pytest.mark.parametrize("command", ["wait", "create", "read", "rewindable", "save"])
-def test_a_frame_retaken_after_a_pause_is_judged_again(RE, rig, command):
-    expose, commands = rig.iccd._expose, []
+def test_a_frame_retaken_after_a_pause_is_judged_again(RE, rig, driver, command):
+    commands, flares = [], []
     rig.iccd.scene.jitter = rig.iccd.scene.noise = False
 
-    def flaring(accumulations, *, dark):
-        rig.iccd._expose = expose
-        return expose(accumulations, dark=dark) * 0 + 65535
+    def flare_once(frame):
+        flares.append(frame)
+        return frame._replace(pixels=frame.pixels * 0 + 65535) if len(flares) == 1 else frame
 
     def sweep():
         return self_exposing_sweep(rig, [500], darks=0, openings=[40, 100])
 
     def pause_while_keeping_the_frame(message):
         if len(commands) == place:
-            RE.loop.create_task(RE._request_pause_coro())
+            pause_now(RE)
         commands.append(message.command)
 
     RE.msg_hook = lambda message: commands.append(message.command)
@@ -162,11 +162,11 @@ def test_a_frame_retaken_after_a_pause_is_judged_again(RE, rig, command):
     place, commands = commands.index(command, last_trigger), []
     RE.msg_hook = pause_while_keeping_the_frame
     documents = paused(RE, sweep())
-    rig.iccd._expose = flaring
+    driver.edit = flare_once
     RE.resume()
     (peak,) = documents.column("iccd_peak")
     assert 10_000 < peak < 65535
-    assert (65535 in documents.column("iccd_peak", "trial")) == (rig.iccd._expose is expose)
+    assert (65535 in documents.column("iccd_peak", "trial")) == bool(flares)
 
 
 @pytest.mark.parametrize("lag", [0, 0.001, 0.003, 0.01])

@@ -113,14 +113,12 @@ def test_spots_need_a_stage():
         next(iter(gate_sweep(simulated_instrument(pixels=16), [500], shots_per_spot=3)))
 
 
-def test_the_shutter_is_open_for_lit_frames_and_closed_for_darks_and_moves(RE, rig):
-    blade, moves, expose, exposures = rig.shutter.signal, [], rig.iccd._expose, []
+def test_the_shutter_is_open_for_lit_frames_and_closed_for_darks_and_moves(RE, rig, driver):
+    blade, moves, exposures = rig.shutter.signal, [], []
     blade.put(1)
     for signal in (rig.iccd.gate.delay, rig.sample_stage.x):
         signal.subscribe(lambda **_: moves.append(blade.get()), run=False)
-    rig.iccd._expose = lambda count, dark: (exposures.append((dark, blade.get())), expose(count, dark=dark))[
-        1
-    ]
+    driver.before = lambda dark: exposures.append((dark, blade.get()))
     RE(gate_sweep(rig, [200, 300, 400], shots=3))
     assert exposures == [(True, 0)] * 3 + [(False, 1)] * 9
     assert moves == [0] * 5

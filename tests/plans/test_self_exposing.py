@@ -87,15 +87,15 @@ def test_a_sudden_rise_costs_a_trial_and_no_kept_frame(RE, rig):
     assert (np.abs(np.log2(levels(documents)[2:] / 0.5)) < 1).all()
 
 
-def test_a_stuck_pixel_does_not_pass_for_light(RE, rig):
-    expose = rig.iccd._expose
+def test_a_stuck_pixel_does_not_pass_for_light(RE, rig, driver):
+    frames = driver.frames
 
-    def with_stuck_pixel(*args, **kwargs):
-        frame = expose(*args, **kwargs)
-        frame[0, 0] = 65535
-        return frame
+    def with_stuck_pixel(*args, dark):
+        for frame in frames(*args, dark=dark):
+            frame.pixels[0, 0] = 65535
+            yield frame
 
-    rig.iccd._expose = with_stuck_pixel
+    driver.frames = with_stuck_pixel
     frame = run(RE, self_exposing_sweep(rig, [500])).column("iccd_image")[0]
     assert 16_000 < frame[1:].max() < 65535
 

@@ -4,6 +4,9 @@ import threading
 
 import numpy as np
 
+from libs_bluesky.devices import CameraDriver
+from libs_bluesky.devices.threaded import sleep
+
 
 class Documents:
     """A callback that keeps every (name, document)."""
@@ -43,14 +46,74 @@ def run(RE, plan, *callbacks):
     return documents
 
 
-def during_exposure(iccd, number, action):
-    """Start ``action`` in a thread during the camera's n-th lit exposure, which waits to be interrupted."""
-    expose, count = iccd._expose, iter(range(1, 10**6))
+class ScriptedDriver(CameraDriver):
+    """Stands between a simulated camera and its interlock, and misbehaves as a test tells it to.
 
-    def slow(accumulations, *, dark):
-        if not dark and next(count) == number:
-            threading.Thread(target=action).start()
-            iccd._sleep(60)
-        return expose(accumulations, dark=dark)
+    ``calls`` lists the commands, and ``bursts`` each set-up's count and whether it is dark. Commands named in
+    ``failing`` time out. ``before(dark)`` runs before each exposure. ``edit`` changes a lit frame, or loses it
+    by returning None.
+    """
 
-    iccd._expose = slow
+    def __init__(self, iccd):
+        self.real, iccd.interlock.driver = iccd.interlock.driver, self
+        self.calls, self.bursts, self.failing = [], [], set()
+        self.before, self.edit = lambda dark: None, lambda frame: frame
+        self.exposures = 0
+        self._actions, self._stopping = [], False
+
+    def before_exposure(self, numbers, action):
+        """Call ``action`` before each of these lit exposures, counted from 1."""
+        self._actions.append((numbers, action))
+
+    def during_exposure(self, number, action):
+        """Start ``action`` in a thread during this lit exposure, which waits to be interrupted."""
+        self.before_exposure({number}, lambda: (threading.Thread(target=action).start(), sleep(60)))
+
+    def _pass_on(self, command, *arguments):
+        self.calls.append(command)
+        if command in self.failing:
+            raise TimeoutError("no answer")
+        return getattr(self.real, command)(*arguments)
+
+    def readout(self):
+        return self.real.readout()
+
+    def longest_burst(self):
+        return self.real.longest_burst()
+
+    def arm(self, gain):
+        return self._pass_on("arm", gain)
+
+    def disarm(self):
+        self._pass_on("disarm")
+
+    def abort(self):
+        self._pass_on("abort")
+
+    def set_up(self, count, accumulations, *, dark):
+        self.bursts.append((count, dark))
+
+    def cut_short(self):
+        self._stopping = True
+
+    def frames(self, count, accumulations, *, dark):
+        self._stopping = False
+        for _ in range(count):
+            if self._stopping:
+                return
+            self.before(dark)
+            self.exposures += not dark
+            for numbers, action in self._actions:
+                if not dark and self.exposures in numbers:
+                    action()
+            (frame,) = self.real.frames(1, accumulations, dark=dark)
+            if frame := frame if dark else self.edit(frame):
+                yield frame
+
+
+def pause_now(RE):
+    """Ask for a pause from the RunEngine's own thread, so that it falls on a known message.
+
+    ``RE.request_pause`` would wait there for itself.
+    """
+    RE.loop.create_task(RE._request_pause_coro())

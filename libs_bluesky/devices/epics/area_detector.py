@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import DeviceError
-from ..frame import Frame
+from ..driver import Frame, Readout
 from ..iccd import ICCD
 from ..instrument_file.tables import CameraTable, GateTable
-from ..readout import Readout
 from ..threaded import uninterrupted, waited
-from .acquisitions import MOST_UNSEEN, Acquisition, FileBurst, SingleFrame
-from .channels import Connection, Invalid, Record, clock_offset, read_together
-from .hdf5_plugin import HDF5Plugin
-from .image_plugin import ImagePlugin, Plugin
-from .records import Modes, Records
+from .ca import Connection, Modes, Records, clock_offset
+from .plugins import HDF5Plugin, ImagePlugin, Plugin
+from .transfers import MOST_UNSEEN, AcquireControl, FileBurst, SingleFrame, Transfer
 
 DRIVER_KEYS = frozenset(
     {"exposure", "exposure_unit", "image_mode", "burst_image_mode", "trigger_mode", "dark_trigger_mode"}
@@ -26,7 +23,6 @@ DRIVER_KEYS = frozenset(
 )
 _GEOMETRY = [f"{name}{axis}_RBV" for name in ("MaxSize", "Min", "Size", "Bin", "Reverse") for axis in "YX"]
 _STATUS = ["DetectorState_RBV", "ArrayCounter_RBV", "DataType_RBV", "PortName_RBV", "Model_RBV"]
-_FRAME_LAG = 2.0  # seconds that may lie between the end of an acquisition and its frame, in either order
 _LONGEST_BURST = 1000
 
 
@@ -38,7 +34,9 @@ class AreaDetectorICCD(ICCD):
     readings: tuple[str, ...] = ()
     file_keys: frozenset[str] = frozenset()  # those of DRIVER_KEYS that this driver takes
 
-    _acquisition: Acquisition
+    why_no_trigger = "Does the laser's trigger arrive?"
+
+    _transfer: Transfer
 
     def __init__(
         self, connection: Connection, table: CameraTable, gate: GateTable, folder: Path, **kwargs: Any
@@ -56,6 +54,7 @@ class AreaDetectorICCD(ICCD):
             readbacks={"WaitForPlugins": "WaitForPlugins"},
             readings=[*_GEOMETRY, *_STATUS, "AcquireBusy", *self.readings],
         )
+        self.control = AcquireControl(name, self.records, connection, self.idle_states, self.why_no_trigger)
         self.plugin = ImagePlugin(connection, name, str(table.image_prefix))
         self.files = HDF5Plugin(connection, name, table.hdf5, folder) if table.hdf5 else None
         super().__init__(prefix, **kwargs)
@@ -72,6 +71,10 @@ class AreaDetectorICCD(ICCD):
     def _exposure_seconds(self) -> float:
         """Return how long the sensor integrates for each trigger."""
         return 0.0
+
+    def _cycle_seconds(self) -> float:
+        """Return the least time from one accumulation to the next."""
+        return self._exposure_seconds()
 
     def _burst_modes(self) -> Modes:
         """Return what differs from ``_modes`` when an acquisition has several frames."""
@@ -142,7 +145,7 @@ class AreaDetectorICCD(ICCD):
     def _prepare(self) -> None:
         for check in self.checks():
             check()
-        self.gate._prepare()
+        self.gate.prepare()
         if self.files:
             self.files.prepare()
 
@@ -151,53 +154,33 @@ class AreaDetectorICCD(ICCD):
             return 1
         return _LONGEST_BURST if self.files.swmr else MOST_UNSEEN
 
-    def _idle(self, *also: str) -> bool:
-        records = [self.records[suffix] for suffix in ("DetectorState_RBV", "Acquire", "Acquire_RBV", *also)]
-        state, *busy = map(Record.trusted, records, read_together(records, control=True))
-        return state.text in self.idle_states and not any(reading.value for reading in busy)
-
     def _await_ready(self) -> None:
         problem = "the camera did not become idle; something else may have started it"
-        self._wait_until(lambda: self._idle("AcquireBusy"), problem)
+        self._wait_until(lambda: self.control.idle("AcquireBusy"), problem)
 
     def _abort(self) -> None:
         self._configured_on = None
-        self._end_acquisition()
+        self.control.stop(self.timeout)
         # An open file is no danger to the intensifier, and the next burst closes it.
         if self.files:
             with suppress(DeviceError):
                 self.files.close()
 
-    def _end_acquisition(self) -> None:
-        deadline = time.monotonic() + self.timeout
-        try:
-            # Andor drops a stop that comes before its status has left Idle, so it is sent again.
-            while not self._idle():
-                if time.monotonic() > deadline:
-                    state = self.records["DetectorState_RBV"].text()
-                    raise DeviceError(
-                        f"{self.name} did not stop in {self.timeout:g} s; its state is {state}."
-                    )
-                self.records["Acquire"].send(0)
-                waited(self._idle, 0.5)
-        except Invalid:
-            self.records["Acquire"].send(0)
-            raise
-
     def _settable_gain(self, gain: float) -> float:
         return round(gain)
 
     def _arm(self, gain: float) -> float:
-        self._end_acquisition()
+        self.control.stop(self.timeout)
         self._write_intensifier(round(gain))
         return self._settable_gain(gain)
 
     def _disarm(self) -> None:
         self._write_intensifier(None)
 
-    def _gain_held(self) -> bool:
-        gains = self._armed_gains
-        return gains is None or not self.records.differing(self._intensifier(gains[1]))
+    def gain_held(self) -> bool:
+        """Return whether the intensifier is still as it was switched on."""
+        gain = self.interlock.gain
+        return gain is None or not self.records.differing(self._intensifier(gain))
 
     def _write_intensifier(self, gain: float | None, *, force: bool = True) -> None:
         # One by one: it must not be switched on at a gain that was refused.
@@ -210,10 +193,10 @@ class AreaDetectorICCD(ICCD):
         if force:
             self._clock_offset = clock_offset(self.records["WaitForPlugins"])
         if dark:
-            self.gate._disable()
+            self.gate.pass_pulses(False)
             self._disarm()
-        elif self._armed_gains is not None:
-            self._write_intensifier(self._armed_gains[1], force=force)
+        elif (gain := self.interlock.gain) is not None:
+            self._write_intensifier(gain, force=force)
 
     def _set_up(self, count: int, accumulations: int, *, dark: bool) -> None:
         self._await_ready()
@@ -226,34 +209,31 @@ class AreaDetectorICCD(ICCD):
         if self._checked_readout() != self.readout:
             raise DeviceError(f"{self.name}: its binning or region changed during the scan.")
         patience = self.table.frame_timeout + (accumulations - 1) * (self.laser_period or 1.0)
-        waits = patience + accumulations * self._exposure_seconds(), min(_FRAME_LAG, self.timeout)
+        patience += accumulations * self._cycle_seconds()
         if self.files and count > 1:
-            self._acquisition = FileBurst(self, *waits, self.files, count)
+            self._transfer = FileBurst(self.control, patience, self.timeout, self.files, count)
         else:
-            self._acquisition = SingleFrame(self, *waits)
+            self._transfer = SingleFrame(self.control, patience, self.timeout, self.plugin)
 
     def _frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
         self._sleep(0)
         acquire = self.records["Acquire"]
-        if acquire.disconnections != self._configured_on or not self.gate._still_checked():
+        if acquire.disconnections != self._configured_on or not self.gate.still_checked():
             # A restarted IOC may hold another gate than the one that was checked.
             raise acquire.error("lost its connection while the exposure was being set up; no shot was taken")
         # Not a write with completion: while one is open, the IOC would hold up the write that aborts it.
         acquire.send(1)
-        for pixels, stamp in self._acquisition.frames():
+        for pixels, stamp in self._transfer.frames():
             local = stamp + self._clock_offset
             # Some drivers leave a frame's time unset.
             yield Frame(pixels, local if abs(local - time.time()) < 86_400 else time.time())
         # The shots are in hand now, so neither a pause nor a camera that will not stop may lose them.
         with uninterrupted(), suppress(DeviceError):
-            if not waited(lambda: not acquire.get(), self._acquisition.lag):
-                self._end_acquisition()
+            if not waited(lambda: not acquire.get(), self._transfer.lag):
+                self.control.stop(self.timeout)
 
     def _cut_short(self) -> None:
-        self._acquisition.cut_short()
-
-    def _why_no_trigger(self) -> str:
-        return "Does the laser's trigger arrive?"
+        self._transfer.cut_short()
 
 
 class TimedICCD(AreaDetectorICCD):

@@ -19,7 +19,7 @@ from ..instrument_file.drivers import CAMERAS, driver_class, driver_names
 from ..instrument_file.optics import Optics, optics_of
 from ..instrument_file.reading import read_instrument_file
 from ..instrument_file.tables import InstrumentFile
-from ..limits import IntensifierLimits
+from ..interlock import IntensifierLimits
 from ..sample_stage import SampleStage
 from ..shutter import LaserShutter
 from .area_detector import DRIVER_KEYS, AreaDetectorICCD

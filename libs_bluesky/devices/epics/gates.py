@@ -44,7 +44,7 @@ class EpicsGate(Gate):
     def _refresh(self) -> None:
         """Make the readbacks ask the hardware."""
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         """Make the readbacks mean what they should, before a scan."""
 
     def checks(self) -> list[Callable[[], Any]]:
@@ -62,11 +62,11 @@ class EpicsGate(Gate):
         self.latest, self._circuit = (times["delay"], times["width"]), self._pair("delay")[1].disconnections
         return self.latest
 
-    def _still_at(self, times: Mapping[str, float]) -> bool:
+    def is_at(self, times: Mapping[str, float]) -> bool:
         # A frame is as doubtful under a changed gain, which the next acquisition puts back.
-        return super()._still_at(times) and self.parent._gain_held()
+        return super().is_at(times) and self.parent.gain_held()
 
-    def _still_checked(self) -> bool:
+    def still_checked(self) -> bool:
         """Return whether the connection has held since the gate was last read."""
         return self._circuit == self._pair("delay")[1].disconnections
 
@@ -242,7 +242,7 @@ class DG645Gate(EpicsGate):
             check()
         self.records.set({"BurstModeBO": 0}, force=False)
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         self._check_output()
         self._refer_channels()
 

@@ -11,9 +11,9 @@ from ...formats.sources import PathLike
 from ...units import format_time
 from ..instrument import Instrument
 from ..sample_stage import Raster
-from .acquisitions import MOST_UNSEEN
 from .build import building
 from .ca import Record
+from .transfers import MOST_UNSEEN
 
 Probe = Callable[[], object]
 """Returns a line of the device's state if it has one, or raises for a problem."""
@@ -92,7 +92,7 @@ def _camera(iccd: Any) -> str:
     readout, records = iccd.readout, iccd.records
     return (
         f"{records['Model_RBV'].get()}, {records['DetectorState_RBV'].text()}; frames of "
-        f"{readout.shape[0]} x {readout.shape[1]} {iccd._frame_dtype()}, binned {readout.binning[0]} x "
+        f"{readout.shape[0]} x {readout.shape[1]} {iccd.interlock.driver.frame_dtype()}, binned {readout.binning[0]} x "
         f"{readout.binning[1]}; {iccd.camera_setup.pixel_size * 1000:.4g} µm a column at the plume"
     )
 

@@ -46,6 +46,16 @@ def test_a_pulse_that_finds_the_camera_reading_out_is_lost_and_counted(bench):
     assert (np.diff(caught).tolist(), rig.iccd.missed_pulses) == ([2] * 4, 4)
 
 
+@pytest.mark.parametrize("driver", ["lightfield", "istar"])
+def test_a_burst_that_the_driver_leaves_short_is_made_up(bench, driver):
+    ioc, rig = bench.start(driver)
+    rig.iccd.timeout, ioc.conditions.frames_to_lose = 1, 2
+    raw = bench.run(bench.sweep([500], shots=4, darks=3))
+    assert (len(raw.events("dark")), len(raw.events())) == (3, 4)
+    assert raw.events("tally") == [{"frames": 4, "missing_frames": 0, "lost_frames": 2}]
+    assert ioc.camera.safe
+
+
 def test_accumulations_in_a_burst_miss_no_pulse(bench):
     ioc, rig = bench.start("lightfield", laser=40)
     bench.run(bench.sweep([500], shots=3, accumulations=2))
@@ -74,8 +84,8 @@ def test_without_the_plugin_frames_are_single_and_without_swmr_bursts_are_short(
 def pace_by_the_client(bench, ahead):
     """Hold the camera to ``ahead`` frames beyond those looked at, however slow this computer is."""
     iccd, expose, looked = bench.rig.iccd, bench.ioc.scene.expose, []
-    count = iccd._count_saturation
-    iccd._count_saturation = lambda frame: looked.append(count(frame))
+    count = iccd.interlock.count_saturation
+    iccd.interlock.count_saturation = lambda *frame: looked.append(count(*frame))
 
     def paced(exposure):
         until(lambda: len(bench.ioc.scene.shots) < len(looked) + ahead or not bench.ioc.camera.acquiring)

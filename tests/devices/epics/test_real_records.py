@@ -197,9 +197,9 @@ def test_a_delay_generator_is_asked_before_it_is_believed(base, rig):
     base["panel:A"].put(5e-7)
     base["panel:ABOutputPolarity"].put(0)
     with pytest.raises(DeviceError, match="ABOutputPolarityBI is NEG"):
-        gate._prepare()
+        gate.prepare()
     base["panel:ABOutputPolarity"].put(1)
-    gate._prepare()
+    gate.prepare()
 
 
 def test_a_write_ends_when_its_processing_has_and_a_failure_is_told(base):

@@ -37,7 +37,7 @@ class Clock:
 
     def __init__(self) -> None:
         self._delays: deque[float] = deque(maxlen=100)
-        self._latest = -math.inf
+        self._latest = self._counted_at = -math.inf
 
     def local(self, stamp: float, received: float) -> float:
         """Return the time of an update that bears ``stamp``, and came at ``received``; all in POSIX s."""
@@ -45,7 +45,12 @@ class Clock:
             # Fields, and records without a working clock, change under the same stamp.
             return received
         self._latest = stamp
-        self._delays.append(received - stamp)
+        if received - self._counted_at > 0.05:
+            self._delays.append(received - stamp)
+            self._counted_at = received
+        else:
+            # After a stall the late updates come all at once. They count as one, or they would pass for an offset.
+            self._delays[-1] = min(self._delays[-1], received - stamp)
         # The quickest update shows the offset. Among only a few, all may have been held up on their way.
         offset = min(self._delays)
         return stamp if -0.002 < offset < 0.02 + 1 / len(self._delays) ** 2 else stamp + offset

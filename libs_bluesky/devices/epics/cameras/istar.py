@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ophyd import Component
 
-from ...frame import Frame
+from ...driver import Frame
 from ...threaded import uninterrupted
 from ..area_detector import TimedICCD
 from ..ca import Modes
@@ -58,5 +58,5 @@ class IStarICCD(TimedICCD):
             yield from super()._frames(count, accumulations, dark=dark)
         finally:
             with uninterrupted():
-                self._end_acquisition()
+                self.control.stop(self.timeout)
                 self.gate._write("width", width)

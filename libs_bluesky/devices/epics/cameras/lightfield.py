@@ -5,13 +5,14 @@ from ophyd import Component
 from ..area_detector import AreaDetectorICCD
 from ..ca import Modes
 from ..gates import CameraGate
-from ..hdf5_plugin import unique_name
+from ..plugins import unique_name
 
 
 class LightFieldICCD(AreaDetectorICCD):
     gate = Component(CameraGate, "", delay="LFRepGateDelay", width="LFRepGateWidth")
     settings = ("FileName", "FileTemplate", "AutoIncrement")
     readings = ("LFReadyToRun",)
+    why_no_trigger = f"{AreaDetectorICCD.why_no_trigger} Does LightField show an error?"
     _file_name = ""
 
     def _modes(self, accumulations: int, *, dark: bool) -> Modes:
@@ -39,6 +40,3 @@ class LightFieldICCD(AreaDetectorICCD):
         super()._configure(modes | saving, dark=dark, force=force)
         # Otherwise Acquire stays at 1, with no frame and no error.
         self._wait_until(self.records["LFReadyToRun"].get, "LightField is not ready to run; see its window")
-
-    def _why_no_trigger(self) -> str:
-        return f"{super()._why_no_trigger()} Does LightField show an error?"
