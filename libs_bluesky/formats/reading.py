@@ -20,21 +20,31 @@ class _Format(NamedTuple):
 
 
 _BINARY = (
-    _Format("Andor SIF", "sif", (".sif",), rb"Andor Technology Multi-Channel File|Oriel Instruments Multi"),
-    _Format("TIFF", "tiff", (".tif", ".tiff"), rb"II[*+]\x00|MM\x00[*+]"),
-    _Format("PNG", "pictures", (".png",), rb"\x89PNG"),
-    _Format("BMP", "pictures", (".bmp",), rb"BM.{12}[\x0c-\x7c]\x00{3}"),
-    _Format("JPEG", "pictures", (".jpg", ".jpeg"), rb"\xff\xd8\xff"),
-    _Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  ="),
-    _Format("Hamamatsu IMG", "hamamatsu", (".img",), rb"IM.{10}[\x00-\x03]\x00"),
-    _Format("NPY", "npy", (".npy",), rb"\x93NUMPY"),
-    _Format("NPZ", "npy", (".npz",), rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy"),
-    _Format("Excel", "xlsx", (".xlsx", ".xlsm"), rb"PK\x03\x04.{26}(xl/|\[Content_Types|docProps/|_rels/)"),
-    _Format("MATLAB", "matlab", (".mat",), rb".{124}(\x00\x01IM|\x01\x00MI)"),
     _Format(
-        "HDF5", "hdf5", (".h5", ".hdf5", ".hdf", ".nxs", ".mat"), rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n"
+        "Andor SIF", "sif.read", (".sif",), rb"Andor Technology Multi-Channel File|Oriel Instruments Multi"
     ),
-    _Format("Princeton SPE", "spe", (".spe",), rb".{2996}\x67\x45\x23\x01"),
+    _Format("TIFF", "pictures.read_tiff", (".tif", ".tiff"), rb"II[*+]\x00|MM\x00[*+]"),
+    _Format("PNG", "pictures.read_picture", (".png",), rb"\x89PNG"),
+    _Format("BMP", "pictures.read_picture", (".bmp",), rb"BM.{12}[\x0c-\x7c]\x00{3}"),
+    _Format("JPEG", "pictures.read_picture", (".jpg", ".jpeg"), rb"\xff\xd8\xff"),
+    _Format("FITS", "fits.read", (".fits", ".fit", ".fts"), rb"SIMPLE  ="),
+    _Format("Hamamatsu IMG", "vendors.read_hamamatsu", (".img",), rb"IM.{10}[\x00-\x03]\x00"),
+    _Format("NPY", "arrays.read_npy", (".npy",), rb"\x93NUMPY"),
+    _Format("NPZ", "arrays.read_npy", (".npz",), rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy"),
+    _Format(
+        "Excel",
+        "text.read_workbook",
+        (".xlsx", ".xlsm"),
+        rb"PK\x03\x04.{26}(xl/|\[Content_Types|docProps/|_rels/)",
+    ),
+    _Format("MATLAB", "arrays.read_matlab", (".mat",), rb".{124}(\x00\x01IM|\x01\x00MI)"),
+    _Format(
+        "HDF5",
+        "arrays.read_hdf5",
+        (".h5", ".hdf5", ".hdf", ".nxs", ".mat"),
+        rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n",
+    ),
+    _Format("Princeton SPE", "spe.read", (".spe",), rb".{2996}\x67\x45\x23\x01"),
 )
 _FOREIGN = {
     "a ZIP archive, or a spreadsheet that is not .xlsx; unpack it, or save it as .xlsx or CSV": (
@@ -44,6 +54,7 @@ _FOREIGN = {
     "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a Git LFS pointer, not the file itself": rb"version https://git-lfs",
 }
+_TEXT = "text.read_text"
 TEXT_EXTENSIONS = (".asc", ".csv", ".dat", ".tsv", ".txt", ".ttt", ".trt")
 EXTENSIONS = frozenset((*TEXT_EXTENSIONS, *(name for kind in _BINARY for name in kind.extensions)))
 
@@ -99,11 +110,11 @@ def opened(path: PathLike, hints: Hints) -> Iterator[Recording]:
     with blaming(path), ExitStack() as closing:
         file = closing.enter_context(open_bytes(path))
         suffix = extension(path)
-        name = _reader_for(file, suffix)
+        module, function = _reader_for(file, suffix).split(".")
         # Only the reader that is needed is loaded, since some libraries take a second to import.
-        reader = import_module(f".readers.{name}", __package__)
-        recording = reader.read(file, replace(hints, extension=suffix), closing)
-        if hints.columns == "frames" and name not in ("text", "xlsx"):
+        read = getattr(import_module(f".readers.{module}", __package__), function)
+        recording = read(file, replace(hints, extension=suffix), closing)
+        if hints.columns == "frames" and module != "text":
             recording.notes.append("it is not a table, so `columns=` does not apply to it.")
         yield recording
 
@@ -122,17 +133,17 @@ def _reader_for(file: IO[bytes], suffix: str) -> str:
             )
         return found.reader
     # A workbook's parts may come in any order.
-    if named and named.reader == "xlsx" and head.startswith(b"PK"):
+    if named and named.name == "Excel" and head.startswith(b"PK"):
         return named.reader
     for what, signature in _FOREIGN.items():
         if re.match(signature, head):
             raise InputError(f"it is {what}.")
     # The oldest SPE files have no signature.
-    if named and named.reader == "spe" and b"\x00\x00" in head:
+    if named and named.name == "Princeton SPE" and b"\x00\x00" in head:
         return named.reader
     # Nor has MATLAB 4; and MATLAB and Octave also save text under this name.
-    if named and named.reader == "matlab" and not head.startswith(b"MATLAB"):
-        return named.reader if b"\x00\x00" in head[:4] else "text"
+    if named and named.name == "MATLAB" and not head.startswith(b"MATLAB"):
+        return named.reader if b"\x00\x00" in head[:4] else _TEXT
     if named:
         raise InputError(f"it is named {suffix}, but is not {named.name}: mislabelled or cut off.")
-    return "text"
+    return _TEXT

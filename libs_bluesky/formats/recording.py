@@ -1,7 +1,7 @@
 """What every reader makes of a file."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any, Literal, get_args
 
@@ -15,8 +15,22 @@ from .sources import length
 FirstColumn = Literal["data", "wavelength", "index"]
 Columns = Literal["frames", "places"]
 Channel = Literal["red", "green", "blue"]
+Shape = tuple[int, int]
 CHANNELS = get_args(Channel)
 CHOOSE_CHANNEL = 'Choose one of its colours with `channel="red"`, green or blue.'
+EIGHT_BITS = (
+    "it has only 8 bits. A picture saved for display is usually gamma-encoded (sRGB): its values are then "
+    "not proportional to the light, and the plume comes out too wide."
+)
+GAMMA = (
+    "it carries a gamma or a colour profile, so its values may not be proportional to the light, and the "
+    "plume would come out too wide. Save the raw counts."
+)
+LOSSY = (
+    "its JPEG compression is lossy: it has altered the counts and their noise, so error bars are not valid."
+)
+SUBTRACTED = "a background was already subtracted from it; give no dark file."
+_USUAL_NAMES = {"data", "frame", "frames", "image", "images"}
 # The start and stop of a slice of the rows, and of the columns.
 Crop = tuple[tuple[int | None, int | None], tuple[int | None, int | None]]
 
@@ -36,6 +50,11 @@ class Hints:
         for name, kind in (("first_column", FirstColumn), ("channel", Channel), ("columns", Columns)):
             if (value := getattr(self, name)) not in (None, *get_args(kind)):
                 raise InputError(f"`{name}=` must be one of {', '.join(get_args(kind))}, not {value!r}.")
+
+    @property
+    def axis(self) -> Literal["wavelength", "index"] | None:
+        """The kind of axis that the first column is said to be."""
+        return None if self.first_column == "data" else self.first_column
 
 
 @dataclass(frozen=True)
@@ -66,13 +85,7 @@ class Frames:
 
     @classmethod
     def stored(
-        cls,
-        file: IO[bytes],
-        offset: int,
-        count: int,
-        shape: tuple[int, int],
-        dtype: DTypeLike,
-        stride: int = 0,
+        cls, file: IO[bytes], offset: int, count: int, shape: Shape, dtype: DTypeLike, stride: int = 0
     ) -> "Frames":
         """Return frames that lie in ``file`` from ``offset``, ``stride`` bytes apart or else back to back."""
         kind = np.dtype(dtype)
@@ -203,6 +216,33 @@ class Recording:
         if number is not None and not 1 <= number <= len(self.regions):
             raise InputError(f"it has {len(self.regions)} region(s), counted from 1; there is no {number}.")
         return self.regions[(number or 1) - 1]
+
+
+def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> str:
+    """Return the name of the ``wanted`` array, or else of the only one that is likely to be the frames."""
+    if not shapes:
+        raise InputError("it holds no array of numbers.")
+    if wanted is not None:
+        if wanted.strip("/") in shapes:
+            return wanted.strip("/")
+        raise InputError(f"it has no array {wanted!r}. It has: {_listed(shapes)}.")
+
+    def with_axes(fewest: int) -> dict[str, tuple[int, ...]]:
+        return {name: shape for name, shape in shapes.items() if sum(size > 1 for size in shape) >= fewest}
+
+    images = with_axes(2) or with_axes(1) or shapes
+    usual = [name for name in images if name.rpartition("/")[2].lower() in _USUAL_NAMES]
+    for candidates in (list(images), usual):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise InputError(
+        f"several of its arrays could be the frames: {_listed(images)}. Name one with `dataset=`."
+    )
+
+
+def _listed(shapes: Mapping[str, tuple[int, ...]]) -> str:
+    items = [f"{name} {shape}" for name, shape in shapes.items()]
+    return ", ".join(items[:12]) + (", ..." if len(items) > 12 else "")
 
 
 def stack_shape(shape: tuple[int, ...]) -> tuple[int, tuple[int, int]]:

@@ -34,7 +34,7 @@ def read_response(
     with blaming(path):
         filled = ~np.isnan(table.values).all(axis=0)
         values = table.values[:, filled]
-        labels = [label for label, kept in zip(table.labels, filled, strict=False) if kept] or ["", ""]
+        labels = [label for label, kept in zip(table.labels, filled, strict=False) if kept]
         if values.shape[1] != 2:
             raise InputError(
                 f"a response curve has two columns, wavelength and response, not {values.shape[1]}."

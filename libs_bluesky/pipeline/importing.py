@@ -13,8 +13,8 @@ from ..devices.instrument_file import Optics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
 from ..formats.names import NamePattern, files_in, in_order
-from ..formats.readers.colour import EIGHT_BITS, GAMMA, LOSSY
 from ..formats.reading import opened
+from ..formats.recording import EIGHT_BITS, GAMMA, LOSSY
 from ..formats.series import Selection, Series, load_series
 from ..options.files import ApertureOptions, ReadingOptions, SeriesOptions
 from ..options.settings import OVERRIDES

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from .. import limits
-from ..recording import CHANNELS, Frames, Hints, Recording, Region
+from ..recording import CHANNELS, Frames, Hints, Recording, Region, choose_array
 from ..sources import damage_in, length
-from .axes import in_nanometres
-from .choice import choose_array
+from ..text.titles import wavelength_unit
 
 Header = dict[str, Any]
 
@@ -115,4 +114,4 @@ def _wavelengths(header: Header, columns: int) -> NDArray[np.float64] | None:
     values = header["CRVAL1"] + step * header.get("PC1_1", 1) * (
         np.arange(columns) + 1 - header.get("CRPIX1", 0)
     )
-    return in_nanometres(values, f"({header['CUNIT1']})")
+    return values * (wavelength_unit(f"({header['CUNIT1']})") or 1)

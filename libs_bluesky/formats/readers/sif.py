@@ -1,4 +1,8 @@
-"""Andor SIF files. sif-parser reads the header; the gate, regions and wavelength axis are mended here."""
+"""Andor SIF files. sif-parser reads the header; the gate, regions and wavelength axis are corrected here.
+
+Its public reader loads every frame and hangs on a header that is cut off. So its private parser of headers is
+called, here only, and pyproject.toml gives it an upper bound.
+"""
 
 import math
 import re
@@ -94,16 +98,8 @@ def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
             f"its values are already {info['DataType'].decode('latin-1')!r}; give no dark file."
         )
     accumulations = max(info["AccumulatedCycles"], 1) * gate.pulses
-    return Recording(
-        "Andor SIF",
-        regions,
-        gate.delays,
-        gate.widths,
-        gate.gain,
-        accumulations,
-        info["DetectorType"],
-        gate.notes,
-    )
+    camera, notes = info["DetectorType"], gate.notes
+    return Recording("Andor SIF", regions, gate.delays, gate.widths, gate.gain, accumulations, camera, notes)
 
 
 def _areas(header: bytes, info: dict[str, Any]) -> list[_Area]:

@@ -52,9 +52,8 @@ def read_text_and_encoding(path: PathLike) -> tuple[str, str]:
         file.seek(0)
         data = file.read()
     encoding = _encoding(data[:4096])
-    return text, "cp1252" if encoding == "utf-8" and data.decode(
-        errors="ignore"
-    ).encode() != data else encoding
+    guessed = encoding == "utf-8" and data.decode(errors="ignore").encode() != data
+    return text, "cp1252" if guessed else encoding
 
 
 def text_blocks(file: IO[bytes], limit: int) -> Iterator[str]:
@@ -77,12 +76,13 @@ def text_blocks(file: IO[bytes], limit: int) -> Iterator[str]:
         end = len(pending)
         if following:
             end = max(pending.rfind("\n"), pending.rfind("\r", 0, -2) if "\n" not in pending else -1) + 1
+        # Only the first line can have grown beyond a block.
+        if len(pending) > (most := limits.LINE_CHARACTERS) and not re.search("[\r\n]", pending[: most + 1]):
+            _tidy(pending)
+            raise InputError(f"a line is longer than the limit of {most:,} characters.")
         if end:
             yield _tidy(pending[:end])
         pending, data = pending[end:], following
-        if len(pending) > limits.LINE_CHARACTERS:
-            _tidy(pending)
-            raise InputError(f"a line is longer than the limit of {limits.LINE_CHARACTERS:,} characters.")
 
 
 def _encoding(head: bytes) -> str:

@@ -9,27 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "nan",
-        "-nan",
-        "-nan(ind)",
-        "null",
-        "none",
-        "#n/a",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#ref!",
-    }
-)
-
+_SPREADSHEET_ERRORS = ("#n/a", "#value!", "#div/0!", "#num!", "#ref!")
+MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "-nan(ind)", "null", "none", *_SPREADSHEET_ERRORS})
+_MARKED_MISSING = re.compile(r"(?i)nan(\(ind\))?|inf(inity)?|#?n/?a|null|none|#(value|div/0|num|ref)!")
+_NOT_NUMERIC = re.compile(r"""[^-+−–＋－．\d.,;|\s"'’=eE]""")
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED = re.compile(r"[^\s,;|] +[^\s,;|]")
@@ -64,9 +51,8 @@ class Dialect:
     decimal: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "decimal", {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
-        )
+        mark = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+        object.__setattr__(self, "decimal", mark)
         if self.decimal not in (None, *_OTHER):
             raise InputError(f'`decimal=` must be "point" or "comma", not {self.decimal!r}.')
 
@@ -97,6 +83,45 @@ class Dialect:
             raise ValueError(f"{cell!r} is not a number")
         return float(text.replace(",", "."))
 
+    def numbers(self, cells: list[str]) -> list[float]:
+        """Return the `number` of each cell, quickly where Python can read them as they are."""
+        if self.decimal != "," and "_" not in "".join(cells):
+            try:
+                return list(map(float, cells))
+            except ValueError:
+                pass
+        return list(map(self.number, cells))
+
+    def plain_numbers(self, lines: list[str]) -> NDArray[np.float64] | None:
+        """Return ``[line, column]`` at NumPy's speed, or None unless all lines are rows of plain numbers."""
+        rows = [row for line in lines if (row := line.rstrip(" \t" + (self.delimiter or "")))]
+        if self.decimal == ",":
+            if self.delimiter == "," or any("." in row for row in rows):
+                return None
+            rows = [row.replace(",", ".") for row in rows]
+        # An open quote would swallow the lines after it.
+        if any(map(str.strip, rows)) and all(row.isascii() and not row.count('"') % 2 for row in rows):
+            with suppress(ValueError):
+                return np.loadtxt(rows, delimiter=self.delimiter, comments=None, quotechar='"', ndmin=2)
+        return None
+
+    def has_mark(self, text: str) -> bool:
+        """Whether ``text`` has a point or a comma that could lie within a number."""
+        return "." in text or ("," in text and (self.delimiter != "," or bool(re.search(r'"-?\d+,\d', text))))
+
+    def spoilt_cell(self, cells: list[str]) -> str | None:
+        """Return the first cell that keeps a line from being a row of numbers, if it nearly is one."""
+        bad = []
+        for cell in cells:
+            try:
+                self.number(cell)
+            except ValueError:
+                bad.append(cell)
+        # "Total,1,2", "Width: 7,5", "Cu2O,1,2" and "1024 points" are prose; "1O2,1,2" is a slip.
+        titled = cells[0] in bad and (":" in cells[0] or not re.search(r"(?<![^\W_])\d|^.\d+$", cells[0]))
+        counted = self.delimiter is None and len(cells) == 2 and cells[0].isdigit()
+        return None if 2 * len(bad) > len(cells) or titled or counted else bad[0]
+
     def readings(self, cell: str) -> list[float]:
         """Return what a number in a title may be, first by the table's own decimal mark."""
         found = []
@@ -107,16 +132,31 @@ class Dialect:
 
     def hint(self, cell: str) -> str:
         """Return a sentence to follow a cell's refusal if its only fault is the decimal mark, else nothing."""
-        try:
-            Dialect(self.delimiter, _OTHER[self.decimal or "."]).number(cell)
-        except ValueError:
-            return ""
-        return f" The table's decimal mark is a {'comma' if self.decimal == ',' else 'point'}; use one throughout."
+        mark = "comma" if self.decimal == "," else "point"
+        return f" The table's decimal mark is a {mark}; use one throughout." if self.readings(cell) else ""
 
 
 def _plain(cell: str) -> str:
     # Spreadsheets keep a number as text by writing ="1.5" or '1.5.
     return cell.translate(_LOOKALIKES).strip().removeprefix("=").strip("\"'")
+
+
+def looks_numeric(line: str) -> bool:
+    """Whether a line has digits, and nothing but what a row of numbers may have in any dialect."""
+    bare = _MARKED_MISSING.sub("0", line[:2000])
+    return bool(re.search(r"\d", bare)) and not _NOT_NUMERIC.search(bare[:1990])
+
+
+def find_dialect(sample: list[str], above: list[str], line: int, decimal: str | None) -> Dialect:
+    """Return the dialect of the rows in ``sample``, which begin at ``line`` below the lines ``above``."""
+    delimiter = find_delimiter(sample)
+    # Tabs and spaces may be mixed, but one space before three digits groups thousands.
+    spaced = any(re.search(r"\d +[-+]?\d+[.,]\d|\d {2,}\d", row) for row in sample[:5])
+    if delimiter == "\t" and spaced and not re.search(r"\d \d{3}(?!\d)", sample[0]):
+        delimiter = None
+    if delimiter == "," and not any('"' in row for row in sample):
+        return Dialect(*_settle_commas(sample, above, line, decimal))
+    return Dialect(delimiter, decimal)
 
 
 def find_delimiter(lines: Sequence[str]) -> str | None:
@@ -192,7 +232,7 @@ def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | Non
     )
 
 
-def settle_commas(
+def _settle_commas(
     sample: list[str], above: list[str], line: int, decimal: str | None
 ) -> tuple[str | None, str | None]:
     """Return the delimiter and decimal mark of rows in which commas are the only separator."""

@@ -1,22 +1,34 @@
-"""Tables as people save them, of numbers alone or of mixed cells."""
+"""Reads a text file of any size into a table: a rectangle of numbers, its titles, and the prose around it.
 
+A line is a row of numbers or it is prose. Columns of words, such as labels and time stamps, are taken out
+first. Rows of one width form a block, the largest block is the table, and the lines above it are its titles.
+"""
+
+import math
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ..sources import PathLike, blaming, open_bytes
-from .decoding import read_text
-from .dialect import Dialect, find_decimal, find_delimiter
-from .sheets import Block, Sheet, scan
-from .titles import is_units_row, title_cells, with_units
+from .. import limits
+from ..sources import PathLike, blaming, length, open_bytes
+from .decoding import read_text, text_blocks
+from .dialect import COMMENT, MISSING, Dialect, find_decimal, find_delimiter, find_dialect, looks_numeric
+from .titles import RULE, column_titles, is_units_row, title_cells, with_units
 
-_BRACKETS = re.compile(r"[(\[].*[)\]]|-*")
-# A line drawn under the titles, or a row of units that are all dashes.
-_RULE = re.compile(r"[-–=_ \t,;|]*")
+_NUMBER = re.compile(r"(?!\d\d?\.\d\d?\.\d\d)[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
+# Part of a word, a time or a date.
+_WORD = re.compile(r"[^\W\d_eE]|(?<![\d.])[eE]|:|\d[-/]\d|\b\d\d?\.\d\d?\.\d")
+_REMARKS = re.compile(r"(?i)(remark|note|comment)s?")
+_TITLE_LINES = 3
+_SAMPLE_LINES = 400
 
 
 @dataclass(frozen=True)
@@ -28,17 +40,21 @@ class Table:
     values
         ``[line, column]``; NaN for an empty cell.
     labels
-        One for each column, or none.
+        The title of each column, or an empty text.
     prose
         The lines of text above and below.
     notes
-        What the reader should be told, such as numbers that were passed over.
+        What the user should be told, such as numbers that were passed over.
+    has_words
+        Whether columns of words stood beside the numbers.
     """
 
     values: NDArray[Any]
     labels: tuple[str, ...]
-    prose: tuple[str, ...]
-    notes: tuple[str, ...]
+    prose: list[str]
+    notes: list[str]
+    dialect: Dialect
+    has_words: bool
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,7 @@ class Cells:
 
 
 def read_table(path: PathLike, *, decimal: str | None = None) -> Table:
-    """Return the one table of numbers in a text file, in float64, less its titles and footers.
+    """Return the one table of numbers in a text file, in float64.
 
     Parameters
     ----------
@@ -58,128 +74,314 @@ def read_table(path: PathLike, *, decimal: str | None = None) -> Table:
         ``"."`` or ``","``. None: found from the numbers, and an ``InputError`` if they leave it open.
     """
     with blaming(path), open_bytes(path) as file:
-        table = table_of(scan(file, decimal))
-    return Table(table.values.astype(np.float64), table.labels, table.prose, table.notes)
+        table = Sheet(file, decimal).table()
+    return replace(table, values=table.values.astype(np.float64))
 
 
 def read_cells(path: PathLike, *, decimal: str | None = None) -> Cells:
-    """Return every row of a small table, titles included, less blank lines and ``#`` comments."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if not _RULE.fullmatch(line) and not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|sep=.$)", line)
-    ]
-    dialect = Dialect(find_delimiter([line for _, line in lines if re.search(r"\d", line)][:1000]))
-    rows = [(number, cells) for number, line in lines if any(cells := dialect.split(line))]
+    """Return every row of a small table of words and numbers, less blank lines and ``#`` comments.
+
+    A row of units is taken into the titles above it.
+    """
+    skipped = re.compile(rf"{RULE.pattern}$|\s*(#(?!N/A|[A-Z/0]+[!?])|sep=.$)")
+    lines = {n: line for n, line in enumerate(read_text(path).split("\n"), 1) if not skipped.match(line)}
+    dialect = Dialect(find_delimiter([line for line in lines.values() if re.search(r"\d", line)][:1000]))
+    rows: list[tuple[int, list[str]]] = []
     with blaming(path):
-        rows = _units_joined(rows, dialect)
+        for number, line in lines.items():
+            cells, titles = dialect.split(line), rows[-1][1] if rows else []
+            titled = sum(map(bool, titles)) > 1 and not any(re.match(r"\W*\d", cell) for cell in titles)
+            if titled and is_units_row(cells):
+                if dialect.delimiter is None and len(cells) != len(titles):
+                    raise InputError(
+                        f"line {number} has {len(cells)} units under {len(titles)} titles. Put each in its "
+                        "title, like 'wavelength(nm)', or separate the cells with tabs."
+                    )
+                titles[:] = with_units(titles, cells)
+            elif any(cells):
+                rows.append((number, cells))
         return Cells(rows, Dialect(dialect.delimiter, decimal or find_decimal(rows, dialect.delimiter)))
 
 
-def _units_joined(rows: list[tuple[int, list[str]]], dialect: Dialect) -> list[tuple[int, list[str]]]:
-    """Return ``rows`` with each row of units taken into the titles above it."""
-    joined = rows[:1]
-    for number, cells in rows[1:]:
-        line, titles = joined[-1]
-        if (
-            sum(map(bool, titles)) < 2
-            or any(re.match(r"\W*\d", cell) for cell in titles)
-            or not is_units_row(cells)
-        ):
-            joined.append((number, cells))
-        elif dialect.delimiter is None and len(cells) != len(titles):
+@dataclass
+class Block:
+    """Consecutive rows of numbers. They belong together while each has a cell for every value of the longest.
+
+    Attributes
+    ----------
+    line, above
+        The number of its first line, and the lines of prose above that.
+    width, fewest_cells, margin
+        The cells up to the last that any row fills; those of the shortest row; the empty ones at the left.
+    parts, rows
+        The rows that are packed into arrays, and those that are not yet.
+    """
+
+    line: int
+    above: list[str]
+    width: int
+    fewest_cells: int
+    margin: int
+    parts: list[NDArray[Any]] = field(default_factory=list)
+    rows: list[list[float]] = field(default_factory=list)
+
+    def pack(self, values: NDArray[np.float64] | None = None) -> None:
+        """Keep ``values``, or else the waiting rows, in single precision if that loses nothing."""
+        if values is None:
+            values = np.array([row + [math.nan] * (self.width - len(row)) for row in self.rows], ndmin=2)
+            self.rows = []
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        if values.size:
+            self.parts.append(single if np.array_equal(single, values, equal_nan=True) else values)
+
+    @cached_property
+    def values(self) -> NDArray[Any]:
+        self.pack()
+        end = sum(map(len, self.parts))
+        values = np.empty((end, self.width), np.result_type(*{part.dtype for part in self.parts}))
+        # Each part is freed once it is copied, so that a large table is not held twice.
+        while self.parts:
+            part = self.parts.pop()
+            rows, end = values[end - len(part) : end], end - len(part)
+            rows[:, : part.shape[1]], rows[:, part.shape[1] :] = part, np.nan
+        return values[:, self.margin :]
+
+
+class Sheet:
+    """A text file, as ``blocks`` of numbers and the ``footer`` below them. ``decimal`` None: find it."""
+
+    def __init__(self, file: IO[bytes], decimal: str | None = None) -> None:
+        self.blocks: list[Block] = []
+        self.footer: list[str] = []
+        self.dialect = Dialect(None, decimal)
+        self._words: _WordColumns | None = None
+        self._open: Block | None = None
+        # By their number of cells: lines that passed for prose, but are spoilt rows if a table is as wide.
+        self._spoilt: dict[int, InputError] = {}
+        self._lines = self._numbers = self._breaks = self._prose_characters = 0
+        self._last_lines = [""]
+        size = length(file)
+        for piece in _pieces(file):
+            self._add(piece)
+            # A file that is on course to pass a limit by far is refused without reading the rest.
+            ahead = max(1, size / file.tell() / 1.5)
+            if self._numbers * ahead > limits.TEXT_VALUES or self._lines * ahead > limits.TEXT_LINES:
+                raise InputError(
+                    f"it is too large for a text file: the limit is {limits.TEXT_VALUES:,} numbers in "
+                    f"{limits.TEXT_LINES:,} lines."
+                )
+        if not self.blocks and not self.footer:
+            raise InputError("it is empty.")
+        if not self.blocks:
             raise InputError(
-                f"line {number} has {len(cells)} units under {len(titles)} titles. Put each in its title, "
-                "like 'wavelength(nm)', or separate the cells with tabs."
+                f"it holds no table of numbers: every line has text, like {self.footer[-1][:60]!r}."
             )
-        else:
-            joined[-1] = line, with_units(titles, cells)
-    return joined
+        if self._open and self._last_lines[-1] and (mark := self.dialect.delimiter) in (",", ";"):
+            ends = [line.rstrip().endswith(mark) for line in self._last_lines if line.strip()]
+            if len(ends) > 2 and all(ends[:-1]) and not ends[-1]:
+                raise InputError(f"it is cut off: line {self._lines + 1} lacks the ending of the others.")
 
+    @property
+    def prose(self) -> list[str]:
+        return [line for block in self.blocks for line in block.above] + self.footer
 
-def table_of(sheet: Sheet) -> Table:
-    """Return the sheet's largest block, provided that any other is only a stray in its title or footer."""
-    place = max(range(len(sheet.blocks)), key=lambda index: sheet.blocks[index].values.size)
-    body = sheet.blocks[place]
-    width = body.values.shape[1]
-    labels = _labels(body, sheet.dialect, width)
-    notes = list(sheet.notes)
-    for index, block in enumerate(sheet.blocks):
-        if index == place:
-            continue
-        rows, columns = block.values.shape
-        titled = _labels(block, sheet.dialect, width)
-        heads = index == place - 1 and not body.above
-        if heads and rows == 1 and len(titled) > 1 and all(titled) and columns == width - 1:
-            raise InputError(f"line {block.line} has {columns} number(s) under {width} titles.")
-        if (
-            heads
-            and rows == 1
-            and columns == width - 1 > 1
-            and len(np.unique(np.sign(np.diff(block.values)))) == 1
-        ):
-            labels = ("", *(f"{value:.10g}" for value in block.values[0]))
-        elif rows <= 2 and 2 * columns <= min(width, 6) and (index < place or sheet.blocks[place + 1].above):
-            notes.append(f"line {block.line} was passed over as a title or footer.")
-        else:
-            raise _misfit(sheet, index if index > place else index + 1)
-    if not sheet.terminated and not sheet.footer:
-        notes.append("it ends without a line break; if it was cut off, its last number is incomplete.")
-    return Table(body.values, labels, tuple(sheet.prose), tuple(notes))
+    def table(self) -> Table:
+        """Return the largest block, provided that any other is only its titles, or a stray number or two."""
+        place = max(range(len(self.blocks)), key=lambda index: self.blocks[index].values.size)
+        body = self.blocks[place]
+        width = body.values.shape[1]
+        labels = column_titles(body.above, self.dialect, width, body.margin)
+        notes = [self._words.note] if self._words else []
+        for index, block in enumerate(self.blocks):
+            rows, columns = block.values.shape
+            heads = index == place - 1 and not body.above and rows == 1 and columns == width - 1
+            if heads and all(column_titles(block.above, self.dialect, width, block.margin)):
+                raise InputError(f"line {block.line} has {columns} number(s) under {width} titles.")
+            small = rows <= 2 and 2 * columns <= min(width, 6)
+            if heads and columns > 1 and len(set(np.sign(np.diff(block.values[0]))) - {0}) == 1:
+                labels = ("", *(f"{value:.10g}" for value in block.values[0]))
+            elif small and (index < place or self.blocks[place + 1].above):
+                notes.append(f"line {block.line} was passed over as a title or footer.")
+            elif index != place:
+                raise self._misfit(index if index > place else index + 1)
+        if self._last_lines[-1] and not self.footer:
+            notes.append("it ends without a line break; if it was cut off, its last number is incomplete.")
+        return Table(body.values, labels, self.prose, notes, self.dialect, self._words is not None)
 
-
-def _misfit(sheet: Sheet, index: int) -> InputError:
-    before: Block = sheet.blocks[index - 1]
-    block = sheet.blocks[index]
-    expected, found = before.values.shape[1], block.values.shape[1]
-    if block.above:
+    def _misfit(self, index: int) -> InputError:
+        block = self.blocks[index]
+        (rows, found), expected = block.values.shape, self.blocks[index - 1].values.shape[1]
+        if block.above:
+            text = block.above[0][:40]
+            return InputError(f"the text {text!r} before line {block.line} interrupts its table of numbers.")
+        cut = block is self.blocks[-1] and found < expected and rows == 1
+        ending = "; the file seems cut off." if cut else "."
         return InputError(
-            f"the text {block.above[0][:40]!r} before line {block.line} interrupts its table of numbers."
-        )
-    cut = index == len(sheet.blocks) - 1 and found < expected and len(block.values) == 1
-    return InputError(
-        f"line {block.line} has {found} number(s), but the line before has {expected}"
-        + ("; the file seems cut off." if cut else ".")
-    )
-
-
-def _labels(block: Block, dialect: Dialect, width: int) -> tuple[str, ...]:
-    """Return the column titles, joined with the rows of units and comments below them, as Origin has."""
-    above = [line for line in block.above if not _RULE.fullmatch(line)]
-    rows = [_title_row(line.lstrip("#% "), dialect, width, block.margin) for line in above[-3:]]
-
-    def titles_at(place: int) -> bool:
-        return (
-            len(rows) >= -place and len(rows[place]) == width and sum(map(bool, rows[place])) >= min(width, 2)
+            f"line {block.line} has {found} number(s), but the line before has {expected}{ending}"
         )
 
-    def commented(titles: list[str], comments: list[str]) -> tuple[str, ...]:
-        return tuple(
-            " ".join(filter(None, pair)) for pair in zip(titles, comments + [""] * width, strict=False)
+    def _add(self, piece: str) -> None:
+        """Add whole lines of the file."""
+        first, lines = self._lines + 1, piece.split("\n")
+        self._lines += len(lines) - 1
+        if piece.isspace():
+            self._last_lines = lines[-1:]
+            return
+        if not self.blocks and not self._words:
+            self._words = _WordColumns.find(lines, first)
+        if self._words:
+            lines = [self._words.remove(number, line) for number, line in enumerate(lines, first)]
+        self._last_lines = lines[-4:]
+        if not self.blocks and (sample := list(islice(filter(looks_numeric, lines), _SAMPLE_LINES))):
+            above = lines[: lines.index(sample[0])]
+            self.dialect = find_dialect(sample, above, first + len(above), self.dialect.decimal)
+        # Whole numbers may go on for long before the first decimal mark.
+        if self.dialect.decimal is None and self.dialect.has_mark(piece):
+            marked = (line for line in lines if self.dialect.has_mark(line))
+            if any(map(looks_numeric, marked)):
+                rows = ((n, self.dialect.split(x)) for n, x in enumerate(lines, first) if looks_numeric(x))
+                self.dialect = replace(self.dialect, decimal=find_decimal(rows, self.dialect.delimiter))
+        values = None if lines[-1] else self.dialect.plain_numbers(lines)
+        if values is not None and (not self._open or self._open.width == values.shape[1]):
+            start = next(number for number, line in enumerate(lines, first) if line.strip())
+            self._block_for(start, values.shape[1], values.shape[1], 0).pack(values)
+            self._numbers += values.size
+            return
+        for number, line in enumerate(lines, first):
+            if line.strip():
+                self._add_line(number, line, unfinished=number > self._lines)
+        if self._open:
+            self._open.pack()
+
+    def _add_line(self, number: int, line: str, *, unfinished: bool) -> None:
+        cells = self.dialect.split(line)
+        if not (used := [place for place, cell in enumerate(cells) if cell]):
+            return
+        try:
+            row = self.dialect.numbers(cells[: used[-1] + 1])
+        except ValueError:
+            self._add_prose(number, line, cells[used[0] : used[-1] + 1], unfinished=unfinished)
+        else:
+            # In a file that ends without a line break, a last separator is where it was cut.
+            self._block_for(number, len(row), len(row if unfinished else cells), used[0]).rows.append(row)
+            self._numbers += len(row)
+
+    def _add_prose(self, number: int, line: str, cells: list[str], *, unfinished: bool) -> None:
+        if not COMMENT.match(line):
+            if bad := self.dialect.spoilt_cell(cells):
+                hint = self.dialect.hint(bad)
+                error = InputError(f"line {number} has {bad[:40]!r} where a number should be.{hint}")
+                if self._open and (len(cells) == self._open.width or unfinished):
+                    raise error
+                self._spoilt.setdefault(len(cells), error)
+            self._open = None
+        self.footer.append(line)
+        self._prose_characters += len(line)
+        self._count_break()
+
+    def _block_for(self, number: int, width: int, cells: int, margin: int) -> Block:
+        """Return the block that a row continues or begins."""
+        block = self._open
+        if block and max(block.width, width) <= min(block.fewest_cells, cells):
+            block.width, block.fewest_cells = max(block.width, width), min(block.fewest_cells, cells)
+            block.margin = min(block.margin, margin)
+            return block
+        self._count_break()
+        if width - margin in self._spoilt:
+            raise self._spoilt[width - margin]
+        if self.blocks:
+            self.blocks[-1].pack()
+        self._open, self.footer = Block(number, self.footer, width, cells, margin), []
+        self.blocks.append(self._open)
+        return self._open
+
+    def _count_break(self) -> None:
+        self._breaks += 1
+        if self._breaks > limits.PROSE_LINES or self._prose_characters > limits.HEADER_BYTES:
+            raise InputError(
+                f"it is not a table of numbers: its other text passes the limit of {limits.PROSE_LINES:,} "
+                f"lines or {limits.size(limits.HEADER_BYTES)}."
+            )
+
+
+def _pieces(file: IO[bytes]) -> Iterator[str]:
+    """Yield the text in whole lines. The first piece has enough to show the layout, even if they are long."""
+    blocks, head = filter(None, text_blocks(file, limits.TEXT_BYTES)), ""
+    while head.count("\n") < 4 * _TITLE_LINES and (block := next(blocks, "")):
+        head += block
+    if head:
+        yield head
+    yield from blocks
+
+
+@dataclass(frozen=True)
+class _WordColumns:
+    """The ``places`` of cells that hold words. From the cell ``end`` on, a line is free text."""
+
+    dialect: Dialect
+    places: frozenset[int]
+    end: int | None
+    first_row: int
+    note: str
+
+    @classmethod
+    def find(cls, lines: list[str], first: int) -> "_WordColumns | None":
+        """Find the columns that hold more words than numbers, among ``lines`` numbered from ``first``."""
+        texts = {
+            n: line for n, line in enumerate(lines) if re.search(r"\d", line) and not COMMENT.match(line)
+        }
+        worded = [n for n, line in texts.items() if _WORD.search(line, 0, 2000) or _WORD.search(line[-200:])]
+        heads = [line.lstrip("#% ") for line in lines[:100] if _REMARKS.search(line)]
+        if len(texts) < 2 or not (worded or heads):
+            return None
+        # Lines are sampled by their digits, so that a few wide rows outweigh a header of many short lines.
+        digits = [
+            len(data) - len(data.translate(None, b"0123456789")) for data in map(str.encode, texts.values())
+        ]
+        order, ends = list(texts), np.cumsum(digits)
+        picked = [order[n] for n in np.searchsorted(ends, np.linspace(0, ends[-1], 40))]
+        sample = [texts[n] for n in picked[10:30]]
+        spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d", line) for line in sample)
+        dialect = Dialect(None if (mark := find_delimiter(sample)) == "," and spaced else mark)
+        rows = {n: dialect.split(texts[n]) for n in sorted({*picked, *worded[:_SAMPLE_LINES]})}
+        # A remark may be a number, too.
+        titles = (title for line in heads for title in enumerate(title_cells(line, dialect)))
+        remarks = {place for place, title in titles if place > 1 and _REMARKS.fullmatch(title)}
+        numbers = {
+            n: {p for p, x in enumerate(row) if _NUMBER.fullmatch(x)} - remarks for n, row in rows.items()
+        }
+        words = {
+            n: {p for p, x in enumerate(rows[n]) if p not in numbers[n] and not _is_missing(x)} for n in rows
+        }
+        votes = Counter(place for n in picked for place in numbers[n])
+        usual = {place for place, count in votes.items() if 2 * count > max(votes.values())}
+        body = [n for n in rows if 2 * len(numbers[n]) > len(usual) and numbers[n] <= usual]
+        body = [n for n in body if not words[n] & usual]
+        places = frozenset(place for n in body for place in words[n])
+        if 2 * sum(n in body for n in picked) < len(picked) or len(body) < 2 or not places:
+            return None
+        end = min((place for place in places if place > max(usual)), default=None)
+        above = dict(
+            enumerate(title_cells("".join([x for x in lines[: body[0]] if x.strip()][-1:]), dialect))
         )
+        names = (repr(above[p]) if above.get(p) else str(p + 1) for p in sorted(places) if p <= (end or p))
+        note = f"its column {', '.join(names)} holds words, and was left out."
+        start = next(n for n in texts if n in body or n not in rows)
+        return cls(dialect, places, end, first + start, note)
 
-    for place in (-2, -3):
-        if titles_at(place) and is_units_row(rows[place + 1]) and not is_units_row(rows[place]):
-            return commented(with_units(rows[place], rows[place + 1]), rows[-1] if place == -3 else [])
-    if (
-        titles_at(-2)
-        and all(rows[-2])
-        and (rows[-1][:1] == [""] or all(map(_BRACKETS.fullmatch, rows[-1] or "?")))
-    ):
-        return commented(rows[-2], rows[-1])
-    return tuple(rows[-1]) if rows and len(rows[-1]) == width else ()
+    def remove(self, number: int, line: str) -> str:
+        """Return a row, or a line of titles, without these columns."""
+        if number < self.first_row - _TITLE_LINES or COMMENT.match(line):
+            return line
+        mark = self.dialect.delimiter or " "
+        cells = title_cells(line, self.dialect)
+        if number < self.first_row and looks_numeric(line) and 0 in self.places and cells[0]:
+            # Numbers as titles, with no corner above the words.
+            return line
+        kept = (cell for place, cell in enumerate(cells[: self.end]) if place not in self.places)
+        return mark.join(f'"{cell}"' if mark in cell else cell for cell in kept)
 
 
-def _title_row(line: str, dialect: Dialect, width: int, margin: int) -> list[str]:
-    cells = dialect.split(line)
-    if dialect.delimiter is None:
-        cells = cells if len(cells) == width else title_cells(line, dialect)
-        return cells if len(cells) == width else []
-    if dialect.delimiter == "," and any(cells[width:]):
-        cells = dialect.split(re.sub(r"(?<=\d),(?=\d{3} ?[pnuµμm]s)", "", line))
-    if not any(cells[:margin]):
-        cells = cells[margin:]
-    while len(cells) > width and not cells[0] and any(cells[width:]):
-        cells.pop(0)
-    # Titles to spare are those of empty columns at the end.
-    return cells[:width]
+def _is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING or bool(re.fullmatch(r"(?i)[-+]?inf(inity)?|=.*", cell))

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from itertools import zip_longest
+from typing import Literal
 
 from ...diagnostics.lines import EV_NM
 from ...errors import InputError
@@ -14,6 +16,17 @@ _TO_NM = {
     "pm": 1e-3,
     "m": 1e9,
 }
+Kind = Literal["wavelength", "spectral", "position", "index"]
+"""What an axis measures. "spectral" is a wavenumber or an energy; "index" numbers the pixels."""
+
+_AXIS_TITLES: dict[Kind, str] = {
+    "spectral": r"wave ?number|raman|cm\^?-1|1/cm|\bev\b",
+    "wavelength": r"wave ?l|^wave\b|wellenl|longueur d|lambda|λ|\bwl\b|(?<![a-z])(nm|å|ang|[aå]ngstr\w*)\b",
+    "index": r"^(pixels?|px|index|idx|rows?|channel|no\.?|#)$|pixel (number|index)",
+    "position": r"position|^pos\b|height|distance|radius|(?<![a-z])(mm|[uµμ]m)\b",
+}
+# "Intensity at 510 nm" and "0.5 mm" title counts.
+COUNTS = re.compile(r"(?i)intens|counts|signal|emissi|radian|(?<![a-z])(?<![a-z][_.])\d ?(nm|å|mm|[uµμ]m)\b")
 _TO_EV = {"ev": 1.0, "cm-1": EV_NM * 1e-7, "1/cm": EV_NM * 1e-7, "ry": 13.605693123}
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _TRAILING = re.compile(
@@ -22,7 +35,42 @@ _TRAILING = re.compile(
 )
 _UNIT = re.compile(r"[uμmc]m|px|pixels?|counts?|cts|a\.? ?u|arb.*|[pnuμm]s|ev|cm\^?-1|1/cm|.*(s\^?-1|/s)|%")
 _NAME = re.compile(r"(?i)wave|lambda|λ|position|intensity")
+_BRACKETS = re.compile(r"[(\[].*[)\]]|-*")
+# A line drawn under the titles, or a row of units that are all dashes.
+RULE = re.compile(r"[-–=_ \t,;|]*")
 _WORDS = re.compile(r"\S+(?:\s+[(\[][^)\]]*[)\]]|(?<=\d)\s+[pnuµμm]s\b)?")
+
+
+def column_titles(above: list[str], dialect: Dialect, width: int, margin: int) -> tuple[str, ...]:
+    """Return the title of each column from the lines ``above`` a table that has ``margin`` empty columns.
+
+    Origin and AvaSoft write the titles, then a row of units, then perhaps one of comments. These are joined.
+    """
+    lines = ["", "", "", *(line.lstrip("#% ") for line in above if not RULE.fullmatch(line))]
+    third, second, last = (_title_row(line, dialect, width, margin) if line else [] for line in lines[-3:])
+    titles, comments = last if len(last) == width else [""] * width, list[str]()
+    if len(second) == width and all(second) and last and (not last[0] or all(map(_BRACKETS.fullmatch, last))):
+        titles, comments = second, last
+    for names, units, below in ((third, second, last), (second, last, [])):
+        named = len(names) == width and sum(map(bool, names)) >= min(width, 2)
+        if named and is_units_row(units) and not is_units_row(names):
+            titles, comments = with_units(names, units), below
+    return tuple(" ".join(pair).strip() for pair in zip_longest(titles, comments, fillvalue=""))
+
+
+def _title_row(line: str, dialect: Dialect, width: int, margin: int) -> list[str]:
+    cells = dialect.split(line)
+    if dialect.delimiter is None:
+        cells = cells if len(cells) == width else title_cells(line, dialect)
+        return cells if len(cells) == width else []
+    if dialect.delimiter == "," and any(cells[width:]):
+        cells = dialect.split(re.sub(r"(?<=\d),(?=\d{3} ?[pnuµμm]s)", "", line))
+    if not any(cells[:margin]):
+        cells = cells[margin:]
+    while len(cells) > width and not cells[0] and any(cells[width:]):
+        cells.pop(0)
+    # Titles to spare are those of empty columns at the end.
+    return cells[:width]
 
 
 def title_cells(line: str, dialect: Dialect) -> list[str]:
@@ -45,6 +93,13 @@ def with_units(titles: list[str], units: list[str]) -> list[str]:
         f"{title} ({unit})".strip() if unit.strip("-–1") and not split_title(title)[1] else title
         for title, unit in zip(titles, bare, strict=False)
     ]
+
+
+def axis_kind(title: str) -> Kind | None:
+    """Return the kind of axis that ``title`` names, if any."""
+    if not title or COUNTS.search(title):
+        return None
+    return next((kind for kind, words in _AXIS_TITLES.items() if re.search(words, title.lower())), None)
 
 
 def _plain(title: str) -> str:

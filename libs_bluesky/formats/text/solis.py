@@ -12,17 +12,11 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..recording import Frames, Hints, Recording, Region
-from ..text.tables import Table
 from .axes import Axis
-from .plain import columns_as_frames, first_column
+from .layout import columns_as_frames
+from .tables import Table
 
-_TELLING = (
-    "acquisition mode",
-    "readout mode",
-    "exposure time (secs)",
-    "number in kinetics series",
-    "gate delay (",
-)
+_TELLING = re.compile(r"(acquisition|readout) mode|exposure time \(secs|number in kinetics|gate delay \(")
 _PER_NS = {"psecs": 1e-3, "nsecs": 1.0, "usecs": 1e3, "msecs": 1e6, "secs": 1e9}
 
 
@@ -34,12 +28,13 @@ def settings_in(prose: Iterable[str]) -> dict[str, str]:
         name, colon, value = line.replace('"', "").partition(":")
         if colon:
             settings.setdefault(" ".join(name.strip(" \t,;#").lower().split()), value.strip(" \t,;"))
-    return settings if any(name.startswith(_TELLING) for name in settings) else {}
+    return settings if any(map(_TELLING.match, settings)) else {}
 
 
 def read(table: Table, settings: dict[str, str], hints: Hints, *, ends_in_data: bool) -> Recording:
     notes = list(table.notes)
-    axis = first_column(table.values, "", hints, certain=True)
+    has_axis = hints.first_column != "data" and table.values.shape[1] > 1
+    axis = Axis.of(table.values[:, 0], kind=hints.axis) if has_axis else None
     if axis is None:
         stack = table.values.T[np.newaxis]
     else:
@@ -56,12 +51,7 @@ def read(table: Table, settings: dict[str, str], hints: Hints, *, ends_in_data: 
     region = Region.calibrated(Frames.of(stack), _wavelengths(axis, settings, len(stack), hints), binning)
     if axis is not None and axis.kind == "position" and hints.first_column is None:
         region = replace(region, dispersion=1)
-    if (
-        region.wavelengths is not None
-        and axis is not None
-        and _is_shift(axis, settings)
-        and not hints.first_column
-    ):
+    if region.wavelengths is not None and axis and _is_shift(axis, settings) and not hints.first_column:
         notes.append("its axis seems to be a Raman shift, so it was not read as nm.")
         region = replace(region, wavelengths=None)
 
@@ -129,11 +119,9 @@ def _wavelengths(
     if axis.kind != "index" or None in lines:
         return axis.wavelengths
     try:
-        polynomials = [_terms(str(line)) for line in lines]
+        polynomials = np.array([_terms(str(line)) for line in lines])
     except ValueError:
         raise InputError("the wavelength calibration at its end is cut off or damaged.") from None
-    if len(set(map(len, polynomials))) > 1:
-        raise InputError("the wavelength calibration at its end is cut off or damaged.")
     return np.array([polyval(axis.values[0], polynomial) for polynomial in polynomials])
 
 
@@ -146,18 +134,14 @@ def _terms(line: str) -> list[float]:
 def _is_shift(axis: Axis, settings: dict[str, str]) -> bool:
     """Solis exports the axis as displayed, which may be a Raman shift in cm-1."""
     laser = any(name.startswith(("raman", "rayleigh")) for name in settings)
-    return (
-        laser
-        and axis.kind == "wavelength"
-        and float(np.ptp(axis.values)) > 2 * _number(settings, "wavelength (nm)")
-    )
+    too_wide = float(np.ptp(axis.values)) > 2 * _number(settings, "wavelength (nm)")
+    return laser and axis.kind == "wavelength" and too_wide
 
 
 def _series(settings: dict[str, str], name: str, count: int) -> NDArray[np.float64]:
     first = _time(settings, name)
-    return (math.nan if first is None else first) + (_time(settings, f"{name} step") or 0.0) * np.arange(
-        count
-    )
+    step = _time(settings, f"{name} step") or 0.0
+    return (math.nan if first is None else first) + step * np.arange(count)
 
 
 def _time(settings: dict[str, str], name: str) -> float | None:

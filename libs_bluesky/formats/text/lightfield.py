@@ -1,6 +1,5 @@
 """LightField's CSV exports: a line for each pixel, or a matrix for each region of each frame."""
 
-import math
 import re
 from typing import Any
 
@@ -9,9 +8,9 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..recording import Frames, Recording, Region
-from ..text.sheets import Block, Sheet
-from ..text.tables import Table
-from .axes import in_nanometres
+from .axes import gridded
+from .tables import Block, Sheet, Table
+from .titles import wavelength_unit
 
 _FORMAT = "LightField CSV"
 _TITLES = {
@@ -43,61 +42,33 @@ def _places(table: Table) -> dict[str, int]:
 def is_pixel_list(table: Table) -> bool:
     places = _places(table)
     numbered = places.keys() & {"region", "frame", "row"} or places.keys() >= {"column", "wavelength"}
-    wavelength_last = places.get("wavelength", 0) > 0
-    return (
-        "intensity" in places
-        and bool(places.keys() & {"column", "wavelength"})
-        and bool(numbered or wavelength_last)
-    )
+    has_pixels = "intensity" in places and places.keys() & {"column", "wavelength"}
+    return bool(has_pixels and (numbered or places.get("wavelength", 0) > 0))
 
 
 def read_pixel_list(table: Table) -> Recording:
+    """Each line has one pixel: its region, frame, row, column, wavelength and counts, in any order."""
     places = _places(table)
     columns = {name: table.values[:, place] for name, place in places.items()}
     for name, values in columns.items():
         if name != "intensity" and not np.isfinite(values).all():
             raise InputError(f"row {np.isfinite(values).argmin() + 1} of its table has no {name}.")
     if "wavelength" in columns:
-        columns["wavelength"] = in_nanometres(columns["wavelength"], table.labels[places["wavelength"]])
-    numbers = columns.get("region", np.zeros(len(table.values)))
+        scale = wavelength_unit(table.labels[places["wavelength"]]) or 1
+        columns["wavelength"] = columns["wavelength"].astype(np.float64) * scale
+    numbers, *keys = (columns.get(name, np.zeros(len(table.values))) for name in ("region", "frame", "row"))
+    keys.append(columns["column" if "column" in columns else "wavelength"])
     if len(distinct := np.unique(numbers)) > 1000:
         raise InputError("it has more than the limit of 1,000 regions.")
-    grids = [
-        _grids({name: values[numbers == number] for name, values in columns.items()}) for number in distinct
-    ]
-    regions = [
-        Region.calibrated(
-            Frames.of(grid["intensity"]), grid["wavelength"][:, 0] if "wavelength" in grid else None
-        )
-        for grid in grids
-    ]
+    regions: list[Region] = []
+    for number in distinct[::-1]:
+        own = np.flatnonzero(numbers == number)
+        lines = own[gridded(*(key[own] for key in keys))]
+        wavelengths = columns["wavelength"][lines[:, 0]] if "wavelength" in columns else None
+        regions.insert(0, Region.calibrated(Frames.of(columns["intensity"][lines]), wavelengths))
     _check_counts(regions)
-    delays, widths = (
-        grids[0][name][:, 0, 0] if name in columns else np.full(1, np.nan) for name in ("delay", "width")
-    )
-    return Recording(_FORMAT, regions, delays, widths, notes=list(table.notes))
-
-
-def _grids(columns: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """Return each column of one region as ``[frame, row, column]``."""
-    count = len(columns["intensity"])
-    across = columns.get("column", columns.get("wavelength"))
-    keys = (columns.get("frame", np.zeros(count)), columns.get("row", np.zeros(count)), across)
-    places = [np.unique(np.asarray(key), return_inverse=True)[1] for key in keys]
-    shape = tuple(int(place.max()) + 1 for place in places)
-    if math.prod(shape) > count:
-        raise InputError(
-            f"it is cut off: it lists {count:,} of the {math.prod(shape):,} pixels of {shape[0]} frame(s) of "
-            f"{shape[1]} x {shape[2]}."
-        )
-    order = np.ravel_multi_index(places, shape)
-    if np.bincount(order).max() > 1:
-        raise InputError(
-            "it lists a pixel more than once. Export it with the ROI, Frame, Row and Column columns."
-        )
-    order = np.argsort(order, kind="stable")
-    wanted = columns.keys() & {"intensity", "wavelength", "delay", "width"}
-    return {name: columns[name][order].reshape(shape) for name in wanted}
+    gates = [columns[n][lines[:, 0, 0]] if n in columns else np.full(1, np.nan) for n in ("delay", "width")]
+    return Recording(_FORMAT, regions, gates[0], gates[1], notes=table.notes)
 
 
 def is_matrix(sheet: Sheet) -> bool:

@@ -1,0 +1,215 @@
+"""Tells a table's axes of wavelengths, pixel numbers or positions from its counts.
+
+A title decides. Without one, an axis is a column or row that runs one way, unlike the counts beside it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from .titles import COUNTS, Kind, axis_kind, wavelength_unit
+
+# Noise alone puts this many values in order once in 20,000 tables.
+CONVINCING = 8
+# From the vacuum ultraviolet to the thermal infrared. It takes in ångströms that lack their unit.
+_PLAUSIBLE_NM = (100, 20_000)
+# Neighbouring columns of a smooth image differ in slope, and in distance from each other, by less than this.
+_ALIKE = 5
+# Along a grating spectrometer's sensor, the smallest step in wavelength is above this share of the largest.
+_STEADY = 0.6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """``values`` is ``[frame, pixel]``, in nm for wavelengths. Frames one below another each repeat the axis."""
+
+    kind: Kind
+    values: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, column: NDArray[Any], title: str = "", kind: Kind | None = None) -> "Axis":
+        """Return a column that is known to be an axis. Unless given, its kind is found from title or values."""
+        if not (known := np.isfinite(column)).all():
+            cell = f"the column {title!r}" if title else "its first column"
+            row = known.argmin() + 1
+            raise InputError(f"row {row} of its table has no wavelength, position or index in {cell}.")
+        period = _period(column)
+        if rest := len(column) % period:
+            raise InputError(f"it is cut off: its last frame has {rest} of the {period} lines of the others.")
+        values = column.astype(np.float64).reshape(-1, period)
+        whole_steps = is_whole(values[0]) and (np.abs(np.diff(values[0])) == 1).all()
+        found: Kind = "index" if whole_steps else "wavelength" if could_be_nm(values[0]) else "position"
+        kind = kind or axis_kind(title) or found
+        return cls(kind, values * (wavelength_unit(title) or 1) if kind == "wavelength" else values)
+
+    @property
+    def wavelengths(self) -> NDArray[np.float64] | None:
+        if self.kind != "wavelength":
+            return None
+        return self.values[:1] if (self.values == self.values[0]).all() else self.values
+
+
+def could_be_nm(values: NDArray[Any]) -> bool:
+    return bool(_PLAUSIBLE_NM[0] <= values.min() and values.max() <= _PLAUSIBLE_NM[1])
+
+
+def is_whole(values: NDArray[Any]) -> bool:
+    return bool((values == values.round()).all())
+
+
+def counts_up(values: NDArray[Any]) -> bool:
+    """Whether they are 0, 1, 2 ... or 1, 2, 3 ..."""
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def runs_one_way(values: NDArray[Any]) -> bool:
+    """Whether there are several values, all finite, that rise or that fall.
+
+    A long axis may step back now and then, where the ranges of several spectrometers were joined.
+    """
+    if len(values) < 2 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    return bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= (0.98 if len(values) > 100 else 1))
+
+
+def is_even(values: NDArray[Any], share: float = 0.9) -> bool:
+    """Whether they run in steps of at least ``share`` of the largest, or lie on a line but for rounding."""
+    if not runs_one_way(values):
+        return False
+    steps, line = np.abs(np.diff(values)), np.linspace(values[0], values[-1], len(values))
+    return bool(steps.min() >= share * steps.max() or np.abs(values - line).max() <= 0.15 * steps.mean())
+
+
+def _period(column: NDArray[Any]) -> int:
+    """Return after how many lines the column starts again, or its length if it does not."""
+    steps = np.sign(np.diff(column))
+    turns = np.flatnonzero(steps * steps[steps != 0][:1].sum() < 0) + 1
+    if not len(turns):
+        return len(column)
+    period = int(turns[0])
+    regular = np.array_equal(turns, np.arange(period, len(column), period))
+    # Where spectra were joined, the axis steps back a little without starting again.
+    restarts = abs(column[period] - column[period - 1]) > abs(column[period - 1] - column[0]) / 2
+    whole = len(column) % period == 0 and len(column) > 2 * period > 2 * CONVINCING
+    return period if regular and (restarts or whole) else len(column)
+
+
+def begins_with_axis(values: NDArray[Any]) -> bool:
+    """Whether the first column of ``values``, which has no title to say so, is an axis and not counts."""
+    known = np.isfinite(values[:, 0])
+    if values.shape[1] < 2 or known.sum() < (3 if known.all() else CONVINCING):
+        return False
+    column = values[known, 0]
+    period = _period(column)
+    first, second, *third = values[known, :3][:period].T.astype(np.float64)
+    long, even = period >= CONVINCING, is_even(first)
+    if period < 3 or not runs_one_way(first) or np.array_equal(column, values[known, -1]):
+        return False
+    if not long and not (even and np.array_equal(column, np.resize(first, len(column)))):
+        return False
+    if not third:
+        return True
+    if counts_up(first):
+        return not (np.diff(second) == 1).all()
+    # The edge of a smooth image also runs one way, but so does the column beside it, and it lies near.
+    slope, near = _compare(first, second, third[0])
+    if 1 / _ALIKE < slope < _ALIKE and (near or not even):
+        return False
+    return not near or (even or first.min() >= _PLAUSIBLE_NM[0] if long else not is_whole(first))
+
+
+def _compare(first: NDArray[Any], second: NDArray[Any], third: NDArray[Any]) -> tuple[float, bool]:
+    """Return the slope of ``second`` against ``first`` (0 unless it runs one way), and whether they lie near."""
+    with np.errstate(all="ignore"):
+        slope = np.median(np.diff(second) / np.diff(first)) if runs_one_way(second) else 0.0
+        return float(slope), np.median(np.abs(first - second)) <= _ALIKE * np.median(np.abs(second - third))
+
+
+def has_axis_row(values: NDArray[Any], *, cornered: bool) -> bool:
+    """Whether the first row is an axis. ``cornered``: a corner is empty or words, so a short row will do."""
+    if len(values) < 2 or not runs_one_way(values[0]):
+        return False
+    if len(values[0]) >= CONVINCING - 1 and len(values) > 2 and begins_with_axis(values[:3].T):
+        return True
+    if not cornered or len(values) < 3:
+        return False
+    # It may also be a row of counts that lacks its position, and then resembles the next.
+    slope, near = _compare(*values[:3].astype(np.float64))
+    return (len(values[0]) > 2 and counts_up(values[0])) or not (slope > 0 and near)
+
+
+def axis_columns(values: NDArray[Any], labels: tuple[str, ...]) -> dict[int, Kind | None]:
+    """Return the columns that are axes, each with the kind that its title gives, or "index", or None."""
+    axes: dict[int, Kind | None] = {
+        place: kind
+        for place, label in enumerate(labels)
+        if (kind := axis_kind(label)) and (not place or _repeats_or_runs(values[:, place]))
+    }
+    untitled = _steady_columns(values, labels, axes) - axes.keys()
+    if not axes and untitled <= {0}:
+        untitled = {0} if begins_with_axis(values) else set()
+    elif counts_up(values[:, 0]):
+        untitled.add(0)
+    # Wavelengths may follow the numbers of the lines.
+    numbered = untitled == {0} and not axes and len(values) >= CONVINCING and counts_up(values[:, 0])
+    if numbered and begins_with_axis(rest := values[:, 1:]):
+        untitled |= {1} if is_even(rest[:, 0]) and not is_whole(rest[:, 0]) else set()
+    return {place: "index" if counts_up(values[:, place]) else None for place in untitled} | axes
+
+
+def _steady_columns(
+    values: NDArray[Any], labels: tuple[str, ...], titled: dict[int, Kind | None]
+) -> set[int]:
+    """Return the columns that run in steady steps, if the others are so unlike them that they must be counts."""
+    # The first lines are enough to rule out noisy counts, at little cost in a wide table.
+    head = values[:64]
+    noisy = (head[1:] > head[:-1]).any(axis=0) & (head[1:] < head[:-1]).any(axis=0)
+    steady = np.zeros(len(labels), bool)
+    for place in np.flatnonzero(~noisy) if len(values) > 3 else ():
+        column = values[np.isfinite(values[:, place]), place]
+        steady[place] = is_even(column, _STEADY if noisy.any() else 0.9) and not COUNTS.search(labels[place])
+    steady[list(titled)] = True
+    copies = np.asarray((head == head[:, :1]).all(axis=0))
+    if (
+        len(head) > 3
+        and runs_one_way(head[:, 0])
+        and copies.tolist() == [True, False] * max(len(labels) // 2, 2)
+    ):
+        return set(range(0, len(labels), 2))
+    rest = ~steady & np.isfinite(head).any(axis=0)
+    # Three steady columns side by side, or smooth counts beside them, are the mark of a smooth image.
+    if not rest.any() or (steady[:-2] & steady[1:-1] & steady[2:]).any():
+        return set()
+    one_profile = (
+        rest.sum() == 1 and steady.sum() == 1 + counts_up(head[:, 0]) and {*titled.values()} <= {"index"}
+    )
+    if len(values) < CONVINCING or not (2 * noisy[rest].sum() > rest.sum() or one_profile):
+        steady &= copies
+    return set(np.flatnonzero(steady).tolist())
+
+
+def _repeats_or_runs(column: NDArray[Any]) -> bool:
+    """Whether a titled column could be an axis, if one that starts again or rests while another runs."""
+    steps = np.diff(column[np.isfinite(column)])
+    return bool(len(steps) and min(np.mean(steps > 0), np.mean(steps < 0)) <= 0.1) or (
+        2 * len(np.unique(column)) <= len(column) and len(np.unique(steps.round(6))) <= 3
+    )
+
+
+def gridded(*keys: NDArray[Any]) -> NDArray[np.intp]:
+    """Return the line of each pixel in a table that has a line for each, with one axis for each of ``keys``."""
+    places = [np.unique(key, return_inverse=True)[1] for key in keys]
+    shape = [int(place.max()) + 1 for place in places]
+    if (size := np.prod(shape, dtype=float)) > len(keys[0]):
+        grid = " x ".join(map(str, shape))
+        raise InputError(f"it is cut off: it lists {len(keys[0]):,} of the {size:,.0f} pixels of {grid}.")
+    order = np.ravel_multi_index(places, shape)
+    if np.bincount(order).max() > 1:
+        raise InputError(
+            "it lists a pixel more than once. Export it with the ROI, Frame, Row and Column columns."
+        )
+    return np.argsort(order).reshape(shape)

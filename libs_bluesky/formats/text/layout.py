@@ -1,0 +1,312 @@
+"""Turns a plain table into frames: finds its axes, leaves out what is not counts, and says what it did."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...units import parse_time
+from ..recording import Frames, Hints, Recording, Region
+from . import axes
+from .axes import CONVINCING, Axis
+from .dialect import Dialect
+from .tables import Table
+from .titles import Kind, axis_kind, wavelength_unit
+
+Places = dict[int, Kind | None]
+
+_PREFERRED = ("wavelength", "spectral", "position", None, "index")
+_SPECTRAL = ("wavelength", "spectral")
+_MEANING = {
+    "wavelength": "the wavelength in nm",
+    "index": "a pixel index",
+    "position": "a position, and left out",
+    "spectral": "a spectral axis that is not a wavelength, and left out",
+}
+_NUMBERED = re.compile(r"(\D*?)((?:^[-+−])?\.?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)(\D*)")
+_ERROR = re.compile(r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|uncertainty)( ?\(.*)?")
+_TIME = re.compile(
+    r"(?i)((?:(?<![\w)])-)?\d+(?:[.,]\d+|[' ]\d{3}(?!\d))*(?:e[-+]?\d+)?) ?\(?([pnuµμm]s)(?![a-z])"
+)
+_NOT_A_DELAY = re.compile(r"(?i)width|expos|integr")
+# Beyond any intensifier or silicon sensor, but just where the visible lies in ångströms.
+_LONGEST_NM = 1800
+
+
+def read(table: Table, hints: Hints) -> Recording:
+    """Return the frames of a table that no vendor's layout explains."""
+    notes, guess = list(table.notes), hints.first_column != "data"
+    table, numbers, top_title = _column_numbers(table, guess=guess)
+    numbered = np.isfinite(numbers)
+    places = _axis_places(table, numbered, hints) if guess else {}
+    top = _spectrum_along_lines(table, numbers, top_title, places, hints) if guess else None
+    if top is not None:
+        places = {p: kind for p, kind in places.items() if kind in ("position", "index") and not numbered[p]}
+        first, last = top.values[0, [0, -1]]
+        notes.append(f"its first row ({first:g} to {last:g}) was read as {_MEANING[top.kind]}.")
+    elif numbered.any() and not any(table.labels):
+        notes.append("its first row was read as the columns' numbers.")
+    counts = _count_columns(table, places, numbered, notes) if guess else np.arange(len(numbers))
+    side, stack = _stack(table, places, counts, hints, notes)
+
+    titles, delays = [table.labels[place] for place in counts], None
+    if hints.columns != "places" and 1 in (len(stack), stack.shape[2]):
+        delays = _delay_titles(titles, table.dialect, hints, notes)
+    if top is not None and hints.columns == "frames":
+        stack = stack.reshape(-1, 1, stack.shape[2])
+    elif delays is not None or hints.columns == "frames":
+        stack = columns_as_frames(stack).transpose(0, 2, 1)
+    spectral = side is not None and side.kind in _SPECTRAL
+    spectra = stack.shape[2] if spectral else stack.shape[1] if top else 1
+    if hints.columns is None and spectra > 1 and (spectra < 16 or table.has_words):
+        notes.append(
+            f"its {spectra} {'columns' if spectral else 'lines'} of counts were taken as places across the "
+            'plume. If they are a series of spectra, give `columns="frames"`.'
+        )
+    # Solis writes a line for each column of the sensor, and a single column of counts is a single row.
+    turned = stack.shape[2] == 1 or (side is not None and top_title is None and hints.extension == ".asc")
+    region = Region(Frames.of(stack.transpose(0, 2, 1) if turned else stack))
+    if side is not None and spectral:
+        region = replace(region, dispersion=int(turned), wavelengths=side.wavelengths)
+    elif top is not None and top.kind == "wavelength":
+        region = replace(region, dispersion=1, wavelengths=top.wavelengths)
+    return Recording("text table", [region], np.full(1, np.nan) if delays is None else delays, notes=notes)
+
+
+def columns_as_frames(stack: NDArray[Any]) -> NDArray[Any]:
+    """Return a table's ``[1, line, column]`` as ``[frame, 1, pixel]``."""
+    if len(stack) > 1 and stack.shape[2] > 1:
+        raise InputError(
+            f"its first column starts again, so its {len(stack)} frames lie one below another. "
+            "Leave out `columns=`."
+        )
+    return stack.transpose(0, 2, 1).reshape(-1, 1, stack.shape[1])
+
+
+def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.float64], str | None]:
+    """Find numbers that run along the top of the table: in titles such as ``500.1 nm``, or as its first row.
+
+    Return the table without that row; each column's number, or NaN; and the words around the numbers. Those
+    are None if the numbers are no axis, but only count the columns, as in ``shot1, shot2``.
+    """
+    values, labels = table.values, table.labels
+    numbers = np.full(len(labels), np.nan)
+    found = {place: parts for place, label in enumerate(labels) if (parts := _NUMBERED.fullmatch(label))}
+    for words, _ in Counter(parts[1] + parts[3] for parts in found.values()).most_common(1):
+        for place, parts in found.items():
+            if parts[1] + parts[3] == words:
+                numbers[place] = [*table.dialect.readings(parts[2]), np.nan][0]
+        row, title = numbers[np.isfinite(numbers)], words.replace("_", " ").strip(" ()[]xX")
+        is_axis = not title or axis_kind(title) in ("wavelength", "index")
+        most = len(row) >= CONVINCING and len(row) > (0.5 if is_axis else 0.8) * len(labels)
+        all_but_corner = not words and len(row) == len(labels) - 1 and 0 not in found
+        if (most or all_but_corner) and axes.runs_one_way(row) and (is_axis or (np.diff(row) == 1).all()):
+            return table, numbers, title if is_axis else None
+    known = np.flatnonzero(np.isfinite(values[0]))
+    if guess and 2 * len(known) > len(labels) and not (all(labels) and axis_kind(labels[0])):
+        # The corner may hold any number.
+        inner = values[:3, max(known[0], 1) : known[-1] + 1]
+        cornered = known[0] > 0 and (table.has_words or axes.runs_one_way(values[1:, 0]))
+        if axes.has_axis_row(inner, cornered=cornered) or (table.has_words and axes.counts_up(values[0])):
+            numbers = values[0].astype(np.float64)
+            if not axes.is_even(numbers[:3], 0.4):
+                numbers[0] = np.nan
+            return replace(table, values=values[1:]), numbers, ""
+    return table, np.full(len(labels), np.nan), None
+
+
+def _axis_places(table: Table, numbered: NDArray[np.bool_], hints: Hints) -> Places:
+    """Return the columns that are axes, by the user's word, by an empty corner, or by `axes.axis_columns`."""
+    places = axes.axis_columns(table.values, table.labels)
+    places = {place: kind for place, kind in places.items() if not (place and numbered[place])}
+    column = table.values[np.isfinite(table.values[:, 0]), 0]
+    if not places and (
+        hints.first_column or (numbered.any() and not numbered[0] and axes.runs_one_way(column))
+    ):
+        places = {0: None}
+    if len(table.labels) == 1 and not hints.first_column and places.get(0) != "wavelength":
+        return {}
+    return places
+
+
+def _spectrum_along_lines(
+    table: Table, numbers: NDArray[np.float64], title: str | None, places: Places, hints: Hints
+) -> Axis | None:
+    """Return the axis along the top of the table, if each line is a spectrum.
+
+    If the side could be the spectrum too, the axis with fractions wins, since delays and shot numbers are
+    usually whole; and then the longer one.
+    """
+    row = numbers[np.isfinite(numbers)]
+    if not len(row) or hints.first_column == "wavelength" or "spectral" in places.values():
+        return None
+    # In "Wavelength, 500.1, 500.2" the corner names the row.
+    corner = table.labels[0] if axis_kind(table.labels[0]) == "wavelength" else ""
+    top = Axis.of(row, title or corner, "index" if title is None else None)
+    sides = [table.values[:, place] for place, kind in places.items() if kind in ("wavelength", None)]
+    rivals = [side for side in sides if axes.could_be_nm(side * (wavelength_unit(corner) or 1))]
+    if top.kind == "wavelength" and axes.could_be_nm(top.values):
+        possible = not (corner and rivals and axes.is_whole(row))
+    else:
+        # Pixel numbers along the top matter only for which way the frames lie.
+        possible = top.kind == "index" and hints.columns == "frames" and not rivals
+        possible = possible and (table.has_words or not places) and len(row) > len(table.values)
+    if hints.columns == "frames" and places:
+        rivals.append(np.arange(len(table.values)))
+    ranks = [(not axes.is_whole(axis), len(axis)) for axis in (row, *rivals)]
+    return top if possible and all(ranks[0] > rank for rank in ranks[1:]) else None
+
+
+def _count_columns(
+    table: Table, places: Places, numbered: NDArray[np.bool_], notes: list[str]
+) -> NDArray[Any]:
+    """Return the columns that hold counts. No rule may leave out all of them."""
+    values, labels = table.values, table.labels
+    kept = np.ones(len(labels), bool)
+    kept[list(places)] = False
+    if not kept.any():
+        raise InputError(f"it holds no counts, only the axis {_names(table, list(places))}.")
+
+    def titled(pattern: str | re.Pattern[str]) -> NDArray[np.bool_]:
+        return np.array([bool(label and re.fullmatch(pattern, label)) for label in labels])
+
+    rules = [(titled(_ERROR), "holds errors, which are found from the counts instead")]
+    if numbered.any():
+        rules.append((~numbered, "is not numbered like the others"))
+    # AvaSoft puts the dark, the reference and their ratio beside the sample's counts.
+    if (sample := titled(r"(?i)sample( \(.*)?")).sum() == 1 and titled(
+        r"(?i)(dark|ref|reference)( \(.*)?"
+    ).any():
+        rules.append((~sample, "stands beside the counts in 'Sample'"))
+    if places.keys() - {0}:
+        # Beside several axes of different kinds, such a column is one more label, such as the shot's number.
+        constant = titled(".+") & (values == values[0]).all(axis=0) & (len({*places.values()}) == len(places))
+        rules.append((constant | np.isnan(values).all(axis=0), "never changes"))
+    for unwanted, reason in rules:
+        if (kept & unwanted).any() and (kept & ~unwanted).any():
+            notes.append(
+                f"its column {_names(table, np.flatnonzero(kept & unwanted))} {reason}, and was left out."
+            )
+            kept &= ~unwanted
+    return np.flatnonzero(kept)
+
+
+def _names(table: Table, places: Any) -> str:
+    names = [repr(table.labels[place]) if table.labels[place] else str(place + 1) for place in places[:8]]
+    return ", ".join(names) + (", ..." if len(places) > 8 else "")
+
+
+def _stack(
+    table: Table, places: Places, counts: NDArray[Any], hints: Hints, notes: list[str]
+) -> tuple[Axis | None, NDArray[Any]]:
+    """Return the axis down the side, and the counts as ``[frame, line, column]``."""
+    values, labels = table.values, table.labels
+    # A slice copies nothing, which matters in a large image.
+    stack = values[:, slice(counts[0], counts[-1] + 1) if np.ptp(counts) < len(counts) else counts]
+    if not places:
+        _refuse_pixel_list(values, hints)
+        return None, stack[np.newaxis]
+    best, *others = sorted(places, key=lambda place: (_PREFERRED.index(places[place]), place))
+    repeating = [p for p in others if places[p] == "position" and not axes.runs_one_way(values[:, p])]
+    if places[best] in _SPECTRAL and repeating and len(counts) == 1:
+        # A line for each wavelength at each position.
+        lines = axes.gridded(values[:, best], values[:, repeating[0]])
+        _explain_positions(values[lines[0], repeating[0]], titled=hints.first_column is None)
+        return Axis.of(values[lines[:, 0], best], labels[best], hints.axis), stack[lines, 0][np.newaxis]
+
+    # In X,Y,X,Y or Y,X,Y,X each X has its own counts.
+    xs = sorted(place for place in places if places[place] in (places[best], None))
+    owned = np.bincount(np.searchsorted(xs, counts) - (xs[0] < counts[0]), minlength=len(xs))
+    xs = xs if len(owned) == len(xs) and np.ptp(owned) == 0 else [best]
+    if len(xs) > 1 and not np.isfinite(values[:, xs]).all():
+        raise InputError("its X,Y pairs are not of one length, or an X is missing. Save them one to a file.")
+    side, *more = (Axis.of(values[:, x], labels[x] or labels[best], hints.axis) for x in xs)
+    every = np.concatenate([axis.values.reshape(1, -1) for axis in (side, *more)])
+    spans = np.ptp(every, axis=1)
+    if np.abs(every - every[0]).max() > 0.01 * spans[0] / every.shape[1]:
+        if any(axis.kind != side.kind for axis in more) or (
+            side.kind == "position" and np.ptp(spans) > 0.01 * spans[0]
+        ):
+            raise InputError("its X columns differ in kind or in step. Save them one to a file.")
+        notes.append(f"its {len(xs)} X columns differ, so each was read as the axis of a frame of its own.")
+        side, stack = Axis(side.kind, every), np.concatenate(np.split(stack, len(xs), axis=1))
+    elif more:
+        notes.append(f"its {len(xs)} X columns agree, and were read as one.")
+    if spare := sorted(places.keys() - set(xs)):
+        notes.append(f"its column {_names(table, spare)} is a second axis, and was left out.")
+    if hints.first_column is None:
+        notes += _explain(side, f"column {_names(table, [best])}" if best else "first column", labels[best])
+    return side, stack.reshape(*side.values.shape, -1)
+
+
+def _explain(axis: Axis, where: str, title: str) -> list[str]:
+    first, last = axis.values[0, [0, -1]]
+    notes = [
+        f"its {where} ({first:g} to {last:g}) was read as {_MEANING[axis.kind]}. "
+        'If not, give `first_column="data"`, index or wavelength.'
+    ]
+    if axis.kind == "position":
+        notes.append(_explain_positions(axis.values[0], titled=axis_kind(title) == "position"))
+    if axis.kind == "wavelength" and axis.values.min() > _LONGEST_NM and not wavelength_unit(title):
+        notes.append("its wavelengths seem too long for nm. If they are not, title the column like 'λ (Å)'.")
+    return notes
+
+
+def _explain_positions(values: NDArray[Any], *, titled: bool) -> str:
+    """Each position becomes one pixel, so uneven steps would distort the plume unnoticed."""
+    even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    if len(values) < 3 or np.abs(values - even).max() <= abs(step) / 2:
+        return f"its positions are {abs(step):.4g} apart, but the scale comes from the pixel size alone."
+    uneven = "its positions are unevenly spaced, but each is taken as one pixel."
+    if titled:
+        raise InputError(
+            f"{uneven} Resample it in even steps, or give `first_column='index'` to ignore them."
+        )
+    return f"{uneven} Resample it in even steps before inverting along them."
+
+
+def _delay_titles(
+    labels: list[str], dialect: Dialect, hints: Hints, notes: list[str]
+) -> NDArray[np.float64] | None:
+    """Columns titled ``100 ns``, ``1 us`` are frames, not places."""
+    times = [[] if _NOT_A_DELAY.search(label) else _TIME.findall(label) for label in labels]
+    readings = [
+        [parse_time(f"{number!r} {unit.lower()}") for number in dialect.readings(text)]
+        for text, unit in (found[0] for found in times if len(found) == 1)
+    ]
+    if not any(readings):
+        return None
+    if len(readings) < len(labels) or not all(readings):
+        notes.append("only some of its columns are titled with a delay, so the titles were not used.")
+        return None
+    delays, otherwise = (np.array([found[end] for found in readings]) for end in (0, -1))
+    if len(set(delays)) == 1 < len(delays) and hints.columns is None and len(set(labels)) > 1:
+        return None
+    doubtful = next((label for label, found in zip(labels, readings, strict=True) if len(found) > 1), None)
+    if doubtful is not None and hints.decimal is None:
+        unshown = dialect.decimal is None and ("," in doubtful or dialect.delimiter == ";")
+        if unshown or (axes.runs_one_way(otherwise) and not axes.runs_one_way(delays)):
+            raise InputError(
+                f"the mark in the title {doubtful!r} could be a decimal mark or could group thousands. "
+                'Write it ungrouped, or give `decimal="point"` or `decimal="comma"`.'
+            )
+    return delays
+
+
+def _refuse_pixel_list(values: NDArray[Any], hints: Hints) -> None:
+    """LightField can leave out the titles of its one-line-a-pixel layout, whose columns come in any order."""
+    if hints.first_column == "data" or len(values) < 16 or not 3 <= values.shape[1] <= 12:
+        return
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(values[:1000], axis=0)
+    counting = (values[0] == 0) & (np.mean(steps == 1, axis=0) > 0.7)
+    resting = np.mean(steps == 0, axis=0) > 0.7
+    if counting.any() and resting.any():
+        raise InputError(
+            "it looks like a list of pixels without column titles. Export it with its header labels, or add "
+            "a line such as Frame,Row,Column,Intensity. If it is an image, give `first_column='data'`."
+        )
