@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..devices.instrument_file import Optics, load_optics
+from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
 from ..formats.names import NamePattern, files_in, in_order
@@ -140,7 +140,7 @@ class FileRuns:
         return series
 
 
-def _aperture(options: ApertureOptions, rig: Optics | None) -> Aperture | None:
+def _aperture(options: ApertureOptions, rig: RigOptics | None) -> Aperture | None:
     """Return the aperture that was typed, behind the instrument's lens, or else the instrument's own."""
     if rig is not None and not options.given():
         if rig.motorized:

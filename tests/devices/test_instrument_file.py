@@ -12,7 +12,7 @@ from libs_bluesky.devices import load_instrument
 from libs_bluesky.devices.epics.build import building
 from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.devices.instrument_file.reading import _keys, read_instrument_file
-from libs_bluesky.devices.instrument_file.tables import InstrumentFile
+from libs_bluesky.devices.instrument_file.sections import InstrumentFile
 from libs_bluesky.errors import InputError
 
 ROOT = Path(__file__).parents[2]
@@ -91,7 +91,7 @@ def test_files_from_windows_editors(tmp_path, encoding):
         ),
         ({"limits.min_gate_width": "1 ms"}, "limits: min_gate_width is above max_gate_width"),
         ({"limits.max_accumulations": 5}, "needs camera.sums_exposures = true"),
-        ({"limits": None}, "the table [limits] is missing"),
+        ({"limits": None}, "[limits] is missing"),
         ({"optics.magnification": True}, "optics.magnification must be a finite number, not 'True'."),
         ({"optics.magnification": -1}, "optics.magnification must be above zero."),
         ({"optics.focal_length": None}, "optics.focal_length is missing"),

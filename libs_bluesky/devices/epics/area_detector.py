@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import DeviceError
 from ..driver import Frame, Readout
 from ..iccd import ICCD
-from ..instrument_file.tables import CameraTable, GateTable
+from ..instrument_file.sections import CameraSection, GateSection
 from ..threaded import uninterrupted, waited
 from .ca import Connection, Modes, Records, clock_offset
 from .plugins import HDF5Plugin, ImagePlugin, Plugin
@@ -39,7 +39,7 @@ class AreaDetectorICCD(ICCD):
     _transfer: Transfer
 
     def __init__(
-        self, connection: Connection, table: CameraTable, gate: GateTable, folder: Path, **kwargs: Any
+        self, connection: Connection, table: CameraSection, gate: GateSection, folder: Path, **kwargs: Any
     ) -> None:
         self.connection, self.table, self.gate_table = connection, table, gate
         self.timeout = connection.timeout

@@ -16,9 +16,8 @@ from ...formats.sources import PathLike, blaming
 from ..apertures import FixedAperture
 from ..instrument import Instrument
 from ..instrument_file.drivers import CAMERAS, driver_class, driver_names
-from ..instrument_file.optics import Optics, optics_of
-from ..instrument_file.reading import read_instrument_file
-from ..instrument_file.tables import InstrumentFile
+from ..instrument_file.reading import RigOptics, optics_of, read_instrument_file
+from ..instrument_file.sections import InstrumentFile
 from ..interlock import IntensifierLimits
 from ..sample_stage import SampleStage
 from ..shutter import LaserShutter
@@ -103,7 +102,9 @@ def _list_missing(records: list[Record]) -> str:
     )
 
 
-def _camera(connection: Connection, file: InstrumentFile, optics: Optics, folder: Path) -> AreaDetectorICCD:
+def _camera(
+    connection: Connection, file: InstrumentFile, optics: RigOptics, folder: Path
+) -> AreaDetectorICCD:
     table = file.camera
     driver = table.need("camera", "driver", " or ".join(f'"{name}"' for name in driver_names(CAMERAS)))
     camera = driver_class(CAMERAS, driver, AreaDetectorICCD)
@@ -143,7 +144,7 @@ def _limits(file: InstrumentFile, *, single: bool) -> IntensifierLimits:
         raise InputError(f"limits: {error.errors()[0]['ctx']['error']}.") from None
 
 
-def _flat(optics: Optics) -> NDArray[Any] | None:
+def _flat(optics: RigOptics) -> NDArray[Any] | None:
     if optics.flat is None:
         return None
     try:
@@ -152,7 +153,7 @@ def _flat(optics: Optics) -> NDArray[Any] | None:
         raise InputError(f"camera.flat: {error}") from None
 
 
-def _aperture(connection: Connection, file: InstrumentFile, optics: Optics) -> Any:
+def _aperture(connection: Connection, file: InstrumentFile, optics: RigOptics) -> Any:
     table = file.aperture
     if table is None:
         raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import DeviceError
-from ..instrument_file.tables import HDF5Table
+from ..instrument_file.sections import HDF5Section
 from .ca import Connection, Modes, Records, Refused, settles
 
 # With blocking callbacks and no rate limit a plugin can neither lag a frame nor skip one.
@@ -125,7 +125,7 @@ class HDF5Plugin(Plugin):
         Whether a file can be read while it is written. Known after ``prepare``.
     """
 
-    def __init__(self, connection: Connection, owner: str, table: HDF5Table, base: Path) -> None:
+    def __init__(self, connection: Connection, owner: str, table: HDF5Section, base: Path) -> None:
         self.table, self.folder = table, base / Path(table.folder).expanduser()
         self.path, self.swmr, self._capturing, self._named = self.folder, False, False, ""
         readings = (

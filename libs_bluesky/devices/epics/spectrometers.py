@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import DeviceError, InputError
-from ..instrument_file.tables import GratingTable, SpectrometerTable
+from ..instrument_file.sections import GratingSection, SpectrometerSection
 from ..spectrometer import Grating, Spectrometer
 from .ca import Connection, Record, Records, Refused, settles
 from .dispersion import fitted_wavelengths, grating_wavelengths
@@ -21,7 +21,9 @@ _READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
 class EpicsSpectrometer(Spectrometer):
     """The completion of a write is the only sign that a move has ended."""
 
-    def __init__(self, connection: Connection, table: SpectrometerTable, prefix: str, **kwargs: Any) -> None:
+    def __init__(
+        self, connection: Connection, table: SpectrometerSection, prefix: str, **kwargs: Any
+    ) -> None:
         self.connection, self.table, self.timeout = connection, table, table.timeout
         self._moving = threading.Lock()
         gratings = {
@@ -67,8 +69,8 @@ class EpicsSpectrometer(Spectrometer):
             return 1, len(self.records[self._suffixes["grating"]].choices())
         return super()._range(setting)
 
-    def _grating_table(self) -> GratingTable:
-        return self.table.gratings.get(self.grating.get(), GratingTable())
+    def _grating_table(self) -> GratingSection:
+        return self.table.gratings.get(self.grating.get(), GratingSection())
 
     def _instrument_width(self) -> float:
         grating = self._grating_table()

@@ -1,5 +1,5 @@
 """The TOML file that describes a rig. Reading it connects to nothing."""
 
-from .optics import Optics, load_optics
+from .reading import RigOptics, load_optics
 
-__all__ = ["Optics", "load_optics"]
+__all__ = ["RigOptics", "load_optics"]

@@ -16,7 +16,7 @@ from . import values as f
 from .drivers import CAMERAS, driver_names
 
 
-class Table(Model):
+class Section(Model):
     """A section of the file."""
 
     @field_validator("driver", "kind", "symmetry", "block", mode="before", check_fields=False)
@@ -43,7 +43,7 @@ def _options_in(section: str) -> Any:
     keys: Any = {
         name: (field.annotation, field) for name in names for field in [RunOptions.model_fields[name]]
     }
-    return create_model(section.capitalize(), __base__=Table, **keys)
+    return create_model(section.capitalize(), __base__=Section, **keys)
 
 
 CameraKeys: Any = _options_in("camera")
@@ -57,24 +57,24 @@ def _monotonic(points: list[tuple[float, float]]) -> bool:
     return bool(steps[:, 0].all() and ((steps[:, 1] > 0).all() or (steps[:, 1] < 0).all()))
 
 
-class ChannelAccessTable(Table):
+class ChannelAccessSection(Section):
     addresses: Annotated[list[f.Address], Field(min_length=1)] | None = None
     timeout: Annotated[f.Seconds, f.between(0.1, 600, "s")] = 5.0
     repeater: bool = False
 
 
-class HDF5Table(Table):
+class HDF5Section(Section):
     prefix: f.RecordName
     folder: f.FileName
     ioc_folder: Annotated[f.FileName, Field(max_length=200)] | None = None
     swmr: bool = True
 
 
-class CameraTable(CameraKeys):
+class CameraSection(CameraKeys):
     driver: str | None = None
     prefix: f.RecordName | None = None
     image_prefix: f.RecordName | None = None
-    hdf5: HDF5Table | None = None
+    hdf5: HDF5Section | None = None
     pixel_pitch: Annotated[v.Length, f.between(0.0005, 0.5, "mm")]
     flat: f.FileName | None = None
     gain: v.NonNegative | None = None
@@ -106,13 +106,13 @@ class CameraTable(CameraKeys):
         return self
 
 
-class OpticsTable(OpticsKeys):
+class OpticsSection(OpticsKeys):
     magnification: v.Positive
     focal_length: v.Length | None = None
     acceptance_f_number: v.FNumber | None = None
 
 
-class LimitsTable(Table):
+class LimitsSection(Section):
     max_gain: v.NonNegative
     max_gate_width: v.Duration
     min_gate_width: v.Duration | None = None
@@ -123,7 +123,7 @@ class LimitsTable(Table):
     saturated_frames: v.Count | None = None
 
 
-class GateTable(Table):
+class GateSection(Section):
     driver: Literal["camera", "dg645"] = "camera"
     time_zero: v.Time = 0.0
     prefix: f.RecordName | None = None
@@ -147,7 +147,7 @@ class GateTable(Table):
         return self
 
 
-class BladesTable(Table):
+class BladesSection(Section):
     motors: tuple[f.RecordName, f.RecordName]
     slit: f.RecordName | None = None
     outward: bool = False
@@ -161,7 +161,7 @@ class BladesTable(Table):
         return self
 
 
-class TravelTable(Table):
+class TravelSection(Section):
     diameter: f.Travel | None = None
     width: f.Travel | None = None
     height: f.Travel | None = None
@@ -177,7 +177,7 @@ MOTORIZED_KINDS = {
 }
 
 
-class ApertureTable(Table):
+class ApertureSection(Section):
     kind: Literal["none", "circular", "rectangular", "hyperbolic", "polygon", "iris", "slit", "mask"]
     offset: tuple[v.Position, v.Position] = (0.0, 0.0)
     radius: v.Length | None = None
@@ -186,10 +186,10 @@ class ApertureTable(Table):
     vertices: list[tuple[v.Position, v.Position]] | None = None
     motor: f.RecordName | None = None
     calibration: Annotated[list[tuple[v.Number, v.Position]], Field(min_length=2)] | None = None
-    across: BladesTable | None = None
-    along: BladesTable | None = None
+    across: BladesSection | None = None
+    along: BladesSection | None = None
     unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
-    travel: TravelTable = TravelTable()
+    travel: TravelSection = TravelSection()
     tolerance: v.Length = 0.02
     timeout: f.Seconds = 60.0
 
@@ -211,7 +211,7 @@ class ApertureTable(Table):
         return self
 
 
-class WindowTable(Table):
+class WindowSection(Section):
     center: v.Wavelength
     points: Annotated[list[tuple[v.Number, v.Wavelength]], Field(min_length=2)]
 
@@ -222,8 +222,8 @@ class WindowTable(Table):
         return self
 
 
-class GratingTable(Table):
-    windows: list[WindowTable] | None = None
+class GratingSection(Section):
+    windows: list[WindowSection] | None = None
     dispersion: f.Dispersion | None = None
     grooves_per_mm: v.Positive | None = None
     instrument_width: Annotated[v.Wavelength, Field(gt=0)] | None = None
@@ -237,7 +237,7 @@ class GratingTable(Table):
         return self
 
 
-class SpectrometerTable(Table):
+class SpectrometerSection(Section):
     driver: Literal["lightfield", "shamrock"] | None = None
     prefix: f.RecordName | None = None
     slit: Literal["side", "front", "manual"] = "manual"
@@ -249,7 +249,7 @@ class SpectrometerTable(Table):
     detector_angle: f.Angle = 0.0
     center_pixel: v.NonNegative | None = None
     timeout: f.Seconds = 60.0
-    gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingTable] = Field({})
+    gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingSection] = Field({})
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -269,7 +269,7 @@ class SpectrometerTable(Table):
         return self
 
 
-class SampleStageTable(Table):
+class SampleStageSection(Section):
     x: f.RecordName
     y: f.RecordName | None = None
     area_x: f.Travel
@@ -290,7 +290,7 @@ class SampleStageTable(Table):
         return self
 
 
-class ShutterTable(Table):
+class ShutterSection(Section):
     record: f.RecordOrField
     readback: f.RecordOrField | None = None
     open: f.State = 1
@@ -307,7 +307,7 @@ class ShutterTable(Table):
         return self
 
 
-class SweepTable(Table):
+class SweepSection(Section):
     delays: tuple[v.Time, ...] = ()
     width: v.Duration | None = None
     width_fraction: v.Positive | None = None
@@ -321,25 +321,25 @@ class SweepTable(Table):
         return self
 
 
-class InstrumentFile(Table):
+class InstrumentFile(Section):
     name: str | None = None
-    channel_access: ChannelAccessTable = ChannelAccessTable()
-    camera: CameraTable
-    optics: OpticsTable
+    channel_access: ChannelAccessSection = ChannelAccessSection()
+    camera: CameraSection
+    optics: OpticsSection
     orientation: Orientation = Orientation()
     table: OpticalKeys = (
         OpticalKeys()
     )  # Its rows and its kernel count in pixels of the whole unbinned sensor.
     reconstruction: RigDefaults = RigDefaults()
     noise: NoiseModel | None = None
-    limits: LimitsTable | None = None
-    gate: GateTable = GateTable()
-    aperture: ApertureTable | None = None
-    spectrometer: SpectrometerTable | None = None
-    sample_stage: SampleStageTable | None = None
-    shutter: ShutterTable | None = None
+    limits: LimitsSection | None = None
+    gate: GateSection = GateSection()
+    aperture: ApertureSection | None = None
+    spectrometer: SpectrometerSection | None = None
+    sample_stage: SampleStageSection | None = None
+    shutter: ShutterSection | None = None
     records: Annotated[dict[f.FieldName, f.RecordOrField], Field(max_length=100)] = Field({})
-    sweep: SweepTable = SweepTable()
+    sweep: SweepSection = SweepSection()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
