@@ -272,14 +272,16 @@ class Store:
         found = self._find(run)
         summary = found.state().summary
         if raw_uid := raw_uid_of(summary.start):
-            return build_dataset(found, next((raw for raw in self.runs() if raw.uid == raw_uid), None))
+            return build_dataset(
+                found, next((raw for raw in self._index.runs("") if raw.uid == raw_uid), None)
+            )
         derived = {one.uid: one for one in self._index.runs(found.uid)}
         latest = latest_whole([one.state().summary for one in derived.values()])
         if latest is None:
             raise InputError(
                 f"Run {found.uid[:8]} has no reconstruction. `libs-bluesky replay {found.uid[:8]}` makes one."
             )
-        return build_dataset(derived[latest.uid], summary)
+        return build_dataset(derived[latest.uid], found)
 
     def _documents(self, tail: Tail, follow: bool) -> Iterator[tuple[str, Document]]:
         while True:

@@ -20,9 +20,25 @@ _FRAME = "frame"
 _AXES = ("r", "height", "wavelength")
 
 
-def build_dataset(run: Run, raw: RunSummary | None) -> xr.Dataset:
+def build_dataset(run: Run, raw: Run | None) -> xr.Dataset:
     summary, size, _ = run.state()
-    return _build(read_streams(run, size), run.load, _attributes(summary, raw))
+    attributes = (
+        _attributes(summary, None)
+        if raw is None
+        else _attributes(summary, raw.state().summary) | _losses(raw)
+    )
+    return _build(read_streams(run, size), run.load, attributes)
+
+
+def _losses(raw: Run) -> dict[str, int]:
+    """Return what a sweep counted at its end, such as ``missed_pulses``."""
+    summary, size, _ = raw.state()
+    if not summary.events.get(Stream.TALLY):
+        return {}
+    tally = read_streams(raw, size)[Stream.TALLY].data
+    return {
+        name: tally[name][-1] for name in ("missed_pulses", "lost_frames", "missing_frames") if name in tally
+    }
 
 
 def dataset_from_documents(

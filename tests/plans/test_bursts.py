@@ -1,5 +1,6 @@
 """A burst runs ahead of the plan. Every frame that it takes is saved once, with what held at its own time."""
 
+import re
 import threading
 import time
 
@@ -11,9 +12,11 @@ from ophyd import Signal
 from ophyd.sim import SynSignal
 from support.rig import Documents, pause_now, run
 
+from libs_bluesky import attach
 from libs_bluesky.devices.acquisition import Losses
 from libs_bluesky.devices.threaded import waited
 from libs_bluesky.errors import DeviceError
+from libs_bluesky.output.report import render_report
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim import simulated_instrument
 
@@ -245,3 +248,12 @@ def test_late_stamps_are_not_taken_for_missed_pulses(accumulations):
     for pulse in np.cumsum([0, *(missed + accumulations)]) + late + rng.uniform(0, 0.1, 201):
         count.add_frame(pulse / 20, accumulations, 1 / 20)
     assert count.pulses == missed.sum()
+
+
+def test_the_report_shows_what_was_missed(RE, rig, driver, tmp_path):
+    rig.iccd.laser_period, rig.records = 0.1, ()
+    driver.edit = lambda frame: None if driver.exposures == 2 else frame._replace(time=0.1 * driver.exposures)
+    with attach(RE, tmp_path) as session:
+        RE(gate_sweep(rig, [500], shots=3))
+        text = re.sub(r"<[^>]+>\s*", "", render_report(session.reconstruction()))
+    assert "Laser pulses missed1Frames lost and taken again1" in text
