@@ -273,7 +273,7 @@ def _delay_titles(
     labels: list[str], dialect: Dialect, hints: Hints, notes: list[str]
 ) -> NDArray[np.float64] | None:
     """Columns titled ``100 ns``, ``1 us`` are frames, not places."""
-    times = [[] if _NOT_A_DELAY.search(label) else _TIME.findall(label) for label in labels]
+    times = [_TIME.findall(label) if label and not _NOT_A_DELAY.search(label) else [] for label in labels]
     readings = [
         [parse_time(f"{number!r} {unit.lower()}") for number in dialect.readings(text)]
         for text, unit in (found[0] for found in times if len(found) == 1)

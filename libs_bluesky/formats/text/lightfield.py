@@ -24,12 +24,13 @@ _TITLES = {
     "width": r"gate(tracking)?width",
 }
 _SHORT_TITLES = {"I": "intensity", "R": "region", "F": "frame", "Y": "row", "X": "column", "W": "wavelength"}
+_MOST_COLUMNS = 100
 _END = re.compile(r"\W*End Region (\d+)", re.IGNORECASE)
 
 
 def _places(table: Table) -> dict[str, int]:
     places = {}
-    for place, label in enumerate(table.labels):
+    for place, label in enumerate(table.labels if len(table.labels) <= _MOST_COLUMNS else ()):
         bare = re.sub(r"[(\[].*|[\s_]|\bn[ms]$", "", label.lower())
         known = (name for name, title in _TITLES.items() if re.fullmatch(title, bare))
         if name := _SHORT_TITLES.get(label) or next(known, None):

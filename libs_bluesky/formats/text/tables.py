@@ -328,46 +328,44 @@ class _WordColumns:
     @classmethod
     def find(cls, lines: list[str], first: int) -> "_WordColumns | None":
         """Find the columns that hold more words than numbers, among ``lines`` numbered from ``first``."""
-        texts = {
-            n: line for n, line in enumerate(lines) if re.search(r"\d", line) and not COMMENT.match(line)
-        }
+        texts = {n: x for n, x in enumerate(lines) if re.search(r"\d", x) and not COMMENT.match(x)}
         worded = [n for n, line in texts.items() if _WORD.search(line, 0, 2000) or _WORD.search(line[-200:])]
         heads = [line.lstrip("#% ") for line in lines[:100] if _REMARKS.search(line)]
         if len(texts) < 2 or not (worded or heads):
             return None
         # Lines are sampled by their digits, so that a few wide rows outweigh a header of many short lines.
-        digits = [
-            len(data) - len(data.translate(None, b"0123456789")) for data in map(str.encode, texts.values())
-        ]
-        order, ends = list(texts), np.cumsum(digits)
-        picked = [order[n] for n in np.searchsorted(ends, np.linspace(0, ends[-1], 40))]
+        ends = np.cumsum(
+            [len(x) - len(x.translate(None, b"0123456789")) for x in map(str.encode, texts.values())]
+        )
+        picked = np.array(list(texts))[np.searchsorted(ends, np.linspace(0, ends[-1], 40))].tolist()
         sample = [texts[n] for n in picked[10:30]]
         spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d", line) for line in sample)
         dialect = Dialect(None if (mark := find_delimiter(sample)) == "," and spaced else mark)
-        rows = {n: dialect.split(texts[n]) for n in sorted({*picked, *worded[:_SAMPLE_LINES]})}
         # A remark may be a number, too.
         titles = (title for line in heads for title in enumerate(title_cells(line, dialect)))
         remarks = {place for place, title in titles if place > 1 and _REMARKS.fullmatch(title)}
-        numbers = {
-            n: {p for p, x in enumerate(row) if _NUMBER.fullmatch(x)} - remarks for n, row in rows.items()
-        }
-        words = {
-            n: {p for p, x in enumerate(rows[n]) if p not in numbers[n] and not _is_missing(x)} for n in rows
-        }
+        if not remarks and not any(any(map(_NUMBER.fullmatch, dialect.split(texts[n]))) for n in worded):
+            return None
+        numbers, words = {}, {}
+        for n in sorted({*picked, *worded[:_SAMPLE_LINES]}):
+            cells = dialect.split(texts[n])
+            numbers[n] = {place for place, cell in enumerate(cells) if _NUMBER.fullmatch(cell)} - remarks
+            words[n] = {
+                place for place in set(range(len(cells))) - numbers[n] if not _is_missing(cells[place])
+            }
         votes = Counter(place for n in picked for place in numbers[n])
-        usual = {place for place, count in votes.items() if 2 * count > max(votes.values())}
-        body = [n for n in rows if 2 * len(numbers[n]) > len(usual) and numbers[n] <= usual]
+        most = max(votes.values(), default=0)
+        usual = {place for place, count in votes.items() if 2 * count > most}
+        body = [n for n, own in numbers.items() if 2 * len(own) > len(usual) and own <= usual]
         body = [n for n in body if not words[n] & usual]
         places = frozenset(place for n in body for place in words[n])
         if 2 * sum(n in body for n in picked) < len(picked) or len(body) < 2 or not places:
             return None
-        end = min((place for place in places if place > max(usual)), default=None)
-        above = dict(
-            enumerate(title_cells("".join([x for x in lines[: body[0]] if x.strip()][-1:]), dialect))
-        )
+        end = min(places - set(range(max(usual))), default=None)
+        start = next(n for n in texts if n in body or n not in numbers)
+        above = dict(enumerate(title_cells(next(filter(str.strip, lines[:start][::-1]), ""), dialect)))
         names = (repr(above[p]) if above.get(p) else str(p + 1) for p in sorted(places) if p <= (end or p))
         note = f"its column {', '.join(names)} holds words, and was left out."
-        start = next(n for n in texts if n in body or n not in rows)
         return cls(dialect, places, end, first + start, note)
 
     def remove(self, number: int, line: str) -> str:
