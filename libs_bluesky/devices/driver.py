@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 
 
 class Frame(NamedTuple):
-    """Counts, ``[row, column]`` as the camera gives them, and their POSIX time on this computer's clock, s."""
+    """A frame as a driver hands it over.
+
+    Attributes
+    ----------
+    pixels
+        Counts, ``[row, column]`` as the camera gives them.
+    time
+        POSIX seconds on this computer's clock, as soon after the laser pulse as is known.
+    """
 
     pixels: NDArray[Any]
     time: float

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.rig import run
 
 from libs_bluesky.plans import log_delays, self_exposing_sweep
-from libs_bluesky.plans.exposure import ExposureRange
+from libs_bluesky.plans.self_exposing import ExposureRange
 from libs_bluesky.sim import simulated_instrument
 from libs_bluesky.tomography import aperture_from_dict
 
