@@ -113,7 +113,7 @@ class LiveReconstruction(Subscribable):
         # An executor that takes no more work, as when Python is exiting, leaves it to this thread.
         future = None
         with suppress(RuntimeError):
-            future = self._executor and self._executor.submit(run.reconstruction.solve, shot)
+            future = self._executor.submit(run.reconstruction.solve, shot) if self._executor else None
         if future is None:
             self.flush()
             run.add(run.reconstruction.solve(shot))

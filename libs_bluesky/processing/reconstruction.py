@@ -107,8 +107,8 @@ class RunReconstruction:
         values |= self.records.values(shot.readings) | _taken_from("shot", shot)
         values["aperture"] = aperture_to_json(shot.aperture)
         values["throughput"] = 1.0 if shot.aperture is None else shot.aperture.throughput
-        if "wavelength" in self.fields and np.shape(shot.wavelengths) == self.fields["wavelength"].shape:
-            values["wavelength"] = shot.wavelengths
+        if shot.wavelengths is not None and len(shot.wavelengths) == self._layout.frame_shape[0]:
+            values |= {"wavelength": shot.wavelengths} if "wavelength" in self.fields else {}
         return values
 
     def _check(self, shot: Shot) -> None:

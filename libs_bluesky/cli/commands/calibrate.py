@@ -247,7 +247,7 @@ def _blur(found: "MeasuredBlur", setup: Any) -> dict[str, Any]:
 
 def _with_errors(**measured: "Measured | None") -> dict[str, Any]:
     """Return each value that was measured, and its error, rounded to the error's second digit."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, each in measured.items():
         if each is not None:
             digits = 1 - int(f"{each.error or 0.1:e}".partition("e")[2])
