@@ -1,78 +1,36 @@
-"""Temperature from the slope of a Boltzmann or Saha-Boltzmann plot."""
+"""Temperature from the slope of a Boltzmann or Saha-Boltzmann plot.
+
+In local thermodynamic equilibrium a thin line's area F, in photons, obeys::
+
+    ln(F / gA) = constant - E / kT
+
+where g and E belong to its upper level. An ion's lines lie on the same straight line as its atom's, once the
+atom's ionisation energy is added to E and F is divided by `ion_factor`. No partition function enters.
+The line is fitted by generalised least squares, with the full covariance of the areas.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, ndtri
 
 from ..errors import InputError
-from ..tomography.arrays import Array, Mask
-from .line_fits import LineFits
-from .lines import BOLTZMANN, Line
-from .points import LEAST_SPAN, Points
-from .reasons import Reason
-from .saha import Saha
+from ..numerics.arrays import Array, Mask
+from . import thresholds as limits
+from .lines import BOLTZMANN, TYPICAL_TEMPERATURE, Line, ion_factor
+from .results import Density, LineFits, Reason, Temperature, common_shape, shaped
 
-if TYPE_CHECKING:
-    from .stark import Density
-
-_MAX_RELATIVE_ERROR = 0.25
-_SIGNIFICANCE = 0.01
-# NIST's grades are bounds, which errors seldom reach: about two standard deviations.
-_SIGMA_PER_GRADE = 0.5
-# Areas are no better than this, whatever the noise, since the profiles are only models.
-_MODEL_ERROR = 0.002
-_POOR_ERROR = 0.15
-# The weights count this share of each grade. More would hand the slope to faint lines, and so add much
-# noise from point to point for a slight cut in an error that all points share.
-_WEIGHED_ERROR = 0.15
-# The lines seen are something else's if more than this share of those foretold at `_DUE` sigma are absent.
-_DUE = 10.0
-_MISSING = 0.25
-# Among this many lines, one that is this many sigmas too bright is dropped.
-_MANY = 6
-_STRAY = 5.0
-_MOST_DROPPED = 3
-_FIRST_GUESS = 12_000.0  # K
+# Outliers are dropped only from a plot of at least so many lines, and no more than so many of them.
+_MANY, _MOST_DROPPED = 6, 3
 _SAHA_PASSES = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Temperature:
-    """A Boltzmann plot and its temperature: numbers for one spectrum, arrays for several.
-
-    Attributes
-    ----------
-    value, sigma, sigma_atomic
-        K. ``sigma`` comes from the measurement and ``sigma_atomic`` from the transition probabilities.
-    reason
-        The `Reason` for a NaN.
-    crooked
-        Whether the points leave the straight line by more than their errors allow.
-    lines, energy, y, y_sigma
-        The points: upper energy in eV, [line], and ln(area / gA), [line, ...]; NaN for a line not seen.
-        In a Saha-Boltzmann plot an ion's are moved onto the atom's line.
-    intercept
-        The fitted line is ``intercept - energy / (k * value)``.
-    """
-
-    value: Any
-    sigma: Any
-    sigma_atomic: Any
-    reason: Any
-    crooked: Any
-    lines: tuple[Line, ...]
-    energy: Array
-    y: Array
-    y_sigma: Array
-    intercept: Any
-
-
 def boltzmann_temperature(
-    *windows: LineFits, shot_spread: float = 0.05, density: "Density | ArrayLike | None" = None
+    *windows: LineFits, shot_spread: float = 0.05, density: Density | ArrayLike | None = None
 ) -> Temperature:
     """Return the excitation temperature from the lines, of one element, in one or more windows.
 
@@ -105,9 +63,10 @@ def boltzmann_temperature(
     if len({line.charge for line in points.lines}) < 2:
         result = _plotted(points, shot_spread)
     else:
-        saha, temperature = Saha(points, density), np.full(len(points.area), _FIRST_GUESS)
+        # The ions' ordinates hold the temperature, so the fit is repeated until that settles.
+        temperature = np.full(len(points.area), TYPICAL_TEMPERATURE)
         for _ in range(_SAHA_PASSES):
-            result = _plotted(saha.points(temperature), shot_spread)
+            result = _plotted(_with_ions_moved(points, density, temperature), shot_spread)
             temperature, before = np.where(result.reason, temperature, result.value), temperature
             if np.abs(temperature / before - 1).max() < 3e-4:
                 break
@@ -119,18 +78,109 @@ def boltzmann_temperature(
     )
 
 
+@dataclass(frozen=True)
+class Points:
+    """Lines with atomic data. Their areas, [spectrum, line], are over gA, and so compare as populations.
+
+    Attributes
+    ----------
+    window
+        The window that each line is in.
+    atomic
+        The covariance of the areas' logarithms that comes from the atomic data, [line, line].
+    """
+
+    lines: tuple[Line, ...]
+    energy: Array
+    window: Array
+    atomic: Array
+    area: Array
+    covariance: Array
+    seen: Mask
+    poor: Mask
+    unresolved: Mask
+
+    @classmethod
+    def of(cls, windows: Sequence[LineFits]) -> Self:
+        count = int(np.prod(windows[0].area.shape[1:]))
+        lines = tuple(line for window in windows for line in window.lines if line.energy is not None)
+        area, covariance = np.empty((count, len(lines))), np.zeros((count, len(lines), len(lines)))
+        labels, marks, first = np.empty(len(lines), int), np.empty((3, count, len(lines)), bool), 0
+        for label, window in enumerate(windows):
+            used = np.flatnonzero([line.energy is not None for line in window.lines])
+            own = slice(first, first := first + len(used))
+            area[:, own], labels[own] = window.area[used].reshape(len(used), count).T, label
+            block = window.covariance[used[:, None], used].reshape(len(used), len(used), count)
+            covariance[:, own, own] = block.transpose(2, 0, 1)
+            for mark, values in zip(
+                marks, (window.seen, window.poor, window.unresolved & ~window.seen), strict=True
+            ):
+                mark[:, own] = values[used].reshape(len(used), count).T
+        energy, strength, accuracy = np.reshape(
+            [(a.energy, a.strength, a.accuracy) for a in lines], (-1, 3)
+        ).T
+        places = np.array([lines.index(line) for line in lines])
+        atomic = (places == places[:, None]) * np.outer(accuracy, accuracy)
+        return cls(
+            lines, energy, labels, atomic, area / strength, covariance / np.outer(strength, strength), *marks
+        )
+
+    @cached_property
+    def sigma(self) -> Array:
+        return np.sqrt(np.abs(np.einsum("sii->si", self.covariance)))
+
+    @property
+    def entangled(self) -> Mask:
+        """Where a line's area is strongly anticorrelated with another's, as in a blend."""
+        return np.any(self.covariance < -0.5 * self.sigma[:, None] * self.sigma[..., None], axis=2)
+
+    def of_spectra(self, which: Array) -> Self:
+        names = ("area", "covariance", "seen", "poor", "unresolved")
+        return replace(self, **{name: getattr(self, name)[which] for name in names})
+
+
+def _with_ions_moved(points: Points, density: Any, temperature: Array) -> Points:
+    """Return the points with the ion's on the atom's straight line, given a `Density`, numbers in cm^-3, or None."""
+    value = np.asarray(np.nan if density is None else getattr(density, "value", density), float).ravel()
+    if value.size not in (1, len(points.area)) or (value <= 0).any():
+        raise InputError("`density=` must be above zero, in cm^-3: one number, or one for each spectrum.")
+    value = np.broadcast_to(value, len(points.area))
+    noise, systematic = (
+        np.nan_to_num(getattr(density, name, 0.0) / value) for name in ("sigma", "sigma_atomic")
+    )
+    ion, known = np.array([line.charge > 0 for line in points.lines]), np.isfinite(value)[:, None]
+    # Without a density the stages cannot be joined. The one whose energies spread further is plotted alone.
+    leverage = [
+        np.count_nonzero(seen) * np.var(points.energy[seen]) if seen.any() else 0.0
+        for seen in (points.seen.any(axis=0) & stage for stage in (~ion, ion))
+    ]
+    left_out = ~known & (ion if leverage[0] >= leverage[1] else ~ion)
+    scale = np.where(ion & known, ion_factor(temperature, value)[:, None], 1)
+    area = np.where(left_out, np.nan, points.area / scale)
+    moved = np.nan_to_num(area) * ion * noise[:, None]
+    return replace(
+        points,
+        energy=points.energy + [line.charge * (line.ionization_energy or 0) for line in points.lines],
+        atomic=points.atomic + np.outer(ion, ion) * systematic.max() ** 2,
+        area=area,
+        covariance=points.covariance / scale[:, None] / scale[..., None] + moved[:, None] * moved[..., None],
+        seen=points.seen & ~left_out,
+    )
+
+
 def _plotted(points: Points, shot_spread: float) -> Temperature:
     """Return the plot of each spectrum, as arrays."""
     lines, energy, area, seen = points.lines, points.energy, points.area, points.seen
     reason = np.full(len(area), Reason.WEAK_SIGNAL, np.uint8)
-    reason[_span(energy, np.isfinite(area)) < LEAST_SPAN] = Reason.NO_FIT
+    reason[_span(energy, np.isfinite(area)) < limits.LEAST_SPAN] = Reason.NO_FIT
     value, noise, atomic, intercept = np.full((4, len(area)), np.nan)
     crooked = np.zeros(len(area), bool)
 
-    if (good := np.flatnonzero(_span(energy, seen) >= LEAST_SPAN)).size:
-        plot = _Plot(energy, points.atomic, (points.window == points.window[:, None]) * shot_spread**2)
-        level, slope, by_noise, by_atoms, bent, missing = plot.steady_fit(points.of_spectra(good))
-        sharp = by_noise < _MAX_RELATIVE_ERROR * np.abs(slope)
+    if (good := np.flatnonzero(_span(energy, seen) >= limits.LEAST_SPAN)).size:
+        level, slope, by_noise, by_atoms, bent, missing, _ = _fit_with_outlier_rejection(
+            points.of_spectra(good), shot_spread
+        )
+        sharp = by_noise < limits.VAGUEST * np.abs(slope)
         reason[good] = np.select(
             [missing, ~sharp, slope <= 0],
             [Reason.LINES_MISSING, Reason.WEAK_SIGNAL, Reason.RISING_PLOT],
@@ -146,24 +196,12 @@ def _plotted(points: Points, shot_spread: float) -> Temperature:
     reason[(reason != Reason.NONE) & (2 * points.unresolved.sum(axis=1) > seen.sum(axis=1) + 1)] = (
         Reason.UNRESOLVED
     )
-    if len(lines) < 2 or np.ptp(energy) < LEAST_SPAN:
+    if len(lines) < 2 or np.ptp(energy) < limits.LEAST_SPAN:
         reason[:] = Reason.NO_LINES if len(lines) < 2 else Reason.ONE_ENERGY
 
     shown = np.where(seen, area, np.nan)
     y, y_sigma = np.log(shown).T, (points.sigma / shown).T
     return Temperature(value, noise, atomic, reason, crooked, lines, energy, y, y_sigma, intercept)
-
-
-def common_shape(windows: Sequence[LineFits]) -> tuple[int, ...]:
-    shapes = {window.area.shape[1:] for window in windows}
-    if len(shapes) != 1:
-        raise InputError("Give the fits of one or more windows, each with the same number of spectra.")
-    return shapes.pop()
-
-
-def shaped(shape: tuple[int, ...], *arrays: Array) -> list[Any]:
-    """Return the arrays, or for a single spectrum their plain numbers."""
-    return [array if shape else array.item() for array in arrays]
 
 
 def _span(energy: Array, among: Mask) -> Array:
@@ -172,90 +210,89 @@ def _span(energy: Array, among: Mask) -> Array:
 
 
 class _Straight(NamedTuple):
-    """The slope is 1 / kT, with errors from measurement and atomic data. ``missing``: it foretells absent lines."""
+    """A fitted line, for each spectrum. The slope is 1 / kT, with its errors from measurement and from atomic data.
+
+    ``pulls`` are the points' distances from it, in standard deviations. ``lines_missing``: lines that it
+    predicts to be plain are not detected.
+    """
 
     intercept: Array
     slope: Array
     by_noise: Array
     by_atoms: Array
-    crooked: Mask
-    missing: Mask
+    nonlinear: Mask
+    lines_missing: Mask
+    pulls: Array
 
 
-@dataclass(frozen=True)
-class _Plot:
-    """``atomic`` and ``shots`` are covariances of the logarithms that do not depend on the noise."""
-
-    energy: Array
-    atomic: Array
-    shots: Array
-
-    def steady_fit(self, points: Points) -> _Straight:
-        """Fit the points, less any that lie far above the line of many others: those hide a blend."""
-        errors = np.where(points.poor, _POOR_ERROR, _MODEL_ERROR)
-        first, pulls = self._fit(points, errors)
-        found, rows = first, np.arange(len(errors))
-        for _ in range(_MOST_DROPPED):
-            worst = np.abs(pulls).argmax(axis=1)
-            drop = found.crooked & (pulls[rows, worst] > _STRAY) & (points.seen.sum(axis=1) >= _MANY)
-            if not drop.any():
-                break
-            area, seen = points.area.copy(), points.seen.copy()
-            area[drop, worst[drop]], seen[drop, worst[drop]] = np.nan, False
-            if (_span(self.energy, seen) < LEAST_SPAN).any():
-                break
-            points = replace(points, area=area, seen=seen)
-            found, pulls = self._fit(points, errors)
-        return found._replace(crooked=first.crooked)
-
-    def _fit(self, points: Points, errors: Array) -> tuple[_Straight, Array]:
-        """Return the line, and how far each point lies off it, in standard deviations."""
-        design = np.column_stack([np.ones(len(self.energy)), -self.energy])
-        area, seen, sigma = points.area, points.seen, points.sigma
-        known = np.isfinite(area) & np.isfinite(sigma)
-        floor = np.square(errors)[..., None] * np.eye(len(design))
-        used, scale = seen, np.where(seen, area, 1.0)
-        y = np.log(scale)
-        for first in (True, False):
-            pairs = used[:, None] & used[..., None]
-            relative = np.where(pairs, points.covariance / scale[:, None] / scale[..., None], 0)
-            measurement = relative + self.shots + floor
-            weighted = design.T @ _inverse(measurement + _WEIGHED_ERROR**2 * self.atomic, pairs)
-            estimator = np.linalg.solve(weighted @ design, weighted)
-            line = (estimator @ y[..., None])[..., 0]
-            fitted = line @ design.T
-            if first:
-                expected = np.exp(np.clip(fitted, -300, 300))
-                due = known & (expected > _DUE * sigma)
-                missing = (due & ~seen & (area < expected / 4)).sum(axis=1) > _MISSING * due.sum(axis=1)
-                # A weak line enters by its area, not its logarithm: to leave it out would favour lucky ones.
-                # So does each line of a blend, whose sum is known better than its parts.
-                used, scale = known, np.where(seen & ~points.entangled, area, expected)
-                y = np.log(scale) + np.where(known, area / scale - 1, 0)
-
-        slope = estimator[:, 1]
-        by_noise, by_atoms = (
-            np.sqrt(np.abs(((slope[:, None] @ spread)[:, 0] * slope).sum(axis=1)))
-            for spread in (measurement, self.atomic)
+def _fit_with_outlier_rejection(points: Points, shot_spread: float) -> _Straight:
+    """Fit the points, less any that lie far above the line of many others. Such a point hides a blend."""
+    first = found = _fit(points, shot_spread)
+    rows = np.arange(len(points.area))
+    for _ in range(_MOST_DROPPED):
+        worst = np.abs(found.pulls).argmax(axis=1)
+        drop = (
+            found.nonlinear & (found.pulls[rows, worst] > limits.OUTLIER) & (points.seen.sum(axis=1) >= _MANY)
         )
-        inverse = _inverse(measurement + _SIGMA_PER_GRADE**2 * self.atomic, pairs)
-        crooked, pulls = self._crookedness(design, inverse, y - fitted, known)
-        return _Straight(line[:, 0], line[:, 1], by_noise, by_atoms, crooked, missing), pulls
+        area, seen = points.area.copy(), points.seen.copy()
+        area[drop, worst[drop]], seen[drop, worst[drop]] = np.nan, False
+        if not drop.any() or (_span(points.energy, seen) < limits.LEAST_SPAN).any():
+            break
+        points = replace(points, area=area, seen=seen)
+        found = _fit(points, shot_spread)
+    return found._replace(nonlinear=first.nonlinear)
 
-    def _crookedness(self, design: Array, inverse: Array, residual: Array, known: Mask) -> tuple[Mask, Array]:
-        weighted = design.T @ inverse
-        beyond_line = inverse - weighted.swapaxes(1, 2) @ np.linalg.solve(weighted @ design, weighted)
-        pulls = (beyond_line @ residual[..., None])[..., 0]
-        spare = known.sum(axis=1) - 2
-        scattered = (pulls * residual).sum(axis=1) > chdtri(np.maximum(spare, 1), _SIGNIFICANCE)
-        # Self-absorption dims the lines from the lowest levels, and a test for just that is keener.
-        lowest = np.where(known, self.energy, np.inf).min(axis=1, keepdims=True)
-        low = (known & (self.energy < lowest + LEAST_SPAN)).astype(float)
-        variance = ((low[:, None] @ beyond_line)[:, 0] * low).sum(axis=1)
-        sagging = (pulls * low).sum(axis=1) < ndtri(_SIGNIFICANCE) * np.sqrt(np.maximum(variance, 1e-6))
-        return (spare > 0) & (scattered | sagging), pulls / np.sqrt(
-            np.abs(np.einsum("sii->si", beyond_line)) + 1e-6
-        )
+
+def _fit(points: Points, shot_spread: float) -> _Straight:
+    design = np.column_stack([np.ones(len(points.energy)), -points.energy])
+    area, seen, sigma = points.area, points.seen, points.sigma
+    known = np.isfinite(area) & np.isfinite(sigma)
+    errors = np.where(points.poor, limits.POOR_AREA_ERROR, limits.AREA_ERROR)
+    floor = np.square(errors)[..., None] * np.eye(len(design))
+    floor += (points.window == points.window[:, None]) * shot_spread**2
+    used, scale = seen, np.where(seen, area, 1.0)
+    y = np.log(scale)
+    for first in (True, False):
+        pairs = used[:, None] & used[..., None]
+        measurement = np.where(pairs, points.covariance / scale[:, None] / scale[..., None], 0) + floor
+        weighted = design.T @ _inverse(measurement + limits.WEIGHED_GRADE**2 * points.atomic, pairs)
+        estimator = np.linalg.solve(weighted @ design, weighted)
+        line = (estimator @ y[..., None])[..., 0]
+        fitted = line @ design.T
+        if first:
+            expected = np.exp(np.clip(fitted, -300, 300))
+            due = known & (expected > limits.DUE * sigma)
+            absent = due & ~seen & (area < limits.MISSING * expected)
+            # A weak line enters by its area, not its logarithm: to leave it out would favour lucky ones.
+            # So does each line of a blend, whose sum is known better than its parts.
+            used, scale = known, np.where(seen & ~points.entangled, area, expected)
+            y = np.log(scale) + np.where(known, area / scale - 1, 0)
+
+    slope = estimator[:, 1]
+    by_noise, by_atoms = (
+        np.sqrt(np.abs(((slope[:, None] @ spread)[:, 0] * slope).sum(axis=1)))
+        for spread in (measurement, points.atomic)
+    )
+    inverse = _inverse(measurement + limits.SIGMA_PER_GRADE**2 * points.atomic, pairs)
+    nonlinear, pulls = _nonlinearity(design, inverse, y - fitted, known)
+    missing = absent.sum(axis=1) > limits.MISSING * due.sum(axis=1)
+    return _Straight(line[:, 0], line[:, 1], by_noise, by_atoms, nonlinear, missing, pulls)
+
+
+def _nonlinearity(design: Array, inverse: Array, residual: Array, known: Mask) -> tuple[Mask, Array]:
+    """Return whether each plot fails the chi-squared test or lacks light from its lowest levels, and the pulls."""
+    weighted, energy = design.T @ inverse, -design[:, 1]
+    beyond_line = inverse - weighted.mT @ np.linalg.solve(weighted @ design, weighted)
+    pulls = (beyond_line @ residual[..., None])[..., 0]
+    spare = known.sum(axis=1) - 2
+    scattered = (pulls * residual).sum(axis=1) > chdtri(np.maximum(spare, 1), limits.NONLINEAR)
+    # Self-absorption dims the lines from the lowest levels, and a test for just that is more sensitive.
+    lowest = np.where(known, energy, np.inf).min(axis=1, keepdims=True)
+    low = (known & (energy < lowest + limits.LEAST_SPAN)).astype(float)
+    variance = ((low[:, None] @ beyond_line)[:, 0] * low).sum(axis=1)
+    deficient = (pulls * low).sum(axis=1) < ndtri(limits.NONLINEAR) * np.sqrt(np.maximum(variance, 1e-6))
+    sigma = np.sqrt(np.abs(np.einsum("sii->si", beyond_line)) + 1e-6)
+    return (spare > 0) & (scattered | deficient), pulls / sigma
 
 
 def _inverse(covariance: Array, pairs: Mask) -> Array:

@@ -11,6 +11,12 @@ from .lines import ACCURACY_GRADES, Line
 H_ALPHA = Line(656.282, stark_width=1.098, stark_exponent=0.67965)
 H_BETA = Line(486.133, stark_width=4.800, stark_exponent=0.68116, stark_accuracy=0.15)
 
+USUAL_NEIGHBOURS = (
+    (Line(656.104, stark_width=H_ALPHA.stark_width),),  # D-alpha
+    (Line(657.805, 3.66e7, 4, 16.333124), Line(658.288, 3.65e7, 2, 16.331742)),  # C II
+)
+"""Multiplets that often lie on a hydrogen line. Each is fitted with it if the spectrum shows that it is there."""
+
 
 def _graded(*rows: tuple[float, float, int, float, str]) -> tuple[Line, ...]:
     return tuple(Line(*row[:4], accuracy=ACCURACY_GRADES[row[4]]) for row in rows)

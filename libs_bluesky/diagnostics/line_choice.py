@@ -8,14 +8,11 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..tomography.arrays import Array, Mask
-from .line_search import MAX_LINES, within
-from .lines import BOLTZMANN, EV_NM, Line
-from .points import LEAST_SPAN
-from .saha import ion_factor
+from ..numerics.arrays import Array, Mask
+from .lines import BOLTZMANN, EV_NM, TYPICAL_DENSITY, TYPICAL_TEMPERATURE, Line, ion_factor
+from .search import MAX_LINES, within
+from .thresholds import LEAST_SPAN
 
-# Lines are ranked in a plasma of this temperature, K, and electron density, cm^-3.
-_TYPICAL = np.array([1e4, 1e17])
 _MOST_PER_STAGE = 12
 # Of the brightest line of the same stage, and of any.
 _FAINTEST = 0.01
@@ -108,8 +105,10 @@ class ElementLines:
         """That of a line without atomic data is its observed intensity, on the scale of its stage's other lines."""
         _, energy, _, charge = self._columns
         total = energy + [line.charge * (line.ionization_energy or 0) for line in self.lines]
-        brightness = np.exp(-total / (BOLTZMANN * _TYPICAL[0])) * [line.strength for line in self.lines]
-        brightness *= np.where(charge > 0, ion_factor(*_TYPICAL), 1)
+        brightness = np.exp(-total / (BOLTZMANN * TYPICAL_TEMPERATURE)) * [
+            line.strength for line in self.lines
+        ]
+        brightness *= np.where(charge > 0, ion_factor(TYPICAL_TEMPERATURE, TYPICAL_DENSITY), 1)
         ratios = brightness / self.intensities
         for stage in (charge == 0, charge == 1):
             if (both := stage & np.isfinite(ratios)).any():

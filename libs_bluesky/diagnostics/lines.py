@@ -4,7 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..errors import InputError
+from ..numerics.arrays import Array
+from .thresholds import SAME_LINE
 
 ACCURACY_GRADES = {
     "AAA": 0.003, "AA": 0.01, "A+": 0.02, "A": 0.03, "B+": 0.07, "B": 0.10,
@@ -16,8 +20,8 @@ EV_NM = 1239.841984
 BOLTZMANN = 8.617333262e-5  # eV/K
 MAX_LISTED = 5000
 
-# Two wavelengths this close, nm, name one line.
-_SAME_LINE = 0.06
+TYPICAL_TEMPERATURE, TYPICAL_DENSITY = 1e4, 1e17
+"""K and cm^-3. Lines are ranked in such a plasma, and fits start from it. Stark widths are given at this density."""
 
 # Wide enough for any real line, and narrow enough to catch a value in another unit.
 _RANGES = {
@@ -93,6 +97,17 @@ class Line:
         return math.nan if self.probability is None or self.weight is None else self.probability * self.weight
 
 
+def ion_factor(temperature: Array | float, density: Array | float) -> Array:
+    """Return how much more a level of the ion holds than one of the atom with the same weight and total energy.
+
+    By Saha's equation it is ``2 (2 pi m k T / h^2)^1.5 / n_e * exp(lowering / kT)``, for T in K and n_e in cm^-3.
+    The electrons' screening lowers the ionisation energy by ``e^2 / (4 pi epsilon_0 Debye length)``, which is
+    0.066 eV in the typical plasma. That holds while it is small beside kT: up to about 1e19 cm^-3.
+    """
+    lowering = 0.066 * np.sqrt(density / TYPICAL_DENSITY * TYPICAL_TEMPERATURE / temperature)
+    return 4.8294e15 * temperature**1.5 / density * np.exp(lowering / (BOLTZMANN * temperature))
+
+
 def vacuum_to_air(wavelength: float) -> float:
     """Return a wavelength, nm, in standard air (Edlén, 1966). Below 200 nm, vacuum's is kept."""
     if wavelength < 200:
@@ -108,7 +123,7 @@ def with_stark_lines(lines: Sequence[Line], stark: Sequence[Line], keep: bool = 
         if new.stark_width is None:
             raise InputError(f"The Stark line at {new.wavelength:g} nm has no Stark width.")
         distances = [abs(line.wavelength - new.wavelength) for line in joined]
-        if min(distances, default=math.inf) > _SAME_LINE:
+        if min(distances, default=math.inf) > SAME_LINE:
             joined.append(new)
             continue
         place = distances.index(min(distances))

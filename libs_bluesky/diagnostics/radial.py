@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..tomography.arrays import Array
-from .line_fits import DETECTED, LineFits
+from ..numerics.arrays import Array
+from .results import LineFits
+from .thresholds import CONSISTENT, DETECTED
 
 # The widths of the pools to try, as the radius on the axis over that of the plume.
 _POOLS = (0.12, 0.2, 0.28, 0.36)
-# A wider pool is refused if it moves a value by more than this many of a narrower one's sigmas.
-_CONSISTENT = 3.0
 _MOST_RADII = 64
 
 
@@ -43,7 +42,7 @@ def pool_radii(value: Array, sigma: Array, correlation: Array, precision: float)
     )
 
     best, best_errors = logs.copy(), errors.copy()
-    low, high = logs - _CONSISTENT * errors, logs + _CONSISTENT * errors
+    low, high = logs - CONSISTENT * errors, logs + CONSISTENT * errors
     growing = np.flatnonzero(errors > precision)
     for pool in _POOLS:
         if not growing.size:
@@ -59,8 +58,8 @@ def pool_radii(value: Array, sigma: Array, correlation: Array, precision: float)
         growing, pooled, spread = growing[fits], pooled[fits], spread[fits]
         gains = spread < best_errors[growing]
         best[growing[gains]], best_errors[growing[gains]] = pooled[gains], spread[gains]
-        low[growing] = np.maximum(low[growing], pooled - _CONSISTENT * spread)
-        high[growing] = np.minimum(high[growing], pooled + _CONSISTENT * spread)
+        low[growing] = np.maximum(low[growing], pooled - CONSISTENT * spread)
+        high[growing] = np.minimum(high[growing], pooled + CONSISTENT * spread)
         growing = growing[best_errors[growing] > precision]
 
     value, sigma = value.copy(), sigma.copy()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..tomography.arrays import Array
+from ..numerics.arrays import Array
 
 MAX_POINTS = 50_000
 

@@ -1,56 +1,16 @@
 """Electron density from Stark widths, and whether it suffices for equilibrium."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..tomography.arrays import Array, Mask
-from .boltzmann import common_shape, shaped
-from .line_fits import DETECTED, LineFits
-from .line_search import has_dip, is_h_alpha
-from .lines import EV_NM, Line
-from .reasons import Reason
-
-REFERENCE_DENSITY = 1e17  # cm^-3
-
-_MAX_RELATIVE_ERROR = 0.25
-# A line this far above the noise has a vague width for being narrow, not for being weak.
-_BRIGHT = 15.0
-# H-alpha and H-beta give densities within this factor of each other.
-_BALMER_FACTOR = 2.5
-# Stark parameters are seldom better than this, so lines may differ by as much.
-_AGREEMENT = 0.3
-
-
-@dataclass(frozen=True, eq=False)
-class Density:
-    """An electron density: numbers for one spectrum, arrays for several.
-
-    Attributes
-    ----------
-    value, sigma
-        cm^-3. ``sigma`` leaves out the error of the Stark parameters.
-    reason
-        The `Reason` for a NaN.
-    disagree
-        Whether several lines give densities that differ by more than their errors and 30 %.
-    line, width, width_sigma
-        The line that counted most, or None, and its Stark full width in nm.
-    sigma_atomic
-        The systematic error from the Stark parameters, cm^-3.
-    """
-
-    value: Any
-    sigma: Any
-    reason: Any
-    disagree: Any
-    line: Line | None
-    width: Any
-    width_sigma: Any
-    sigma_atomic: Any = np.nan
+from ..numerics.arrays import Array, Mask
+from . import thresholds as limits
+from .lines import EV_NM, TYPICAL_DENSITY, Line
+from .results import Density, LineFits, Reason, common_shape, shaped
+from .search import has_dip, is_h_alpha
 
 
 def stark_density(*windows: LineFits) -> Density:
@@ -95,14 +55,14 @@ def stark_density(*windows: LineFits) -> Density:
         .reshape(-1, 3)
         .T[..., None]
     )
-    good = (seen > 0) & (width_sigma < _MAX_RELATIVE_ERROR * width)
+    good = (seen > 0) & (width_sigma < limits.VAGUEST * width)
     logs = np.log(np.where(good, width, np.nan) / reference) / exponent
     errors = np.hypot(width_sigma / np.where(good, width, np.nan), 1e-4) / exponent
     believed = ~_false_h_beta(lines, area, area_sigma, logs)
     measured, good = good, good & believed
     sound = good & (poor == 0)
     good = np.where(sound.any(axis=0), sound, good)
-    narrow = believed & ((area > _BRIGHT * area_sigma) & np.isfinite(width) | (unresolved > 0))
+    narrow = believed & ((area > limits.PLAIN * area_sigma) & np.isfinite(width) | (unresolved > 0))
     faint = np.isfinite(area) & ((seen == 0) | np.isfinite(width))
     reason = np.select(
         [good.any(axis=0), narrow.any(axis=0), faint.any(axis=0)],
@@ -115,11 +75,13 @@ def stark_density(*windows: LineFits) -> Density:
     total = np.where(good.any(axis=0), weights.sum(axis=0), np.nan)
     mean = np.nansum(weights * logs, axis=0) / total
     scatter = np.nansum(weights * np.square(logs - mean), axis=0) / np.maximum(good.sum(axis=0) - 1, 1)
-    value = REFERENCE_DENSITY * np.exp(mean)
+    value = TYPICAL_DENSITY * np.exp(mean)
     sigma = value * np.sqrt(np.maximum(scatter, 1) / total)
     # Stark parameters tend to err alike, so more lines do not lessen this.
     atomic = value * (weights * accuracy).sum(axis=0) / total
-    disagree = (measured & (np.abs(logs - mean) > np.hypot(3 * errors, _AGREEMENT))).any(axis=0)
+    disagree = (
+        measured & (np.abs(logs - mean) > np.hypot(limits.CONSISTENT * errors, limits.STARK_AGREEMENT))
+    ).any(axis=0)
 
     best = int(np.argmax(weights.sum(axis=1))) if good.any() else None
     widths = (np.full(count, np.nan),) * 2 if best is None else (width[best], width_sigma[best])
@@ -139,13 +101,18 @@ def _false_h_beta(lines: Sequence[Line], area: Array, area_sigma: Array, logs: A
     alpha = [i for i, line in enumerate(lines) if is_h_alpha(line)]
     beta = [i for i, line in enumerate(lines) if has_dip(line)]
     if alpha and beta:
-        absent = (area[alpha] < DETECTED * area_sigma[alpha]).all(axis=0)
-        false[beta] = absent | (np.abs(logs[beta] - np.fmax.reduce(logs[alpha])) > np.log(_BALMER_FACTOR))
+        absent = (area[alpha] < limits.DETECTED * area_sigma[alpha]).all(axis=0)
+        false[beta] = absent | (
+            np.abs(logs[beta] - np.fmax.reduce(logs[alpha])) > np.log(limits.BALMER_AGREEMENT)
+        )
     return false
 
 
 def mcwhirter_density(temperature: ArrayLike, lines: Sequence[Line]) -> Any:
     """Return the least electron density, cm^-3, for equilibrium: 1.6e12 * sqrt(T / K) * (gap / eV) ** 3.
+
+    This is McWhirter's criterion, that collisions are much faster than radiative decay. It is for a steady, uniform,
+    thin plasma, and so is necessary but not sufficient in a plume.
 
     The widest gap between levels is taken as the lowest upper level of ``lines`` or, if that is more,
     their most energetic photon.

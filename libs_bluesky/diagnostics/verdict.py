@@ -10,19 +10,16 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..flags import in_order
-from .boltzmann import Temperature, boltzmann_temperature
-from .line_fits import LineFits
+from .boltzmann import boltzmann_temperature
+from .fitting import fit_lines
 from .lines import Line
-from .reasons import Reason
 from .response import Response
-from .spectra import fit_lines
-from .stark import Density, mcwhirter_density, stark_density
+from .results import Density, LineFits, Reason, Temperature
+from .stark import mcwhirter_density, stark_density
 from .thick.ratios import looks_thick
+from .thresholds import FLAGGED_SHARE
 
 LINE_OF_SIGHT = "These are averages along the line of sight, weighted by the light of each line."
-
-# Several radii are flagged if this share of their light comes from doubtful ones.
-_FLAGGED_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +111,7 @@ def line_light(windows: Sequence[LineFits]) -> Any:
 
 
 def _widely(light: Any, where: Any, among: Any) -> bool:
-    return bool(np.sum(light * where) > _FLAGGED_SHARE * np.sum(light * np.isfinite(among)))
+    return bool(np.sum(light * where) > FLAGGED_SHARE * np.sum(light * np.isfinite(among)))
 
 
 def window_flags(fits: LineFits, refusal: str, correlation: Any = None) -> list[str]:

@@ -1,4 +1,11 @@
-"""Least-squares fits of overlapping Voigt profiles on a continuum, to many spectra at once."""
+"""Least-squares fits of overlapping Voigt profiles on a continuum, to many spectra at once.
+
+A Voigt profile of unit area is ``Re w(z) / (sigma sqrt(2 pi))``, where w is the Faddeeva function,
+``z = (x - centre + i gamma) / (sigma sqrt(2))``, gamma is the Lorentzian's half width, and sigma is the Gaussian's
+standard deviation. All widths outside `Model.shape` are full widths at half maximum.
+
+SciPy's optimisers take one spectrum at a time. A frame has hundreds, so the Gauss-Newton steps are written here.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,24 +15,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import wofz
 
-from ..tomography.arrays import Array, Mask
+from ..numerics.arrays import Array, Mask
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+HEIGHT = 0.8
+"""A peak's height times its full width, over its area: between a Lorentzian's 0.64 and a Gaussian's 0.94."""
 
 _ITERATIONS = 25
 # A step is the last if it lowers chi-squared by less than this, or changes lines by a slight share.
 _CONVERGED = 1.0
 _SLIGHT = 0.02
+# No step changes a line's width or place by more than this share of its width.
 _LONGEST = 0.6
+# From this size of z, a continued fraction stands for the Faddeeva function.
 _FAR = 4.5
 
 
 def full_width(lorentzian: Array, gaussian: Array | float) -> Array:
-    """Return a Voigt profile's full width at half maximum (Olivero and Longbothum's approximation)."""
+    """Return a Voigt profile's full width at half maximum.
+
+    This is the approximation of Olivero and Longbothum (1977). It holds for any ratio of the two widths.
+    """
     return 0.5346 * lorentzian + np.sqrt(0.2166 * lorentzian**2 + np.square(gaussian))
 
 
-def lorentzian_width(full: Array, gaussian: float) -> Array:
+def lorentzian_width(full: Array, gaussian: Array | float) -> Array:
     """Return roughly the Lorentzian part of a Voigt profile's width."""
     return np.maximum(full - gaussian**2 / full, 0)
 
@@ -43,36 +57,39 @@ def humped_width(lorentzian: Array, split: Array) -> Array:
 class Model:
     """Lines over one stretch of spectrum.
 
-    The parameters are each line's area, the continuum's terms, each blend's Lorentzian full width, each
+    The parameters are each multiplet's area, the continuum's terms, each blend's Lorentzian full width, each
     blend's shift, the square of half the distance between humps if a line has two, and the Gaussian full
     width that all share.
 
     Attributes
     ----------
+    shares
+        Each line's share of each multiplet's area, [line, multiplet]. A line on its own is a multiplet of one.
     blends
         The blend of each line, counted from 0. A line on its own is a blend of one.
     blur
         Further Gaussian full width, which stands for the binning of pixels.
     terms
-        Of the continuum: 2 for a slope, 3 for a curve.
+        Of the continuum's polynomial: 2 for a straight line.
     humped
         The line, if any, that is two equal humps.
     """
 
     wavelengths: Array
     centers: Array
+    shares: Array
     blends: Array
-    blur: float
+    blur: float = 0.0
     terms: int = 2
     humped: int | None = None
 
     @cached_property
     def areas(self) -> slice:
-        return slice(0, len(self.centers))
+        return slice(0, self.shares.shape[1])
 
     @cached_property
     def linear(self) -> slice:
-        return slice(0, len(self.centers) + self.terms)
+        return slice(0, self.areas.stop + self.terms)
 
     @cached_property
     def widths(self) -> slice:
@@ -93,6 +110,18 @@ class Model:
     @cached_property
     def continuum(self) -> Array:
         return continuum_terms(self.wavelengths, self.terms)
+
+    def line_areas(self, parameters: Array) -> Array:
+        """Return each line's area, [spectrum, line]."""
+        return parameters[:, self.areas] @ self.shares.T
+
+    def line_centers(self, parameters: Array) -> Array:
+        return self.centers + parameters[:, self.shifts][:, self.blends]
+
+    def full_widths(self, parameters: Array) -> Array:
+        """Return each line's full width as it is seen, and no less than a pixel, [spectrum, line]."""
+        pixel = (self.wavelengths[-1] - self.wavelengths[0]) / len(self.wavelengths)
+        return np.maximum(full_width(np.maximum(self.stark_widths(parameters), 0), parameters[:, -1:]), pixel)
 
     def stark_widths(self, parameters: Array) -> Array:
         """Return each line's full width without the instrument's, [spectrum, line]."""
@@ -121,23 +150,24 @@ class Model:
     def jacobian(self, parameters: Array, shape: "Shape | None" = None) -> Array:
         """Return [spectrum, parameter, pixel]. ``shape``, if known, is that of all the spectra."""
         profile, slope, by_gaussian, by_split = self.shape(parameters) if shape is None else shape
-        amounts = (self._members * parameters[:, None, self.areas]).astype(np.float32)
+        areas = self.line_areas(parameters)
+        amounts = (self._members * areas[:, None]).astype(np.float32)
         by_blend = (amounts @ slope.view(np.float32)).view(np.complex64)
         jacobian = np.empty((len(parameters), self.size, len(self.wavelengths)))
-        jacobian[:, self.areas] = profile
+        jacobian[:, self.areas] = self.shares.T.astype(np.float32) @ profile
         jacobian[:, self.areas.stop : self.linear.stop] = self.continuum
         jacobian[:, self.widths] = 0.5 * by_blend.imag
         jacobian[:, self.shifts] = by_blend.real
         jacobian[:, -1:] = amounts.sum(axis=1, keepdims=True) @ by_gaussian
         if self.humped is not None:
-            jacobian[:, -2] = by_split * parameters[:, self.humped, None]
+            jacobian[:, -2] = by_split * areas[:, self.humped, None]
         return jacobian
 
     def shape(self, parameters: Array) -> "Shape":
         gaussian = parameters[:, -1, None, None]
         total = np.hypot(gaussian, self.blur)
         scale = FWHM_PER_SIGMA / math.sqrt(2) / total
-        centers = self.centers + parameters[:, self.shifts][:, self.blends]
+        centers = self.line_centers(parameters)
         widths = parameters[:, self.widths][:, self.blends]
         if (humped := self.humped) is not None:
             apart = np.sqrt(parameters[:, -2])
@@ -173,20 +203,19 @@ class Shape(NamedTuple):
 
 
 def continuum_terms(wavelengths: Array, terms: int) -> Array:
-    """Return a constant, a slope and a curve, or the first ``terms`` of them, [term, pixel]."""
+    """Return the first powers of a ramp from -1 to 1, [term, pixel]."""
     ramp = (2 * wavelengths - wavelengths[0] - wavelengths[-1]) / (wavelengths[-1] - wavelengths[0])
     return ramp ** np.arange(terms)[:, None]
 
 
 def _faddeeva(z: Array) -> tuple[Array, Array]:
     """Return the real part of the Faddeeva function, and its complex derivative."""
+    near = np.abs(z) < _FAR
+    close, z = z[near].astype(complex), np.where(near, _FAR, z)
+    # Most pixels lie in the wings, where five levels of the continued fraction are good to 2e-6 and far quicker.
     square = z * z
-    near = np.abs(square) < _FAR**2
-    square[near] = _FAR**2
-    # Most pixels lie in the wings, where this continued fraction is good to 1e-5 and far quicker.
-    factor = np.complex64(1j / np.sqrt(np.pi)) / (square * (square - 3) + 0.75)
-    w, slope = z * (square - 2.5) * factor, (1.5 - square) * factor
-    close = z[near].astype(complex)
+    factor = np.complex64(1j / np.sqrt(np.pi)) / (z * (square * (square - 5) + 3.75))
+    w, slope = (square * (square - 4.5) + 2) * factor, (3.5 - square) * z * factor
     w[near] = exact = wofz(close)
     slope[near] = 2j / np.sqrt(np.pi) - 2 * close * exact
     return w.real, slope
@@ -217,12 +246,12 @@ class Fit:
         if noise is None:
             return self._inverse
         return (
-            self._inverse @ _regularised(noise @ self.jacobian.swapaxes(1, 2), self.precision) @ self._inverse
+            self._inverse @ regularised(noise @ self.jacobian.swapaxes(1, 2), self.precision) @ self._inverse
         )
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(_regularised(self.jacobian @ self.jacobian.swapaxes(1, 2), self.precision))
+        return np.linalg.inv(regularised(self.jacobian @ self.jacobian.swapaxes(1, 2), self.precision))
 
 
 def fit_profiles(model: Model, values: Array, weights: Array, prior: Prior, slight: float = _SLIGHT) -> Fit:
@@ -232,11 +261,8 @@ def fit_profiles(model: Model, values: Array, weights: Array, prior: Prior, slig
     precision = prior.sigma**-2.0
     trial = np.tile(prior.mean, (count, 1))
     shape = model.shape(trial[:1])
-    design = np.vstack([shape.profile[0], model.continuum])
-    products = (design[:, None] * design).reshape(-1, design.shape[1])
-    normal = _regularised(
-        (np.square(weights) @ products.T).reshape(count, len(design), -1), precision[linear]
-    )
+    design = np.vstack([model.shares.T @ shape.profile[0], model.continuum])
+    normal = regularised((np.square(weights)[:, None] * design) @ design.T, precision[linear])
     amounts = np.linalg.solve(normal, ((target * weights) @ design.T)[..., None])[..., 0]
     trial[:, linear] = np.maximum(amounts, prior.low[linear])
 
@@ -286,7 +312,7 @@ def _bounded_step(
 
     The mask says where no further bound was met.
     """
-    normal = _regularised(jacobian @ jacobian.swapaxes(1, 2), precision)
+    normal = regularised(jacobian @ jacobian.swapaxes(1, 2), precision)
     step, pinned = np.zeros(gradient.shape), np.where(gradient < 0, least, most) == 0
     some: Any = slice(None)
     settled = np.ones(len(step), bool)
@@ -318,7 +344,7 @@ def _change(model: Model, parameters: Array, step: Array) -> Array:
     )
 
 
-def _regularised(normal: Array, precision: Array) -> Array:
+def regularised(normal: Array, precision: Array) -> Array:
     """Add the prior, and a trace more so that lines that coincide or have no pixels stay solvable."""
     diagonal = np.einsum("spp->sp", normal)
     diagonal *= 1 + 1e-9

@@ -20,10 +20,11 @@ from ..diagnostics import (
     stark_density,
 )
 from ..diagnostics.line_choice import chosen_lines
-from ..diagnostics.line_search import MAX_LINES
 from ..diagnostics.lines import BOLTZMANN
 from ..diagnostics.radial import noise_correlation, pool_radii, with_core_threshold
+from ..diagnostics.search import MAX_LINES
 from ..diagnostics.thick.correction import thick_frame
+from ..diagnostics.thresholds import DENSITY_PRECISION, TEMPERATURE_PRECISION
 from ..diagnostics.verdict import (
     beyond_response,
     fails_mcwhirter,
@@ -37,6 +38,8 @@ from ..flags import in_order, merge_flags
 from ..results.plasma import PLASMA_FIELDS
 from ..results.same_setting import Setting, same
 from ..tomography import Reconstructor
+from ..tomography.preprocess.check import checked_frame
+from ..tomography.preprocess.prepare import prepare
 from .camera import Document
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
@@ -44,10 +47,6 @@ from .settings import Settings
 from .shots import Shot
 
 WINDOW_SET = "window_set"
-
-# Radii are pooled where the relative error exceeds these.
-_TEMPERATURE_PRECISION = 0.01
-_DENSITY_PRECISION = 0.02
 
 Profile = TypeVar("Profile", Temperature, Density)
 
@@ -183,23 +182,17 @@ class Diagnostics:
     ) -> LineFits:
         if self._layout.setup.table.absorption is not None:
             raise InputError("The absorption was given, and has been undone already.")
-        return thick_frame(
-            fits,
-            wavelengths,
-            reconstructor,
-            shot.counts,
-            shot.variance,
-            mask=shot.mask,
-            saturated=shot.saturated,
-            instrument=width,
-            response=self._settings.response,
-            scale=scale,
+        prepared = prepare(
+            checked_frame(shot.counts, shot.variance, shot.mask, shot.saturated), reconstructor
         )
+        response = self._settings.response
+        scales = scale / (np.ones(len(wavelengths)) if response is None else response(wavelengths))
+        return thick_frame(fits, wavelengths, prepared, reconstructor, scales, width)
 
     def _density(self, windows: Sequence[Window]) -> Density:
         if "density" not in (known := windows[-1].results):
             unpooled = stark_density(*(w.fits for w in windows))
-            density = self._pooled(unpooled, windows, _DENSITY_PRECISION)
+            density = self._pooled(unpooled, windows, DENSITY_PRECISION)
             known["density"] = replace(
                 density, sigma_atomic=unpooled.sigma_atomic * density.value / unpooled.value
             )
@@ -214,7 +207,7 @@ class Diagnostics:
             is_smooth = all(w.fits.optical_depth is not None for w in windows)
             known["temperature"] = (
                 plot,
-                plot if is_smooth else self._pooled(plot, windows, _TEMPERATURE_PRECISION),
+                plot if is_smooth else self._pooled(plot, windows, TEMPERATURE_PRECISION),
             )
         return known["temperature"]
 

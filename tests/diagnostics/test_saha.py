@@ -145,7 +145,7 @@ def test_chosen_lines_give_libskits_temperature(libskit_spectrum, name, low, hig
     x, counts = libskit_spectrum(name[:2], np.arange(low, high, 0.02), 1e4)
     lines = catalog.element_lines(name).in_window(x, 0.06)
     found = diagnose_spectrum(x, counts, lines, instrument_width=0.06, electron_density=1e17)
-    assert found.temperature.value == pytest.approx(1e4, rel=0.025)
+    assert found.temperature.value == pytest.approx(1e4, rel=0.015)
     assert {line.charge for line in found.temperature.lines} == ({1} if " " in name else {0, 1})
     assert "self_absorbed" not in found.flags
 

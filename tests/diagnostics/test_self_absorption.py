@@ -155,7 +155,11 @@ def test_the_fit_goes_through_aperture_blur_and_defocus_and_past_clipped_peaks()
     data, doubted = fitted(frame, **optics), fitted(frame, **optics, blur_error=0.1)
     assert "saturated" in flags(data)
     assert error(data) < 0.012
-    assert doubted["line_emissivity_sigma"][4, 15] > 1.05 * data["line_emissivity_sigma"][4, 15]
+    # Where the profile bends most. Further out, the effect of a wrong blur passes through zero.
+    assert doubted["line_emissivity_sigma"][4, 7] > 1.2 * data["line_emissivity_sigma"][4, 7]
+    added = np.sqrt(doubted["line_emissivity_sigma"][4, 7] ** 2 - data["line_emissivity_sigma"][4, 7] ** 2)
+    moved = fitted(frame, **optics | {"blur": 0.3})["line_emissivity"] - data["line_emissivity"]
+    assert added == pytest.approx(abs(moved[4, 7]), rel=0.3)
 
 
 def test_wrong_transition_probabilities_are_not_taken_for_depth(thick):

@@ -13,7 +13,7 @@ from libs_bluesky.diagnostics import (
     Response,
     boltzmann,
     fit_lines,
-    spectra,
+    fitting,
     stark,
     verdict,
 )
@@ -23,7 +23,7 @@ from libs_bluesky.errors import InputError
 IN_GREEN = CU_I[1:6]
 
 
-@pytest.mark.parametrize("module", [spectra, boltzmann, stark, verdict])
+@pytest.mark.parametrize("module", [fitting, boltzmann, stark, verdict])
 def test_the_examples_run(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted > outcome.failed == 0
@@ -52,7 +52,9 @@ def test_any_voigt_line_is_recovered(width, gaussian, shift, decade, order):
 
 
 def test_the_derivatives_match_differences():
-    model = Model(np.linspace(519, 525, 200), np.array([521.8, 522.0, 523.5]), np.array([0, 0, 1]), 0.05)
+    model = Model(
+        np.linspace(519, 525, 200), np.array([521.8, 522.0, 523.5]), np.eye(3), np.array([0, 0, 1]), 0.05
+    )
     parameters = np.array([[3, 1, 2, 0.5, 0.1, 0.1, 0.3, 0.02, -0.03, 0.2]])
 
     def spectrum(at):

@@ -108,7 +108,9 @@ def test_the_width_of_two_humps(apart):
 
 
 def test_the_derivatives_of_two_humps_match_differences():
-    model = Model(np.linspace(480, 492, 200), np.array([486.1]), np.array([0]), 0.0, terms=3, humped=0)
+    model = Model(
+        np.linspace(480, 492, 200), np.array([486.1]), np.eye(1), np.array([0]), 0.0, terms=3, humped=0
+    )
     parameters = np.array([[3, 0.5, 0.1, 0.2, 1.0, 0.1, 0.3, 0.4]])
 
     def spectrum(at):
@@ -117,7 +119,7 @@ def test_the_derivatives_of_two_humps_match_differences():
     differences = [
         (spectrum(parameters + step) - spectrum(parameters - step)) / 2e-3 for step in 1e-3 * np.eye(8)
     ]
-    np.testing.assert_allclose(model.jacobian(parameters)[0], differences, atol=5e-3)
+    np.testing.assert_allclose(model.jacobian(parameters)[0], differences, atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,7 @@ def test_a_blend_on_h_alpha_is_fitted_and_flagged(density, offset, width, share)
 def test_an_h_alpha_that_is_not_quite_a_voigt_profile_stays_unflagged(density, power):
     shape = 1 / (1 + np.abs((RED - 656.282) / (0.549 * (density / 1e17) ** 0.67965)) ** power)
     found = diagnosed(RED, gaussian_filter1d(shape, 0.05 / 2.355 / 0.02), 0.05)
-    assert (found.density.value, found.flags) == (pytest.approx(density, rel=0.08), ())
+    assert (found.density.value, found.flags) == (pytest.approx(density, rel=0.06), ())
     assert found.density.sigma_atomic == pytest.approx(0.3 * found.density.value)
 
 

@@ -1,23 +1,25 @@
-"""Fits a `Plume` to measured spectra through the instrument, by Levenberg and Marquardt's method."""
+"""Fits a `Plume` to measured spectra through the instrument, by least squares with a Gaussian prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, cholesky, solve_triangular
+from scipy.optimize import least_squares
 from scipy.sparse import csr_array
 
 from ...errors import InputError
-from ...tomography.arrays import Array
+from ...numerics.arrays import Array
 from ..voigt import FWHM_PER_SIGMA
 from .plume import Plume
 from .transfer import radiance
 
-_ITERATIONS = 60
-# The fit has settled when a whole step would lower chi-squared by less than this.
-_SETTLED = 0.3
-_LONGEST = 1.0
+# The fit has settled when a step lowers chi-squared by less than this.
+_SETTLED = 0.5
+# The precision of the penalty on a negative optical depth: one standard deviation is 0.03.
+_WALL = 1e3
 
 
 class Band(NamedTuple):
@@ -32,7 +34,7 @@ class Band(NamedTuple):
 class Measured:
     """``values`` and ``variance`` are [row, column]. The bands hold all rows, in order.
 
-    ``optics`` are matrices [column, ray]: the likeliest, and then that with each of its doubts one sigma off.
+    ``optics`` are matrices [column, ray]: as stated, and then with each number off by its stated error.
     """
 
     wavelengths: Array
@@ -40,7 +42,7 @@ class Measured:
     variance: Array
     bands: Sequence[Band]
     optics: Sequence[Array]
-    gaussian_doubt: float
+    gaussian_error: float
 
 
 class Solution(NamedTuple):
@@ -60,8 +62,8 @@ class ThickFit:
         count, self._size = len(measured.bands), len(plume.mean)
         self._mean = np.append(plume.mean, np.zeros(count))
         self._first = np.append(plume.first, np.zeros(count)) if first is None else first
-        doubts = measured.gaussian_doubt**2 * (1 + 0.2 * np.eye(count))
-        self._precision = block_diag(plume.precision, np.linalg.inv(doubts))
+        errors = measured.gaussian_error**2 * (1 + 0.2 * np.eye(count))
+        self._precision = block_diag(plume.precision, np.linalg.inv(errors))
         self._weights = measured.variance.T**-0.5
         self._others = [
             _orthonormal(band.others * self._weights[:, band.rows, None]) for band in measured.bands
@@ -103,7 +105,7 @@ class ThickFit:
         return csr_array((blur, places), shape), csr_array((blur * (square - 1), places), shape)
 
     def _evaluated(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """Return the light, [ray, row], the residuals, [column, row], and their Jacobian, [..., parameter]."""
+        """Return the light, [ray, row], the residuals, [column, row], and the Jacobian, [pixel, parameter]."""
         plume, measured, own = self._plume, self._measured, parameters[: self._size]
         emission, emission_slopes = plume.emission(own, self._grid)
         ratio, ratio_slopes = plume.kirchhoff(own, self._grid)
@@ -124,49 +126,62 @@ class ThickFit:
             jacobian[:, band.rows] *= self._weights[:, band.rows, None]
             for values in (jacobian[:, band.rows], residual[:, band.rows, None]):
                 values -= others @ (others.swapaxes(1, 2) @ values)
-        return rays, residual, jacobian
+        return rays, residual, jacobian.reshape(residual.size, -1)
 
     def solve(self) -> Solution:
         """Return the fit, or raise an ``InputError`` if it does not settle."""
-        parameters, depth, damping = self._first, self._plume.places["depth"].start, 1e-4
-        trial, cost, atoms = parameters, np.inf, self._plume.places["atoms"]
-        for _ in range(_ITERATIONS):
+        first, places, pixels = self._first, self._plume.places, np.count_nonzero(self._weights)
+        evaluated = lru_cache(maxsize=1)(lambda step: self._evaluated(first + step))
+
+        @lru_cache(maxsize=1)
+        def reduced(step: tuple[float, ...]) -> tuple[Array, Array]:
+            # SciPy would decompose a Jacobian of many thousand rows at each step. Its square Cholesky factor has
+            # the same normal equations, and one more residual keeps the same sum of squares.
+            at, wall = first + step, np.zeros(len(first))
+            # A penalty keeps the depth from going far below zero, in fewer steps than SciPy's bounds take.
+            wall[places["depth"]] = _WALL * (at[places["depth"]] < 0)
             with np.errstate(all="ignore"):
-                light, left, slopes = self._evaluated(trial)
-            pull = self._precision @ (self._mean - trial)
-            if (now := np.square(left).sum() + pull @ (self._mean - trial)) < cost:
-                parameters, rays, residual, gain, cost = trial, light, left, cost - now, now
-                jacobian = slopes.reshape(left.size, -1)
-                information, gradient = jacobian.T @ jacobian, jacobian.T @ left.ravel() + pull
-                damping /= 8
-            elif np.isinf(cost):
+                _, residual, jacobian = evaluated(step)
+                pull = self._precision @ (self._mean - at)
+                normal = jacobian.T @ jacobian + self._precision + np.diag(wall)
+            if not np.isfinite(normal).all():
+                return np.full(len(first) + 1, np.inf), normal
+            root = cholesky(normal + 1e-10 * np.diag(np.diagonal(normal)))
+            part = solve_triangular(root, jacobian.T @ residual.ravel() + pull - wall * at, trans="T")
+            rest = np.square(residual).sum() + pull @ (self._mean - at) + wall @ at**2 - part @ part + pixels
+            return np.append(-part, np.sqrt(rest)), np.vstack([root, 0 * first])
+
+        step, scale = np.zeros(len(first)), np.ones(len(first))
+        scale[places["centers"]], scale[places["atoms"]] = 0.1, 3
+        # The first method is three times as quick, but it may stall in a curved valley.
+        for method, evaluations in (("dogbox", 15), ("trf", 100)):
+            if not np.isfinite(reduced(tuple(step))[0]).all():
+                raise InputError("The fit of thick lines found no first guess.")
+            found = least_squares(
+                lambda step: reduced(tuple(step))[0],
+                step,
+                lambda step: reduced(tuple(step))[1],
+                method=method,
+                x_scale=scale,
+                ftol=_SETTLED / (2 * pixels),
+                max_nfev=evaluations,
+            )
+            step = found.x
+            if np.square(found.fun[:-1]).sum() < _SETTLED * found.cost / pixels:
                 break
-            else:
-                damping = max(damping * 10, 1e-7)
-            normal = information + self._precision
-            step = _step(normal, gradient, 0.0, depth, parameters[depth])
-            tolerance = _SETTLED * max(cost / np.count_nonzero(self._weights), 1)
-            if step @ gradient < tolerance or gain < tolerance / 5 or damping > 100:
-                covariance = np.linalg.inv(
-                    information / _inflation(residual, self._weights > 0) + self._precision
-                )
-                lines, *doubted = (optics @ rays for optics in self._measured.optics)
-                for other in doubted:
-                    moved = np.linalg.solve(normal, jacobian.T @ ((other - lines) * self._weights).ravel())
-                    covariance += np.outer(moved, moved)
-                return Solution(parameters, covariance, lines.T, residual.T)
-            step = _step(normal, gradient, damping, depth, parameters[depth])
-            # The rim's density may fall as fast as it likes.
-            longest = max(np.abs(np.delete(step, np.r_[depth, atoms])).max(), step[atoms].max() / 2)
-            trial = parameters + step / max(longest / _LONGEST, 1)
-        raise InputError("The fit of thick lines did not settle.")
+        else:
+            if not found.success:
+                raise InputError("The fit of thick lines did not settle.")
 
-
-def _step(normal: Array, gradient: Array, damping: float, bounded: int, value: float) -> Array:
-    """Return the damped step that leaves the ``bounded`` parameter, now at ``value``, at zero or above."""
-    damped = normal + damping * np.diag(np.diagonal(normal))
-    step, response = np.linalg.solve(damped, np.column_stack([gradient, np.arange(len(normal)) == bounded])).T
-    return step - min(step[bounded] + value, 0) * response / response[bounded]
+        rays, residual, jacobian = evaluated(tuple(step))
+        information = jacobian.T @ jacobian
+        covariance = np.linalg.inv(information / _inflation(residual, self._weights > 0) + self._precision)
+        lines, *perturbed = (optics @ rays for optics in self._measured.optics)
+        for other in perturbed:
+            change = jacobian.T @ ((other - lines) * self._weights).ravel()
+            moved = np.linalg.solve(information + self._precision, change)
+            covariance += np.outer(moved, moved)
+        return Solution(first + step, covariance, lines.T, residual.T)
 
 
 def _inflation(residual: Array, valid: Array) -> float:

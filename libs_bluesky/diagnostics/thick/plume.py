@@ -1,17 +1,22 @@
-"""A plume in local equilibrium: its lines' emission and absorption in each shell, and what is expected of them."""
+"""A plume in local equilibrium: its lines' emission and absorption in each shell, and the prior on them.
+
+A line's emission is in proportion to ``atoms * gA * exp(-E / kT)`` and has a Lorentzian profile. By Kirchhoff's law
+the absorption is the emission over Planck's function.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
-from ...tomography.arrays import Array
+from ...numerics.arrays import Array
+from ...numerics.splines import even_splines
 from ..lines import BOLTZMANN, EV_NM, Line
 from .ratios import planck
 from .transfer import Shells
 
+# The priors are broad physical ranges. They only steady what the data leave open.
 # Of each radial profile's logarithm: the intervals of its spline, and how far each knot may lie from the start,
 # from the straight line of its neighbours, and from their parabola.
 _PROFILES = {
@@ -59,7 +64,7 @@ class Plume:
         self._intervals["widths"] = _OWN_INTERVALS * (len(shells.radii) > 1)
         self._shell_bases = self._bases(shells.radii)
 
-        blocks = self._expected()
+        blocks = self._prior()
         ends = np.cumsum([len(mean) for mean, _ in blocks.values()])
         self.places = {
             name: slice(end - len(blocks[name][0]), end) for name, end in zip(blocks, ends, strict=True)
@@ -70,20 +75,26 @@ class Plume:
         self.first[self.places["atoms"]] = self._first_atoms()
 
     def _bases(self, radii: Array) -> dict[str, Array]:
-        return {name: _even_splines(radii, intervals) for name, intervals in self._intervals.items()}
+        """Return each profile's splines, [radius, spline]. A slab has one constant."""
+        return {
+            name: even_splines(np.minimum(radii, 1) * count, count + 2).toarray()
+            if count
+            else np.ones((1, 1))
+            for name, count in self._intervals.items()
+        }
 
-    def _expected(self) -> dict[str, tuple[Array, Array]]:
+    def _prior(self) -> dict[str, tuple[Array, Array]]:
         """Return each block of parameters' mean and precision."""
         start, unit = self._start, np.eye(len(self._wavelengths))
         apart = np.abs(self._wavelengths - self._wavelengths[:, None])
         # A blend's lines move and widen together, or they would trade light.
         together = np.exp(-np.square(apart / (5 * start.full_widths.max())))
         smooth: dict[str, Any] = {}
-        for name, (_, *doubts) in _PROFILES.items():
+        for name, (_, *errors) in _PROFILES.items():
             knots = np.eye(self._shell_bases[name].shape[1])
             mirrored = np.vstack([knots[1:2], knots])
             rows = [knots, np.diff(mirrored, 2, axis=0), np.diff(mirrored, 3, axis=0)]
-            smooth[name] = sum(row.T @ row / doubt**2 for row, doubt in zip(rows, doubts, strict=True))
+            smooth[name] = sum(row.T @ row / error**2 for row, error in zip(rows, errors, strict=True))
         own = np.eye(self._shell_bases["widths"].shape[1])
         widths = np.kron(together + 0.03**2 * unit, 1 + _OWN_WIDTH**2 * own)
         atoms = block_diag(*[smooth["atoms"]] * len(self._stages))
@@ -127,7 +138,7 @@ class Plume:
         return self._log_strength + linear - excitation, slopes
 
     def log_widths(self, parameters: Array, radii: Array | None = None) -> tuple[Array, Array]:
-        """Return the same of each line's Lorentzian full width."""
+        """Return the logarithm of each line's Lorentzian full width, and its derivatives."""
         bases = self._shell_bases if radii is None else self._bases(radii)
         slopes = np.zeros((len(bases["width"]), len(self._energy), len(parameters)))
         slopes[..., self.places["width"]] = bases["width"][:, None]
@@ -135,7 +146,7 @@ class Plume:
         return slopes @ parameters, slopes
 
     def centers(self, parameters: Array, radii: Array | None = None) -> tuple[Array, Array]:
-        """Return the same of each line's centre, which is not a logarithm."""
+        """Return each line's centre, and its derivatives."""
         logs, slopes = self.log_widths(parameters, radii)
         shifts, change = parameters[self.places["shifts"]], np.exp(logs) - self._start.widths
         slopes *= (shifts * np.exp(logs))[..., None]
@@ -172,7 +183,7 @@ class Plume:
         return ratio, slopes
 
     def optical_depths(self, parameters: Array) -> tuple[Array, Array]:
-        """Return each line's at its centre, through the axis, and the derivatives, [line, parameter]."""
+        """Return each line's optical depth at its centre, through the axis, and the derivatives, [line, parameter]."""
         areas = np.exp(self.log_areas(parameters)[0])
         centers = np.average(self.centers(parameters)[0], axis=0, weights=areas + 1e-300)
         (emission, by_emission), (ratio, by_ratio) = (
@@ -181,15 +192,4 @@ class Plume:
         )
         slopes = by_emission * ratio[..., None] + by_ratio * emission[..., None]
         path = 2 * self.shells.thickness
-        return path * (emission * ratio).sum(axis=1), path * slopes.sum(axis=1)
-
-
-def _even_splines(radii: Array, intervals: int) -> Array:
-    """Return cubic B-splines that are flat on the axis, [radius, spline]. With no intervals, a constant."""
-    if not intervals:
-        return np.ones((len(radii), 1))
-    splines = BSpline.design_matrix(
-        np.minimum(radii, 1) * intervals, np.arange(-3.0, intervals + 4), 3
-    ).toarray()
-    splines[:, 2] += splines[:, 0]
-    return splines[:, 1:]
+        return path * np.maximum(emission * ratio, 0).sum(axis=1), path * slopes.sum(axis=1)

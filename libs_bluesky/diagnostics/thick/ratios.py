@@ -9,26 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...tomography.arrays import Array, Mask
-from ..line_fits import LineFits
-from ..line_search import ONE_LEVEL, parting
-from ..lines import BOLTZMANN, EV_NM, Line
-from ..points import LEAST_SPAN
+from ...numerics.arrays import Array, Mask
+from .. import thresholds as limits
+from ..lines import BOLTZMANN, EV_NM, TYPICAL_TEMPERATURE, Line
+from ..results import LineFits
+from ..search import one_multiplet
 from ..voigt import full_width
-
-# Lines this alike in upper energy, eV, and in the logarithm of their wavelength share their errors: they are of
-# one multiplet, whose ratios are known far better than its grade, and meet the same spectral response.
-_ALIKE_ENERGY = 0.1
-_ALIKE_WAVELENGTH = 0.15
-_SHARE_OF_GRADE = 0.25
-_RATIO_ERROR = 0.002
-_POOR_ERROR = 0.15
-# The share of a blend's light that a wrong profile may move from one of its lines to another.
-_MOVED = 0.015
-_LEAST_DEPTH = 0.3
-_SIGNIFICANT = 2.0
-_PLAIN_EXCESS = 0.12
-_TYPICAL_TEMPERATURE = 1e4
 
 
 def planck(wavelength: Array, temperature: Array | float) -> Array:
@@ -42,19 +28,23 @@ def instrument_widths(fits: LineFits) -> Array:
     return np.array([widths.get(line, 0.0) for line in fits.lines])
 
 
-def ratio_covariance(
-    lines: Sequence[Line], areas: Array, full_widths: Array, moved_share: float = _MOVED
-) -> Array:
-    """Return how far the logarithms of thin lines' areas may lie from Boltzmann's law, [line, line]."""
+def ratio_covariance(lines: Sequence[Line], areas: Array, full_widths: Array, moved_share: float) -> Array:
+    """Return how far the logarithms of thin lines' areas may lie from Boltzmann's law, [line, line].
+
+    ``moved_share`` is the share of a blend's light that a wrong profile may move from one of its lines to another.
+    """
     wavelength, energy, accuracy, charge = np.array(
         [(a.wavelength, a.energy, a.accuracy, a.charge) for a in lines]
     ).T
-    unlike = np.square((energy - energy[:, None]) / _ALIKE_ENERGY)
-    unlike += np.square(np.log(wavelength / wavelength[:, None]) / _ALIKE_WAVELENGTH)
+    unlike = np.square((energy - energy[:, None]) / limits.ALIKE_ENERGY)
+    unlike += np.square(np.log(wavelength / wavelength[:, None]) / limits.ALIKE_WAVELENGTH)
     covariance = (
-        np.exp(-unlike / 2) * (charge == charge[:, None]) * np.outer(accuracy, accuracy) * _SHARE_OF_GRADE**2
+        np.exp(-unlike / 2)
+        * (charge == charge[:, None])
+        * np.outer(accuracy, accuracy)
+        * limits.MULTIPLET_GRADE**2
     )
-    covariance += _RATIO_ERROR**2 * np.eye(len(lines))
+    covariance += limits.AREA_ERROR**2 * np.eye(len(lines))
     for one, other in np.argwhere(np.triu(_blended(wavelength, full_widths), 1)):
         moved = np.zeros(len(lines))
         moved[[one, other]] = (
@@ -73,11 +63,11 @@ def looks_thick(fits: LineFits, correlation: Array | None = None) -> bool:
     if any(stretch.flattened for stretch in fits.stretches):
         return True
     depth, sigma = apparent_depth(fits, correlation)
-    return depth > max(_LEAST_DEPTH, _SIGNIFICANT * sigma)
+    return depth > max(limits.LEAST_DEPTH, limits.HINT * sigma)
 
 
 def apparent_depth(fits: LineFits, correlation: Array | None = None) -> tuple[float, float]:
-    """Return a first-order estimate of the greatest optical depth, and its sigma: infinite if nothing tells.
+    """Return a first-order estimate of the greatest optical depth, and its sigma: infinite if the lines cannot show it.
 
     Several spectra, as of a plume's radii, are judged by their weighted sum. ``correlation`` is that of the noise
     of the first of them.
@@ -120,17 +110,18 @@ def apparent_depth(fits: LineFits, correlation: Array | None = None) -> tuple[fl
     lines = [fits.lines[place] for place in listed[found]]
     full = full_width(width, gaussians)
     # Absorption skews a blend, and so the parting of its lines. Those from one level are parted by their gA.
-    shared = parting(lines, 2 * full)
+    shared = one_multiplet(lines, 2 * full) * [[line.strength] for line in lines]
+    shared /= shared.sum(axis=0)
     total, covariance = shared @ total, shared @ covariance @ shared.T
     if not ((total > 0) & (width > 0)).all():
         return 0.0, math.inf
     errors = covariance / np.outer(total, total)
-    doubts = np.diag(np.square(_POOR_ERROR * mean(poor))) + ratio_covariance(
-        lines, total, full, moved_share=0.1
+    model = np.diag(np.square(limits.POOR_AREA_ERROR * mean(poor))) + ratio_covariance(
+        lines, total, full, limits.THIN_FIT_MIXING
     )
-    depth, sigma = _regressed(lines, total, width, errors + doubts)
-    if depth < _SIGNIFICANT * sigma:
-        return _by_multiplet(lines, total, errors + ratio_covariance(lines, total, full, moved_share=0)) or (
+    depth, sigma = _regressed(lines, total, width, errors + model)
+    if depth < limits.HINT * sigma:
+        return _by_multiplet(lines, total, errors + ratio_covariance(lines, total, full, 0)) or (
             depth,
             sigma,
         )
@@ -138,37 +129,41 @@ def apparent_depth(fits: LineFits, correlation: Array | None = None) -> tuple[fl
 
 
 def _by_multiplet(lines: Sequence[Line], area: Array, errors: Array) -> tuple[float, float] | None:
-    """Return the depth and its sigma if the brightest line plainly lags a weaker one from its level.
+    """Return the depth and its sigma if the brightest line is clearly too weak beside another from its level.
 
-    That still tells when the lines are so thick that all are as tall as Planck's function.
+    That test still works when the lines are so thick that all are as tall as Planck's function.
     """
     energy, strength, charge = np.array([(a.energy, a.strength, a.charge) for a in lines]).T
     top = np.argmax(area)
-    weaker = (np.abs(energy - energy[top]) < ONE_LEVEL) & (charge == charge[top]) & (strength < strength[top])
+    weaker = (
+        (np.abs(energy - energy[top]) < limits.ONE_LEVEL)
+        & (charge == charge[top])
+        & (strength < strength[top])
+    )
     excess = np.log(area / area[top] * strength[top] / strength)
-    doubt = np.sqrt(np.abs(np.diagonal(errors) + errors[top, top] - 2 * errors[top]) + 1e-12)
-    plain = weaker & (excess > np.maximum(_PLAIN_EXCESS, 2 * _SIGNIFICANT * doubt))
-    best = np.argmax(plain * excess / doubt)
+    error = np.sqrt(np.abs(np.diagonal(errors) + errors[top, top] - 2 * errors[top]) + 1e-12)
+    plain = weaker & (excess > np.maximum(limits.MULTIPLET_EXCESS, limits.DETECTED * error))
+    best = np.argmax(plain * excess / error)
     # A line of half the strength loses an eighth of the depth less.
-    return (8 * float(excess[best]), 8 * float(doubt[best])) if plain.any() else None
+    return (8 * float(excess[best]), 8 * float(error[best])) if plain.any() else None
 
 
 def _regressed(lines: Sequence[Line], area: Array, width: Array, errors: Array) -> tuple[float, float]:
-    """Fit ln(area / gA) by a level for each stage, a slope, and the loss that each line's height foretells."""
+    """Fit ln(area / gA) by a level for each stage, a slope, and the loss that each line's height predicts."""
     wavelength, energy, strength, charge = np.array(
         [(a.wavelength, a.energy, a.strength, a.charge) for a in lines]
     ).T
     summed = (width + width[:, None]) / 2
     overlap = summed / (np.square(wavelength - wavelength[:, None]) + summed**2)
-    loss = overlap @ area / planck(wavelength, _TYPICAL_TEMPERATURE)
+    loss = overlap @ area / planck(wavelength, TYPICAL_TEMPERATURE)
     stages = [charge == stage for stage in set(charge)]
     # A line of central depth tau loses a quarter of tau.
     design = np.column_stack([*stages, energy.mean() - energy, -loss / loss.max() / 4])
     y = np.log(area / strength)
-    y += (energy - energy.mean()) / (BOLTZMANN * _TYPICAL_TEMPERATURE)
+    y += (energy - energy.mean()) / (BOLTZMANN * TYPICAL_TEMPERATURE)
     weights = np.linalg.inv(errors)
     # Where the upper levels give no slope, any temperature of such a plasma will do.
-    prior = np.diag([0.0] * len(stages) + [float(np.ptp(energy) < LEAST_SPAN) + 1e-6, 1e-6])
+    prior = np.diag([0.0] * len(stages) + [float(np.ptp(energy) < limits.LEAST_SPAN) + 1e-6, 1e-6])
     spread = np.linalg.inv(design.T @ weights @ design + prior)
     solution = spread @ design.T @ weights @ y
     residual = y - design @ solution

@@ -1,11 +1,22 @@
-"""Radiative transfer through concentric shells, each of them uniform."""
+"""From a plume's emission and absorption to the pixels of a frame.
+
+The plume is concentric shells, each of them uniform. A path of length s through a shell with emission e and
+absorption k adds ``e s (1 - exp(-k s)) / (k s)`` to a ray, and dims all light from behind it by ``exp(-k s)``.
+This solves the equation of radiative transfer exactly, without scattering.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
+from scipy.interpolate import CubicSpline
 
-from ...tomography.arrays import Array
+from ...errors import InputError
+from ...numerics.arrays import Array
+from ...tomography.optics import Optics
 
+# The image is sampled at so many points, and the rays are sorted into so many cells of their distance from the axis.
+_SAMPLES, _CELLS = 256, 2048
 # Rays that pass this far into a shell leave no error of first order in a smooth profile: 1 less the zero of
 # Hurwitz's zeta function at -1/2.
 _TANGENT = 0.656
@@ -58,3 +69,39 @@ def radiance(emission: Array, absorption: Array, paths: Array) -> tuple[Array, A
     # A shell dims the near half's deeper shells, all of the far half, and that half's outer shells once more.
     by_depth = emitted * escape_slope * both - (from_near - near) - (2 * all_far - from_far)
     return (from_near[..., -1] + all_far[..., 0]), paths * escape * both, by_depth * paths
+
+
+def imaging_matrix(optics: Optics, impacts: Array, radius: float, places: Array, pixel_size: float) -> Array:
+    """Return [pixel, ray]: the pixel means at ``places``, over the throughput, of a light known at ``impacts``.
+
+    Lengths are in columns, and ``impacts`` are shares of the plume's ``radius``. A ray's light depends only on how
+    far it passes from the plume's centre, whether it is absorbed or not. So the optics remain a linear map.
+    """
+    rays = optics.rays(6)
+    weight, stretch = rays.weight, np.sqrt((1 + rays.v**2) / (1 + rays.u**2 + rays.v**2))
+    if optics.sample is not None:
+        if (least := rays.v.max() * radius) > -optics.sample.height:
+            raise InputError(
+                f"Below a height of {least * pixel_size:.2g} mm some rays meet the sample inside the plume, which "
+                "the fit of thick lines cannot follow."
+            )
+        weight = weight * (rays.v * (optics.sample.edge_distance + rays.focus) >= optics.sample.height)
+    reach = max(radius / stretch.min() + optics.spread, places.max()) + 2
+    y = (np.arange(_SAMPLES) + 0.5) * reach / _SAMPLES
+    shares = np.zeros((_SAMPLES, _CELLS + 1))
+    for side in (1, -1):
+        cells = np.minimum(np.abs(side * y[:, None] + rays.dy) * stretch / radius * _CELLS, _CELLS).astype(
+            int
+        )
+        cells += np.arange(_SAMPLES)[:, None] * (_CELLS + 1)
+        shares += np.bincount(cells.ravel(), np.tile(weight / 2, _SAMPLES), shares.size).reshape(shares.shape)
+    unit = np.vstack([np.eye(len(impacts)), np.zeros(len(impacts))])
+    nodes = np.append(impacts, 1)
+    between = CubicSpline(np.append(-nodes[::-1], nodes), np.vstack([unit[::-1], unit]))
+    sharp = shares[:, :-1] @ between((np.arange(_CELLS) + 0.5) / _CELLS)
+
+    wavenumbers = np.pi * np.arange(_SAMPLES) / reach
+    transfer = np.sinc(wavenumbers / (2 * np.pi)) * np.where(wavenumbers, 1, 0.5) / _SAMPLES
+    if optics.blur is not None:
+        transfer = transfer * optics.blur.transfer(wavenumbers, np.zeros(1)).real[:, 0]
+    return np.cos(np.outer(places, wavenumbers)) * transfer @ dct(sharp, axis=0)

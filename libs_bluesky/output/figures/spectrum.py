@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...diagnostics import SpectrumDiagnosis
-from ...diagnostics.regions import Stretch
+from ...diagnostics.results import Stretch
 from ...diagnostics.verdict import LINE_OF_SIGHT
 from ...flags import describe_flag, in_order
 from ...results.measures import Spectrum

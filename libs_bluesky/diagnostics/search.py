@@ -1,37 +1,60 @@
-"""A first look at one bright spectrum: which lines it covers, where they are and how wide."""
+"""A first look at a spectrum, before any fit: which lines it covers, where they are, and how wide."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from ..tomography.arrays import Array, Mask
+from ..numerics.arrays import Array, Mask
 from .builtin import H_ALPHA, H_BETA
 from .lines import Line
+from .thresholds import BROAD, DETECTED, GROSS, ONE_LEVEL, WIDEST, WIDEST_BROAD
 
 MAX_LINES = 48
-"""Fitted in one spectrum."""
+"""The most listed lines that are fitted in one spectrum."""
 
-# Lines are ranked by their brightness at this kT, eV; those below a share of the brightest are dropped.
+MIN_PIXELS = 12
+"""The fewest pixels that are fitted."""
+
+# A long list is ranked by brightness at this kT, eV. Lines below this share of the brightest are dropped.
 _TYPICAL_KT = 0.9
 _FAINTEST = 1e-3
-# A line between pixels this far apart, nm, lies between two windows.
+# Pixels this far apart, nm, belong to two windows of the spectrometer.
 _GAP = 3.0
-# Upper levels this close, eV, are equally filled at any temperature of such a plasma.
-ONE_LEVEL = 0.02
-# A Stark width, nm at 1e17 cm^-3, that only hydrogen-like lines reach.
-_BROAD = 0.5
-# The greatest full widths, nm, at which lines can be told from a bump in the continuum.
-_WIDEST = 5.0
-_WIDEST_BROAD = 15.0
 # In trial widths from the centre: the top of a line, and two bands on each side of it.
 _BANDS = np.array(
     [np.linspace(*ends, 6) for ends in ((-0.25, 0.25), (0.75, 1.5), (1.5, 2.5), (-1.5, -0.75), (-2.5, -1.5))]
 )
-# The top less the bands, so weighted that a parabola gives nothing. A Lorentzian stands out most at `_BEST_TRIAL`.
+# The contrast is the top minus the bands, with weights such that a parabola gives zero.
+# A Lorentzian has most contrast when the trial width is `_BEST_TRIAL` times its own.
 _CONTRAST = np.array([1, -0.73, 0.23, -0.73, 0.23])
 _BEST_TRIAL = 1.45
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """``values`` and ``variance`` are [spectrum, pixel]. A pixel to leave out has 0 and infinity."""
+
+    wavelengths: Array
+    values: Array
+    variance: Array
+
+    def part(self, pixels: slice, binning: int = 1) -> "Spectra":
+        """Return these pixels, averaged in bins."""
+        count = (pixels.stop - pixels.start) // binning
+
+        def mean(array: Array) -> Array:
+            part = array[..., pixels.start : pixels.start + count * binning]
+            return part.reshape(*part.shape[:-1], count, binning).mean(axis=-1) if binning > 1 else part
+
+        return Spectra(mean(self.wavelengths), mean(self.values), mean(self.variance) / binning)
+
+
+def pixel_width(wavelengths: Array) -> float:
+    """Return the median step of sorted wavelengths."""
+    return float(np.sort(np.diff(wavelengths))[(len(wavelengths) - 1) // 2])
 
 
 def within(centers: Array, wavelengths: Array) -> Mask:
@@ -58,7 +81,7 @@ def covered(lines: Sequence[Line], wavelengths: Array) -> list[Line]:
 
 
 def is_broad(line: Line) -> bool:
-    return (line.stark_width or 0) >= _BROAD
+    return (line.stark_width or 0) >= BROAD
 
 
 def is_h_alpha(line: Line) -> bool:
@@ -72,7 +95,7 @@ def has_dip(line: Line) -> bool:
 
 def widest(line: Line, narrowest: float) -> float:
     """Return the greatest width, nm, that is believed of a line."""
-    return (_WIDEST_BROAD if is_broad(line) else _WIDEST) + 2 * narrowest
+    return (WIDEST_BROAD if is_broad(line) else WIDEST) + 2 * narrowest
 
 
 def detector_edges(wavelengths: Array, spectrum: Array, variance: Array) -> Array:
@@ -80,7 +103,7 @@ def detector_edges(wavelengths: Array, spectrum: Array, variance: Array) -> Arra
     jumps = np.abs(np.diff(spectrum))
     slopes = jumps / np.diff(wavelengths)
     around = 13 * uniform_filter1d(slopes, 13) - slopes
-    found = np.flatnonzero((slopes > around) & (jumps**2 > 64 * variance[1:]))
+    found = np.flatnonzero((slopes > around) & (jumps**2 > GROSS**2 * variance[1:]))
     return (wavelengths[found] + wavelengths[found + 1]) / 2
 
 
@@ -100,7 +123,7 @@ def calibration_offset(
     peaks = uniform_filter1d(spectrum, pixels)
     peaks -= minimum_filter1d(peaks, 8 * pixels + 1)
     shifts = np.linspace(-tolerance, tolerance, 2 * int(min(8 * tolerance / narrowest, 500)) + 3)
-    # The root keeps one strong stranger from outvoting the lines; of equal matches the nearest wins.
+    # The root keeps one strong unlisted line from outvoting the listed ones. Of equal matches the nearest wins.
     score = np.sqrt(np.interp(centers + shifts[:, None], wavelengths, peaks)).sum(axis=1)
     return float(shifts[np.argmax(score * (1 - 0.05 * np.abs(shifts) / tolerance))])
 
@@ -145,19 +168,19 @@ def broad_widths(
     best, contrast = contrast.argmax(axis=0), contrast.max(axis=0)
     pixels = np.maximum(places[0, :, 0, -1] - places[0, :, 0, 0], 1)
     beside = np.concatenate([[-np.inf], contrast, [-np.inf]])
-    peaks = (contrast >= beside[:-2]) & (contrast > beside[2:]) & (contrast > 4 * noise / np.sqrt(pixels))
+    peaks = (
+        (contrast >= beside[:-2]) & (contrast > beside[2:]) & (contrast > DETECTED * noise / np.sqrt(pixels))
+    )
     found = sorted(np.flatnonzero(peaks), key=lambda trial: -contrast[trial])
     return [(trials[trial] / _BEST_TRIAL, shifts[best[trial]]) for trial in found]
 
 
-def parting(lines: Sequence[Line], reach: Array) -> Array:
-    """Return the matrix that shares light out by gA among lines from one level that lie within ``reach``, nm."""
-    wavelength, energy, strength = np.array([(a.wavelength, a.energy, a.strength) for a in lines], float).T
-    together = (np.abs(wavelength - wavelength[:, None]) < np.minimum(reach, reach[:, None])) & (
-        np.abs(energy - energy[:, None]) < ONE_LEVEL
-    )
-    shares = np.where(together, strength[:, None], np.eye(len(lines)))
-    return shares / shares.sum(axis=0)
+def one_multiplet(lines: Sequence[Line], reach: Array) -> Mask:
+    """Return [line, line]: where two lines lie within ``reach``, nm, and their ratio is that of their gA."""
+    wavelength, energy, charge = np.array([(a.wavelength, a.energy, a.charge) for a in lines], float).T
+    near = np.abs(wavelength - wavelength[:, None]) < np.minimum(reach, reach[:, None])
+    alike = (np.abs(energy - energy[:, None]) < ONE_LEVEL) & (charge == charge[:, None])
+    return near & alike | np.eye(len(lines), dtype=bool)
 
 
 def overlapping_groups(centers: Array, reaches: Array) -> Array:
