@@ -74,6 +74,8 @@ class Server:
                 self._database.spawn(group.run())
             self._started.set_result(None)
             await self._stopping.wait()
+        # On Windows, each socket that is still waiting would report its end as an error.
+        self._loop.set_exception_handler(lambda *_: None)
         for circuit in context.circuits:
             circuit.client.writer.transport.abort()
         serving.cancel()
