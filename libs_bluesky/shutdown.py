@@ -181,7 +181,8 @@ class _Handler:
                 _state.ending = name, _plan_call()
                 raise
             signal.signal(number, signal.SIG_DFL)
-            signal.raise_signal(number)
+            # Not raise_signal: on Windows that unloads each library first, and can hang there.
+            os.kill(os.getpid(), number)
 
 
 class _CommandHandler:

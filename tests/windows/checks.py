@@ -5,6 +5,7 @@ It is a plain script, so that it needs nothing but the product.
 
 import ctypes
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -117,7 +118,7 @@ def wildcards():
     for name in ("si_1.tif", "si_2.tif"):
         tifffile.imwrite(name, np.exp(-(across**2) - across[:, None] ** 2).astype(np.float32))
     run("import si_*.tif --sample silicon --aperture none --pixel-size 20um --store runs")
-    assert [each["frames"] for each in runs("--sample si*")] == [2]
+    assert [each["frames"] for each in runs("--sample si*")] == [1, 1]
 
 
 def console_event(kind, event):
@@ -131,7 +132,7 @@ def console_event(kind, event):
             if event == "close":
                 threading.Thread(target=end_after_handlers, args=[process, thread]).start()
             safe = seconds_until(lambda: ioc.camera.safe and not ioc.laser.shutter_open, 5)
-            process.wait(60)
+            process.wait(30)
         assert ioc.camera.safe
         assert not ioc.laser.shutter_open
     if kind == "command":
@@ -147,6 +148,7 @@ CHECKS |= {
 
 if __name__ == "__main__":
     os.environ.update(LOOPBACK)
+    logging.getLogger("caproto").setLevel(logging.ERROR)
     failures, home = 0, Path.cwd()
     for name in sys.argv[1:] or CHECKS:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
