@@ -26,6 +26,11 @@ def plume(r, z):
     )
 
 
+def other_plume(r, z):
+    ring = np.exp(-(((r**2 - 0.16) / 0.17) ** 2) - ((z - 1.25) / 0.22) ** 2)
+    return ring + 0.8 * np.exp(-((r / 0.3) ** 2) - ((z - 0.75) / 0.3) ** 2)
+
+
 def absorber(r, z):
     return 1.2 * np.exp(-(r**2 + (z - 1.1) ** 2) / 0.5)
 
@@ -46,7 +51,7 @@ CASES = {
 }
 
 
-def traced(name, peak=2e4, **more):
+def traced(name, peak=2e4, plume=plume, **more):
     aperture, table = CASES[name]
     truth = trace(plume, aperture, SHAPE, PIXEL, peak=peak, **table, **more)
     absorption = truth.absorption if "absorption" in table else None
@@ -61,15 +66,20 @@ def scores(result, truth):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_described_table_is_undone(name):
-    truth, aperture, table, absorption = traced(name, center=40.3)
-    result = Reconstructor(aperture, PIXEL, **table)(truth.noisy(1), absorption=absorption)
-    error, sigma, outside = scores(result, truth.emissivity)
-    assert error < 0.0125
-    assert sigma < 0.025
-    assert outside < 0.12
-    assert result.center == pytest.approx(40.3, abs=0.15)
-    assert set(result.flags) <= {"runs_off_end"}
+def test_described_optics_are_undone_with_error_bars_neither_too_narrow_nor_too_wide(name):
+    found = []
+    for seed, (each, center) in enumerate([(plume, 40.3), (other_plume, 39.6)], 1):
+        truth, aperture, table, absorption = traced(name, plume=each, center=center)
+        for frame in (truth.noisy(seed), truth.noisy(seed + 10)):
+            result = Reconstructor(aperture, PIXEL, **table)(frame, absorption=absorption)
+            found.append(scores(result, truth.emissivity))
+            assert result.center == pytest.approx(center, abs=0.15)
+            assert set(result.flags) <= {"runs_off_end"}
+    error, sigma, outside = np.transpose(found)
+    assert error.max() < 0.0125
+    assert 0.4 < (sigma / error).mean() < 1.6
+    assert outside.max() < 0.12
+    assert outside.mean() < 0.07
 
 
 @pytest.mark.parametrize("name", ["mirror", "lopsided blur", "defocus", "tall rows", "all"])
@@ -112,12 +122,30 @@ def test_nothing_lies_below_the_surface():
     assert worst(result.projection, expected) < 0.02
 
 
-def test_a_table_of_zeros_changes_no_number():
+@pytest.mark.parametrize(
+    ("described", "absorption"),
+    [
+        ({"blur": 0, "defocus": 0}, 0),
+        ({"blur": 1e-9, "defocus": 1e-9}, 1e-9),
+        ({"blur": [[1.0]], "blur_error": 1e-9, "defocus_error": 1e-9}, 0),
+        ({"surface": Surface(-100, 5.0, 0.5, row_error=1)}, 0),
+    ],
+)
+def test_optics_too_slight_to_matter_change_no_number(described, absorption):
+    frame = traced("defocus")[0].noisy(3)
+    plain = Reconstructor(F2, PIXEL)(frame)
+    slight = Reconstructor(F2, PIXEL, **described)(frame, absorption=np.full(41, absorption))
+    np.testing.assert_array_equal(slight.emissivity, plain.emissivity)
+    np.testing.assert_array_equal(slight.sigma, plain.sigma)
+
+
+@pytest.mark.parametrize(("described", "absorption"), [({"blur_error": 0.002}, 0), ({}, 5e-4)])
+def test_optics_that_just_matter_change_little(described, absorption):
     frame = trace(plume, F2, SHAPE, PIXEL, peak=2e4).noisy(3)
     plain = Reconstructor(F2, PIXEL)(frame)
-    zeros = Reconstructor(F2, PIXEL, blur=0, defocus=0)(frame, absorption=np.zeros(41))
-    np.testing.assert_array_equal(zeros.emissivity, plain.emissivity)
-    np.testing.assert_array_equal(zeros.sigma, plain.sigma)
+    slight = Reconstructor(F2, PIXEL, **described)(frame, absorption=np.full(41, absorption))
+    assert np.mean(np.abs(slight.emissivity - plain.emissivity) > 2 * plain.sigma) < 0.05
+    assert slight.flags == plain.flags
 
 
 @pytest.mark.parametrize(
