@@ -140,7 +140,8 @@ def _by_height(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
     design = (heights.at(rows[is_read]) @ heights.from_nodes).astype(float)
     bends = np.diff(np.eye(heights.size), 3, axis=0)
     nodes = np.linalg.solve(design.T @ design + 1e-4 * bends.T @ bends, design.T @ values[is_read])
-    coefficients = _coefficients(nodes, basis).astype(np.float32)
+    amounts = nodes if optics.absorption is not None else heights.from_nodes @ nodes
+    coefficients = _coefficients(amounts, basis).astype(np.float32)
 
     slices = Slices(optics, basis, np.pi / heights.spacing)
     cells = Cells(optics, range(len(values)), aspect, max(1, int(heights.spacing / aspect)))

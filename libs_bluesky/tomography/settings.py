@@ -14,9 +14,8 @@ from ..options.settings import PlumeOptions, SolverOptions
 from ..options.values import Length, Model, Position, Width, check, check_attributes
 from .arrays import Array
 from .optics import Absorption, Optics, Sample, StatedErrors
-from .optics.apertures import Aperture
+from .optics.apertures import Aperture, rounded
 from .optics.blur import FWHM_PER_SIGMA, Blur, checked_kernel
-from .optics.rounding import rounded
 from .optics.surface import Surface
 
 # The rms slope of rays along the axis. Up to the first an aperture is a slit, whose rows are solved alike;

@@ -5,7 +5,7 @@ wavenumber, as in `gsvd`, and the data are the cosine amplitudes of bins of rows
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -121,40 +121,52 @@ def images_by_height(
 ) -> Array:
     """Return [q, node, cell, source]: the image, before the blur, of what each source holds at each node.
 
-    ``sources`` gives a plane's emissivity, [node, x, source]; its first axis is 1 long if all nodes are alike.
+    ``sources`` gives the emissivity in one of the front planes, [node, x, source]; its first axis is 1 long if all
+    nodes are alike. Only absorption needs the nodes. Without it, the axial cosines take their place.
     """
-    passed: Transmission = {(0, 0): np.ones((len(slices.depths), 1, 1), np.float32)}
-    if slices.optics.absorption is not None:
+    half, is_clear = len(slices.depths) // 2, slices.optics.absorption is None
+    passed: Transmission = {(0, 0): np.ones((2 * half, 1, 1), np.float32)}
+    if not is_clear:
         passed = transmission_at(slices, heights.nodes, heights.aspect)
-    visible, from_nodes = slices.visible(cells.middles, cells.sizes), heights.from_nodes
+    visible, from_nodes = slices.visible(cells.middles, cells.sizes), heights.from_nodes.T
     phases = {power: slices.phases(power) for power in {across for across, _ in passed}}
     shape = slices.q.size, heights.size, cells.middles.size
-    planes = np.arange(len(slices.depths))
+
+    def terms(plane: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the phases [q, bundle], the weights [bundle, node * cell] and the emission [node, q, source]."""
+        seen, direct, mirrored = slices.sources(plane, cells.middles, cells.sizes)
+        waves = heights.at(seen, cells.sizes).mT
+        means = np.sinc(np.outer(slices.thickness[plane], heights.wavenumbers / (2 * np.pi)))
+        waves = waves * means[..., None].astype(np.float32)
+        waves, source = (
+            waves if is_clear else from_nodes @ waves,
+            sources(max(plane - half, half - 1 - plane)),
+        )
+        for (across, along), part in passed.items():
+            # Mirrored light left the plume downwards.
+            light = (direct + (-1) ** along * mirrored) * visible * slices.v[:, None] ** along
+            weights = (waves * light[:, None].astype(np.float32)).reshape(len(waves), -1)
+            yield phases[across][plane], weights, slices.waves[across % 2] @ (part[plane][..., None] * source)
+
     images = np.zeros(1, np.float32)
     for chunk in np.array_split(
-        planes, min(planes.size, 1 + planes.size * len(passed) * math.prod(shape) // _CHUNK)
+        np.arange(2 * half), min(half, 1 + 2 * half * len(passed) * math.prod(shape) // _CHUNK)
     ):
-        gathered, emitted = [], []
-        for plane in chunk:
-            seen, direct, mirrored = slices.sources(slices.depths[plane], cells.middles, cells.sizes)
-            nodes, source = from_nodes.T @ heights.at(seen, cells.sizes).swapaxes(1, 2), sources(plane)
-            for (across, along), part in passed.items():
-                # Mirrored light left the plume downwards.
-                light = (direct + (-1) ** along * mirrored) * visible * slices.v[:, None] ** along
-                weighted = nodes * light[:, None].astype(np.float32)
-                gathered.append(phases[across][plane] @ weighted.reshape(len(nodes), -1))
-                emitted.append(slices.waves[across % 2] @ (part[plane][..., None] * source))
+        found = [(phase @ weights, emission) for plane in chunk for phase, weights, emission in terms(plane)]
+        gathered, emitted = zip(*found, strict=True)
         by_plane = np.stack(gathered, axis=1).reshape(shape[0], len(gathered), *shape[1:])
         images = images + by_plane.transpose(0, 2, 3, 1) @ np.stack(emitted, axis=2).swapaxes(0, 1)
     return images
 
 
 def _images(optics: Optics, grid: Grid) -> Array:
-    heights = grid.heights
+    heights, (across, chosen, _) = grid.heights, _products(grid)
     slices = Slices(optics, grid.basis, np.pi / heights.spacing)
     cells = Cells(optics, grid.rows, heights.aspect, grid.binning)
-    by_node = images_by_height(slices, heights, cells, lambda plane: slices.splines[plane].toarray()[None])
-    by_cell = grid.transposed(heights.at(heights.nodes).T @ by_node.swapaxes(1, 2))
+    images = images_by_height(slices, heights, cells, lambda plane: slices.splines[plane, None] @ across.T)
+    if optics.absorption is not None:
+        images = (heights.at(heights.nodes).T @ images.reshape(*images.shape[:2], -1)).reshape(images.shape)
+    by_cell = images.swapaxes(1, 2).reshape(slices.q.size, cells.middles.size, -1)[..., chosen]
     by_bin = np.array([grid.binned(rows) for rows in cells.to_rows(slices.q)]) @ by_cell
     return np.tensordot(slices.to_amplitudes, by_bin, 1).swapaxes(0, 1).reshape(-1, by_bin.shape[-1])
 

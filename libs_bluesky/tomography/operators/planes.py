@@ -1,8 +1,8 @@
 """The image of an axial plume, cut into planes that face the lens.
 
 The ray into the pixel at (y, z) crosses the plane at depth d in (y + dy + d u, z + dz + d v); see `Rays`. Each plane's
-image is thus the plane itself, shifted: in Fourier space, a phase for each ray. `WaveImages` sums the phases over the
-whole aperture. `Slices` keeps bundles of rays apart, so that a sample can hide or mirror some of them.
+image is thus the plane itself, shifted: in Fourier space, a phase for each ray. `Slices` sums the phases over
+bundles of rays, of which a sample can hide or mirror some. `WaveImages` goes on to sum over the whole aperture.
 """
 
 import math
@@ -10,8 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate1d
-from scipy.sparse import csr_array
 
 from ...numerics.arrays import Array
 from ..arrays import sharing_matrix
@@ -22,15 +20,16 @@ from .cosines import first_cosines
 
 # In units of the knots' Nyquist wavenumber. Beyond it a smooth plume has nothing left.
 _BANDWIDTH = 1.5
-# The most that a phase turns between neighbouring slopes of the aperture.
-_RADIANS = 3.0
-_FEWEST_SLOPES = 64
-_BINS_ACROSS = 129
-_FEWEST_STRIPS, _MOST_STRIPS = 12, 64
+# The most that the finest wave's phase turns between neighbouring bins of u, and across a strip of v.
+_RADIANS_ACROSS, _RADIANS_ALONG = 3.0, 4.7
+_FEWEST_BINS = 96
+_FEWEST_STRIPS, _MOST_STRIPS = 12, 128
 
 
-class Planes:
-    """The planes that a ``basis`` needs, for axial wavenumbers up to ``along``.
+class Slices:
+    """The planes and bundles of rays that a ``basis`` needs, for axial wavenumbers up to ``along``.
+
+    With no such wavenumber, they are those of a row that stands alone.
 
     Attributes
     ----------
@@ -38,9 +37,11 @@ class Planes:
         Of the planes, from the back; between them; and of the samples in the right half of each.
     q, to_amplitudes
         The wavenumbers across, and [cosine, q]: the cosine amplitudes of a row that they make.
+    v, rises, thickness
+        Each bundle's slope. [plane, bundle]: how far above its pixel it crosses a plane, and over what range.
     """
 
-    def __init__(self, optics: Optics, basis: Basis, along: float) -> None:
+    def __init__(self, optics: Optics, basis: Basis, along: float = 0.0) -> None:
         self.optics, self.basis, chords = optics, basis, optics.chords
         widest, limit = max(-chords.left.min(), chords.right.max()), _BANDWIDTH * np.pi / basis.spacing
         # Neither the finest spline nor the steepest ray's phase may turn a whole cycle from plane to plane.
@@ -58,18 +59,27 @@ class Planes:
         waves[0] /= 2
         self.to_amplitudes = first_cosines(waves, False, basis.cosines)[0].T.astype(np.float32)
 
-    @cached_property
-    def front_splines(self) -> csr_array:
-        """The splines' values in the planes nearer than the axis, [plane and x, spline]."""
-        radii = np.minimum(np.hypot(self.depths[len(self.depths) // 2 :, None], self.x), self.basis.reach)
-        return self.basis.at(radii.ravel()).astype(np.float32)
+        lever = basis.reach + np.abs(optics.rays().focus).max()
+        turns = limit * lever * (chords.right.max() - chords.left.min()) / _RADIANS_ACROSS
+        self._rays = rays = optics.rays(_FEWEST_BINS * min(max(1, round(turns / _FEWEST_BINS)), 4))
+        lowest, highest = (rays.v - rays.height / 2).min(), (rays.v + rays.height / 2).max()
+        strips = min(
+            _FEWEST_STRIPS + math.ceil(along * lever * (highest - lowest) / _RADIANS_ALONG), _MOST_STRIPS
+        )
+        self._bundle = np.unique((rays.v - lowest) // ((highest - lowest) / strips), return_inverse=True)[1]
+        self.v, dz = _means(self._bundle, rays.light, rays.v, rays.dz)
+        dv, ddz = rays.v - self.v[self._bundle], rays.dz - dz[self._bundle]
+        moments = _means(self._bundle, rays.light, dv**2, 2 * dv * ddz, ddz**2)
+        self.rises = np.outer(self.depths, self.v) + dz
+        self.thickness = np.sqrt(np.abs(12 * np.vander(self.depths, 3) @ moments))
+        self._bins = max(_FEWEST_BINS, min(math.ceil(turns), 4 * _FEWEST_BINS))
+        self._is_lone = not along
 
     @cached_property
-    def splines(self) -> list[csr_array]:
-        """For each plane, the splines' values, [x, spline]."""
-        values = self.front_splines
-        front = [values[start : start + self.x.size] for start in range(0, values.shape[0], self.x.size)]
-        return front[::-1] + front
+    def splines(self) -> Array:
+        """[plane, x, spline] in the planes nearer than the axis. Those behind it are their mirror images."""
+        radii = np.hypot(self.depths[len(self.depths) // 2 :, None], self.x)
+        return self.basis.at(radii).astype(np.float32).toarray().reshape(*radii.shape, -1)
 
     @cached_property
     def waves(self) -> Array:
@@ -77,127 +87,27 @@ class Planes:
         angle = np.outer(self.q, self.x)
         return (np.array([np.cos(angle), np.sin(angle)]) * self.basis.spacing * self.step).astype(np.float32)
 
-
-class WaveImages(NamedTuple):
-    """The images of waves along the axis, through optics that are the same at every height.
-
-    A plane reaches the image at the wavenumbers (q, k) times the mean over the rays of cos(q y) cos(k z), where
-    (y, z) is the ray's shift. Folding the frame averages (q, k) with (-q, k), which leaves this real operator for
-    every aperture, symmetric or not. The blur is one more factor of (q, k).
-
-    Attributes
-    ----------
-    rises, phases
-        [plane, rise]: the shifts z. [plane, q, rise]: the light that has each, times cos(q y).
-    sections
-        [q, plane, spline]: the Fourier transform of each spline in each plane.
-    """
-
-    optics: Optics
-    q: Array
-    to_amplitudes: Array
-    rises: Array
-    phases: Array
-    sections: Array
-
-    def at(self, wavenumbers: Array) -> Array:
-        """Return the cosine amplitudes that each spline gives, [wavenumber, cosine, spline]."""
-        passed = self.phases @ np.cos(np.multiply.outer(self.rises, wavenumbers, dtype=np.float32))
-        images = passed.transpose(1, 2, 0) @ self.sections
-        if self.optics.blur is not None:
-            images *= self.optics.blur.transfer(self.q, wavenumbers).real[..., None]
-        return self.to_amplitudes @ images.swapaxes(0, 1)
-
-
-@operator
-def wave_images(optics: Optics, basis: Basis, highest: float) -> WaveImages:
-    """Return what all axial wavenumbers up to ``highest`` share."""
-    planes = Planes(optics, basis, highest)
-    q, front = planes.q.astype(np.float32), len(planes.depths) // 2
-    # Planes at d and -d hold the same.
-    levers = planes.depths[front:, None] + ([optics.defocus, -optics.defocus] if optics.defocus else [0])
-    u, v, light = _light(optics, q[-1] * levers.max(), highest * levers.max())
-    shifts, rises = (np.multiply.outer(levers, each).astype(np.float32) for each in (u, v))
-    light *= 2 / levers.shape[1]
-    phases = np.array([np.cos(np.multiply.outer(q, each)).reshape(-1, u.size) @ light for each in shifts])
-
-    values = planes.front_splines.tocoo()
-    plane, x = np.divmod(values.row, planes.x.size)
-    splines = csr_array(
-        (values.data, (plane * basis.size + values.col, x)), (front * basis.size, planes.x.size)
-    )
-    sections = np.ascontiguousarray((splines @ planes.waves[0].T).T).reshape(-1, front, basis.size)
-    return WaveImages(
-        optics,
-        planes.q,
-        planes.to_amplitudes,
-        rises.reshape(front, -1),
-        phases.reshape(front, q.size, -1),
-        sections,
-    )
-
-
-def _light(optics: Optics, across: float, along: float) -> tuple[Array, Array, Array]:
-    """Return slopes |u| and |v|, and the light at each pair, for phases of so many radians a unit of slope."""
-    chords = optics.chords
-    most = max(-chords.left.min(), chords.right.max()), np.abs(chords.v).max() + 1e-9
-    sizes = [max(_FEWEST_SLOPES, math.ceil(turn / _RADIANS)) for turn in np.multiply(most, (across, along))]
-    rays = optics.rays(2 * sizes[0])
-    u, v = (np.arange(size + 3) / size * end for size, end in zip(sizes, most, strict=True))
-    return u, v, _histogram(rays.u / u[1], rays.v / v[1], rays.light, (u.size, v.size))
-
-
-def _histogram(across: Array, along: Array, light: Array, shape: tuple[int, int]) -> Array:
-    """Return the ``light`` at these places, folded into one quadrant of a grid of unit steps."""
-    columns, rows = sharing_matrix(np.abs(across), shape[0], light), sharing_matrix(np.abs(along), shape[1])
-    counts = (columns.T @ rows).toarray()
-    for axis in (0, 1):
-        # Sharing light between two steps widens it a little; this takes that back.
-        np.moveaxis(counts, axis, 0)[0] *= 2
-        counts = correlate1d(counts, [-1 / 12, 7 / 6, -1 / 12], axis=axis, mode="mirror")
-        np.moveaxis(counts, axis, 0)[0] /= 2
-    return counts.astype(np.float32)
-
-
-class Slices(Planes):
-    """Planes, and bundles of rays that rise alike. With no axial wavenumber ``along``, for a row that stands alone.
-
-    Attributes
-    ----------
-    v, dz
-        Each bundle's slope and displacement along the axis.
-    """
-
-    def __init__(self, optics: Optics, basis: Basis, along: float = 0.0) -> None:
-        super().__init__(optics, basis, along)
-        self._rays = rays = optics.rays(96)
-        lowest, highest = (rays.v - rays.height / 2).min(), (rays.v + rays.height / 2).max()
-        # Strips must be so close that the finest axial wave cannot tell them from a whole aperture.
-        turns = along * (basis.radius + abs(rays.weight @ rays.focus)) * (highest - lowest) / (1.5 * np.pi)
-        strips = min(_FEWEST_STRIPS + math.ceil(turns), _MOST_STRIPS) if along else _MOST_STRIPS
-        self._strip_width = (highest - lowest) / strips
-        self._bundle = bundle = np.unique((rays.v - lowest) // self._strip_width, return_inverse=True)[1]
-        self.v, self.dz, self._focus = _means(bundle, rays.light, rays.v, rays.dz, rays.focus)
-
-        # A row that stands alone is taken to cross a sphere's centre, as in the ideal model.
-        u, light = (rays.u, rays.light) if along else _in_a_sphere(rays)
-        self._u, step = np.linspace(u.min(), u.max(), _BINS_ACROSS - 1, retstep=True)
-        self._u = np.append(self._u, u.max() + step)
-        places = bundle * _BINS_ACROSS + (u - u.min()) / step
-        shares = sharing_matrix(places, self.v.size * _BINS_ACROSS, light).T.astype(np.float32)
-        turn = (
-            np.outer(rays.dy.astype(np.float32), self.q.astype(np.float32))
-            if rays.spread
-            else np.zeros((u.size, 1))
-        )
-        moved = (shares @ np.cos(turn) + 1j * (shares @ np.sin(turn))).astype(np.complex64)
-        self._light = np.ascontiguousarray(moved.reshape(self.v.size, _BINS_ACROSS, -1).T)
-
     def phases(self, power: int = 0) -> Array:
         """Return [plane, q, bundle]: what each passes of a plane's wave, its light weighted by ``u ** power``."""
-        turn = np.multiply.outer(self.q, np.outer(self.depths, self._u), dtype=np.float32)
-        light = self._light * (self._u[:, None] ** power).astype(np.float32) * (-1j) ** (power % 2)
-        return (np.cos(turn) @ light.real.copy() - np.sin(turn) @ light.imag.copy()).swapaxes(0, 1)
+        rays, q = self._rays, self.q.astype(np.float32)
+        # A row that stands alone is taken to cross a sphere's centre, as in the ideal model.
+        u, light = _in_a_sphere(rays) if self._is_lone else (rays.u, rays.light)
+        step = np.ptp(u) / (self._bins - 2)
+        places = self._bundle * self._bins + (u - u.min()) / step
+        shares = sharing_matrix(places, self.v.size * self._bins, light * u**power).T
+        displaced = np.outer(rays.dy.astype(np.float32), q if rays.spread else q[:1]) - np.float32(
+            power % 2 * np.pi / 2
+        )
+        cosines, sines = (
+            np.ascontiguousarray((shares @ wave(displaced)).reshape(self.v.size, self._bins, -1).T)
+            for wave in (np.cos, np.sin)
+        )
+        front = np.outer(q, self.depths[len(self.depths) // 2 :]).astype(np.float32)[..., None]
+        turn = front * (u.min() + step * np.arange(self._bins)).astype(np.float32)
+        even, odd = np.cos(turn) @ cosines, np.sin(turn) @ sines
+        # Sharing light between two bins widens the aperture a little; this takes that back.
+        narrowing = (7 - np.cos(front * np.float32(step))) / 6
+        return np.hstack([(narrowing * (even + odd))[:, ::-1], narrowing * (even - odd)]).swapaxes(0, 1)
 
     def visible(self, middles: Array, sizes: Array) -> Array:
         """Return [bundle, cell]: the part of each bundle that clears the sample's edge, for cells along the axis."""
@@ -212,15 +122,13 @@ class Slices(Planes):
         shares = (self._bundle[first] == np.arange(self.v.size)[:, None]) * np.bincount(part, rays.light)
         return shares @ clear / shares.sum(axis=1, keepdims=True)
 
-    def sources(self, depth: float, middles: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    def sources(self, plane: int, middles: Array, sizes: Array) -> tuple[Array, Array, Array]:
         """Return the height in a plane that each [bundle, cell] sees, and the parts seen directly and mirrored."""
-        sample = self.optics.sample
-        heights = middles + (depth * self.v + self.dz)[:, None]
+        sample, depth, heights = self.optics.sample, self.depths[plane], middles + self.rises[plane, :, None]
         if sample is None:
             return heights, np.ones_like(heights), np.zeros_like(heights)
         # The emissivity jumps at the surface, which may cut through a cell, a plane or a bundle.
-        within = np.hypot(self.step * self.v, (depth + self._focus) * self._strip_width)
-        widths = np.hypot(sizes, within[:, None])
+        widths = np.hypot(sizes, np.hypot(self.step * self.v, self.thickness[plane])[:, None])
         heights -= sample.height
         direct = _above(heights, widths)
         mirrored = (1 - direct) * (sample.reflectance if depth < sample.edge_distance else 0.0)
@@ -230,14 +138,63 @@ class Slices(Planes):
     def row_phases(self, power: int = 0) -> Array:
         """Return [plane, q]: `phases` over all that a lone row at height 0 sees, of a plume alike at all heights."""
         row, blur = np.zeros(1), self.optics.blur
-        seen = self.visible(row, row) * [sum(self.sources(depth, row, row)[1:]) for depth in self.depths]
+        seen = self.visible(row, row) * [sum(self.sources(i, row, row)[1:]) for i in range(len(self.depths))]
         phases = (self.phases(power) @ seen)[..., 0]
         return phases if blur is None else phases * blur.transfer(self.q, row).real[:, 0]
 
     def row_image(self) -> Array:
         """Return the cosine amplitudes, [cosine, spline], that each spline gives in a row that stands alone."""
-        planes = zip(self.row_phases(), self.splines, strict=True)
-        return self.to_amplitudes @ sum(phases[:, None] * (self.waves[0] @ each) for phases, each in planes)
+        phases = sum(both_sides(self.row_phases()))
+        return self.to_amplitudes @ np.einsum("pq,pqs->qs", phases, self.waves[0] @ self.splines)
+
+
+def both_sides(by_plane: Array) -> tuple[Array, Array]:
+    """Return the planes in front of the axis, and their mirror images behind it."""
+    half = len(by_plane) // 2
+    return by_plane[half:], by_plane[half - 1 :: -1]
+
+
+class WaveImages(NamedTuple):
+    """The images of waves along the axis, through optics that are the same at every height.
+
+    A plane reaches the image at the wavenumbers (q, k) times the mean over the rays of cos(q y) cos(k z), where
+    (y, z) is the ray's shift. Folding the frame averages (q, k) with (-q, k), which leaves this real operator for
+    every aperture, symmetric or not. The blur is one more factor of (q, k).
+
+    Attributes
+    ----------
+    rises, thickness, phases
+        Those of `Slices`, with each plane's mirror image as further bundles.
+    sections
+        [q, plane, spline]: the Fourier transform of each spline in each plane.
+    """
+
+    optics: Optics
+    q: Array
+    to_amplitudes: Array
+    rises: Array
+    thickness: Array
+    phases: Array
+    sections: Array
+
+    def at(self, wavenumbers: Array) -> Array:
+        """Return the cosine amplitudes that each spline gives, [wavenumber, cosine, spline]."""
+        k = wavenumbers.astype(np.float32)
+        waves = np.cos(self.rises[..., None] * k) * np.sinc(self.thickness[..., None] * (k / (2 * np.pi)))
+        images = (self.phases @ waves).transpose(1, 2, 0) @ self.sections
+        if self.optics.blur is not None:
+            images *= self.optics.blur.transfer(self.q, wavenumbers).real[..., None]
+        return self.to_amplitudes @ images.swapaxes(0, 1)
+
+
+@operator
+def wave_images(optics: Optics, basis: Basis, highest: float) -> WaveImages:
+    """Return what all axial wavenumbers up to ``highest`` share."""
+    slices = Slices(optics, basis, highest + 1e-9)
+    bundles = slices.rises, slices.thickness, slices.phases()
+    folded = (np.concatenate(both_sides(each), axis=-1, dtype=np.float32) for each in bundles)
+    sections = np.ascontiguousarray((slices.waves[0] @ slices.splines).swapaxes(0, 1))
+    return WaveImages(optics, slices.q, slices.to_amplitudes, *folded, sections)
 
 
 @operator
