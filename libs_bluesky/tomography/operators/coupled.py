@@ -185,7 +185,9 @@ def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
     seen = np.flatnonzero(squared_values > 1e-15 * squared_values[-1])[::-1]
     shapes = shapes[:, seen] / np.sqrt(squared_values[seen])
     solution_vectors = np.multiply(shapes.T, deviations, order="C").astype(np.float32)
-    return GSVD((images @ shapes).astype(np.float32), solution_vectors, squared_values[seen])
+    return GSVD(
+        (images @ shapes).astype(np.float32), solution_vectors, squared_values[seen], np.ones(seen.size)
+    )
 
 
 @operator

@@ -38,11 +38,14 @@ class GSVD(NamedTuple):
         [mode, spline]: the emissivity that gives each data vector.
     squared_values
         [mode] or [wavenumber, mode]: the squared generalised singular values, s**2, from the largest down.
+    squared_norms
+        Of the solution vectors, likewise.
     """
 
     data_vectors: Array
     solution_vectors: Array
     squared_values: Array
+    squared_norms: Array
 
 
 def orders(basis: Basis) -> tuple[int, ...]:
@@ -141,5 +144,5 @@ def _decompose(images: Array, basis: Basis, order: int, k: Array | float = 0.0) 
         data_vectors /= values[..., None, :]
     # A mode that the aperture hides entirely must not divide by zero; the penalty removes it.
     values = np.maximum(values, 1e-13 * values[..., :1])
-    solution_vectors = turn / values[..., None] @ unit_roughness.mT
-    return GSVD(data_vectors.astype(np.float32), solution_vectors.astype(np.float32), values**2)
+    solutions = (turn / values[..., None] @ unit_roughness.mT).astype(np.float32)
+    return GSVD(data_vectors.astype(np.float32), solutions, values**2, np.vecdot(solutions, solutions))

@@ -192,9 +192,11 @@ def wave_images(optics: Optics, basis: Basis, highest: float) -> WaveImages:
     """Return what all axial wavenumbers up to ``highest`` share."""
     slices = Slices(optics, basis, highest + 1e-9)
     bundles = slices.rises, slices.thickness, slices.phases()
-    folded = (np.concatenate(both_sides(each), axis=-1, dtype=np.float32) for each in bundles)
+    rises, thickness, phases = (
+        np.concatenate(both_sides(each), axis=-1, dtype=np.float32) for each in bundles
+    )
     sections = np.ascontiguousarray((slices.waves[0] @ slices.splines).swapaxes(0, 1))
-    return WaveImages(optics, slices.q, slices.to_amplitudes, *folded, sections)
+    return WaveImages(optics, slices.q, slices.to_amplitudes, rises, thickness, phases, sections)
 
 
 @operator

@@ -53,7 +53,9 @@ class CoupledModes:
         self.grid = grid = Grid.over(problem.radius, low - below, high + above, rows, aspect, unknowns)
         self.basis = grid.basis
         self.heights: Heights | None = grid.heights
-        self._data_vectors, self._solution_vectors, self.squared_values = coupled_gsvd(problem.optics, grid)
+        self._data_vectors, self._solution_vectors, self.squared_values, _ = coupled_gsvd(
+            problem.optics, grid
+        )
 
         data = to_cosines(grid.binned(problem.values), problem.staggered)
         self.amplitudes = data[:, : self.basis.cosines].ravel() @ self._data_vectors

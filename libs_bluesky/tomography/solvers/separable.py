@@ -70,13 +70,13 @@ class Spectrum:
             self.is_limited |= self.room < count
             count = min(max(_ALWAYS_READ, BLOCK * math.ceil(_HEADROOM * waves / BLOCK)), self.room)
 
-        cosines, beyond = self.basis.cosines, float(problem.pooled(beyond).sum())
+        cosines, finer = self.basis.cosines, float(problem.pooled(beyond).sum())
         self.amplitudes = amplitudes[:count, :cosines]
-        left = float(power[:count, cosines:].sum() + power[count:].sum()) + beyond
+        left = float(power[:count, cosines:].sum() + power[count:].sum()) + finer
         expected = along[:, :count].sum(1) @ across[:, cosines:].sum(1) + along[:, count:].sum(
             1
         ) @ across.sum(1)
-        self.leftover = Misfit(left, float(expected), float(power.sum()) + beyond, len(power) * (radius + 1))
+        self.leftover = Misfit(left, float(expected), float(power.sum()) + finer, len(power) * (radius + 1))
 
 
 class SeparableModes:
@@ -104,7 +104,7 @@ class SeparableModes:
 
         wide = problem.optics, lent, order, (self._step or 0.0) / zoom, self._room, self._count
         gsvds = wide_gsvd(*wide) if problem.is_wide else [self._shared_gsvd()]
-        self._data_vectors, self._solution_vectors, values = zip(*gsvds, strict=True)
+        self._data_vectors, self._solution_vectors, values, self._norms = zip(*gsvds, strict=True)
         self.squared_values = np.vstack(values) / zoom ** (2 * order + 2)
         self.amplitudes = self._in_modes(spectrum.amplitudes)
 
@@ -191,8 +191,7 @@ class SeparableModes:
         """Return the middle wavenumber of each group, and how many times its own noise the group holds in a row."""
         if self.heights is None:
             return [(0, 1.0)]
-        norms = np.vstack([np.vecdot(block, block) for block in self._solution_vectors])
-        own = (np.square(factors * self._gain) * self.noise * norms).sum(axis=1) + 1e-300
+        own = (np.square(factors * self._gain) * self.noise * np.vstack(self._norms)).sum(axis=1) + 1e-300
         total = np.cumsum(own)
         waves = np.searchsorted(total, (np.arange(_GROUPS) + 0.5) / _GROUPS * total[-1])
         return [(wave, total[-1] / _GROUPS / own[wave] / len(self.problem.values)) for wave in waves]

@@ -47,8 +47,8 @@ class Errors(NamedTuple):
         sigma = scaled(np.sqrt(variance, dtype=np.float32), self.scale)
         if sigma.shape == self.shape:
             return sigma
-        by_row = interpolated_rows(sigma, np.arange(self.shape[0]), self.rows)
-        return by_row @ interpolation_matrix(np.arange(self.shape[1]), self.radii).T
+        by_radius = sigma @ interpolation_matrix(np.arange(self.shape[1]), self.radii).T
+        return interpolated_rows(by_radius, np.arange(self.shape[0]), self.rows)
 
 
 class Solution(NamedTuple):
