@@ -154,10 +154,6 @@ def axis_columns(values: NDArray[Any], labels: tuple[str, ...]) -> dict[int, Kin
         untitled = {0} if begins_with_axis(values) else set()
     elif counts_up(values[:, 0]):
         untitled.add(0)
-    # Wavelengths may follow the numbers of the lines.
-    numbered = untitled == {0} and not axes and len(values) >= CONVINCING and counts_up(values[:, 0])
-    if numbered and begins_with_axis(rest := values[:, 1:]):
-        untitled |= {1} if is_even(rest[:, 0]) and not is_whole(rest[:, 0]) else set()
     return {place: "index" if counts_up(values[:, place]) else None for place in untitled} | axes
 
 
@@ -171,7 +167,9 @@ def _steady_columns(
     steady = np.zeros(len(labels), bool)
     for place in np.flatnonzero(~noisy) if len(values) > 3 else ():
         column = values[np.isfinite(values[:, place]), place]
-        steady[place] = is_even(column, _STEADY if noisy.any() else 0.9) and not COUNTS.search(labels[place])
+        steady[place] = is_even(
+            column, _STEADY if 3 * noisy.sum() >= len(labels) else 0.9
+        ) and not COUNTS.search(labels[place])
     steady[list(titled)] = True
     copies = np.asarray((head == head[:, :1]).all(axis=0))
     if (
@@ -181,15 +179,25 @@ def _steady_columns(
     ):
         return set(range(0, len(labels), 2))
     rest = ~steady & np.isfinite(head).any(axis=0)
-    # Three steady columns side by side, or smooth counts beside them, are the mark of a smooth image.
-    if not rest.any() or (steady[:-2] & steady[1:-1] & steady[2:]).any():
+    # Steady columns side by side are the mark of a smooth image, unless one is titled or numbers the lines.
+    plain = steady & ~(head[1:] == head[:-1] + 1).all(axis=0)
+    plain[list(titled)] = False
+    if 2 * noisy[rest].sum() > rest.sum() and not (plain[:-1] & plain[1:]).any():
+        return set(np.flatnonzero(steady if len(values) >= CONVINCING else steady & copies).tolist())
+    # Smooth counts may be steady too. So an axis must be even and stand at an end, unlike the counts beside it.
+    ends = {place for place in (0, 1, len(labels) - 1) if steady[place : place + 1].any()}
+    ends = {place for place in ends if is_even(values[:, place])} | titled.keys()
+    counts = [place for place in range(len(labels)) if place not in ends]
+    alike = is_even if len(counts) == 1 else _is_strictly_ordered
+    if len(values) < CONVINCING or not counts or any(alike(values[:, counts[end]]) for end in (0, -1)):
         return set()
-    one_profile = (
-        rest.sum() == 1 and steady.sum() == 1 + counts_up(head[:, 0]) and {*titled.values()} <= {"index"}
-    )
-    if len(values) < CONVINCING or not (2 * noisy[rest].sum() > rest.sum() or one_profile):
-        steady &= copies
-    return set(np.flatnonzero(steady).tolist())
+    if {*titled.values()} - {"index"}:
+        return set()
+    return ends if 0 in ends or len(labels) == 2 else ends - {1}
+
+
+def _is_strictly_ordered(values: NDArray[Any]) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
 def _repeats_or_runs(column: NDArray[Any]) -> bool:

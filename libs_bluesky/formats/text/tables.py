@@ -333,12 +333,15 @@ class _WordColumns:
         heads = [line.lstrip("#% ") for line in lines[:100] if _REMARKS.search(line)]
         if len(texts) < 2 or not (worded or heads):
             return None
-        # Lines are sampled by their digits, so that a few wide rows outweigh a header of many short lines.
-        ends = np.cumsum(
-            [len(x) - len(x.translate(None, b"0123456789")) for x in map(str.encode, texts.values())]
-        )
-        picked = np.array(list(texts))[np.searchsorted(ends, np.linspace(0, ends[-1], 40))].tolist()
-        sample = [texts[n] for n in picked[10:30]]
+        # Rows look alike, unlike the lines of a header. They are the lines of the shape with the most digits.
+        shapes = {n: _shape(texts[n]) for n in list(texts)[:: 1 + len(texts) // _SAMPLE_LINES]}
+        digits = Counter[str]()
+        for n, shape in shapes.items():
+            digits[shape] += sum(map(str.isdigit, texts[n][:2000]))
+        picked = [n for n, shape in shapes.items() if shape == digits.most_common(1)[0][0]][-20:]
+        if 3 * digits[shapes[picked[0]]] < digits.total():
+            return None
+        sample = [texts[n] for n in picked]
         spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d", line) for line in sample)
         dialect = Dialect(None if (mark := find_delimiter(sample)) == "," and spaced else mark)
         # A remark may be a number, too.
@@ -359,7 +362,7 @@ class _WordColumns:
         body = [n for n, own in numbers.items() if 2 * len(own) > len(usual) and own <= usual]
         body = [n for n in body if not words[n] & usual]
         places = frozenset(place for n in body for place in words[n])
-        if 2 * sum(n in body for n in picked) < len(picked) or len(body) < 2 or not places:
+        if len(body) < 2 or not places:
             return None
         end = min(places - set(range(max(usual))), default=None)
         start = next(n for n in texts if n in body or n not in numbers)
@@ -383,3 +386,8 @@ class _WordColumns:
 
 def _is_missing(cell: str) -> bool:
     return cell.lower() in MISSING or bool(re.fullmatch(r"(?i)[-+]?inf(inity)?|=.*", cell))
+
+
+def _shape(line: str) -> str:
+    """Return how a line begins, with ``0`` for each stretch of numbers and ``a`` for each word."""
+    return re.sub(r"\d[-+\d.,;|\s]*", "0", re.sub(r"[^\W\d]+", "a", line[:200].strip()))[:6]
