@@ -1,21 +1,19 @@
-"""The checks of a frame's geometry: false alarms on clean frames, the faults that they name, and their cost.
+"""The checks of a frame's geometry: false alarms on clean frames, the faults that they name, and the surfaces found.
 
 Run ``python benchmarks/frame_checks.py [plumes]``. Frames come from the simulator's rays.
 """
 
 import sys
-import time
 from collections import Counter
-from contextlib import ExitStack
-from unittest.mock import patch
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from libs_bluesky import Circular, Reconstructor, Rectangular
+from libs_bluesky import Circular, Reconstructor, Rectangular, Surface
 from libs_bluesky.sim.tracer import trace
-from libs_bluesky.tomography.judge import verdict
-from libs_bluesky.tomography.preprocess import prepare
+from libs_bluesky.tomography.preprocess.frame import checked_frame
+from libs_bluesky.tomography.preprocess.prepare import prepare
 
 APERTURES = (
     None,
@@ -112,43 +110,34 @@ def alarms(count):
         print(f"  {flag:15} named in {named[flag]:3}, some new flag in {told[flag]:3}")
 
 
-def cost(size, lopsided):
-    """Return what the checks add to a warm frame's processor time, with sigma and flags read: a share, and seconds."""
-    aperture, rng = APERTURES[-1], np.random.default_rng(0)
-    light = trace(random_plume(rng), aperture, (size, size), 2 / size, peak=2e4).frame
-    frame = noisy(light * (1 + lopsided * np.linspace(-1, 1, size) ** 3), rng).astype(np.float32)
-    reconstruct, spent = Reconstructor(aperture, 2 / size), [0.0]
-
-    def timed(check):
-        def run(*arguments):
-            start = time.process_time()
-            found = check(*arguments)
-            spent[0] += time.process_time() - start
-            return found
-
-        return run
-
-    assert reconstruct(frame).sigma.size
-    checks = (
-        (verdict, "causes"),
-        (verdict, "check_surface"),
-        (verdict, "check_blur"),
-        (prepare, "without_field"),
+def surfaces(count):
+    """Cut each plume by a sample, dull or polished. Some plumes hardly touch it."""
+    rng, errors, told = np.random.default_rng(2), [], Counter()
+    for seed in range(count):
+        size, aperture = int(rng.choice([64, 90, 128])), APERTURES[rng.integers(2, len(APERTURES))]
+        surface = Surface(
+            size * rng.uniform(0.3, 0.48), rng.uniform(4, 20), rng.choice([0, 0, 0.2, 0.5, 0.7])
+        )
+        blur, plume, peak = rng.choice([0, 6 / size]), random_plume(rng), rng.choice(PEAKS[1:])
+        standing, floating = (
+            trace(plume, aperture, (size, size), 2 / size, surface=each, blur=blur, peak=peak).noisy(seed)
+            for each in (surface, None)
+        )
+        sought = Reconstructor(aperture, 2 / size, surface=replace(surface, row=None), blur=blur)
+        found, made_up = (
+            prepare(checked_frame(each, None, None, None), sought).edge for each in (standing, floating)
+        )
+        errors += [(found.row - surface.row, found.error)] if found else []
+        told["made up"] += made_up is not None
+        told["undescribed"] += "undescribed_surface" in Reconstructor(aperture, 2 / size)(standing).flags
+    error, sigma = np.abs(errors).T
+    print(
+        f"Of {count} surfaces, {error.size} were found, and {told['undescribed']} flagged when not described."
     )
-    with ExitStack() as stack:
-        for module, name in checks:
-            stack.enter_context(patch.object(module, name, timed(getattr(module, name))))
-        start = time.process_time()
-        for _ in range(30):
-            result = reconstruct(frame)
-            _ = result.sigma, result.flags
-        total = time.process_time() - start
-    return spent[0] / (total - spent[0]), spent[0] / 30
+    print(f"  Median error {np.median(error):.2f} rows; beyond 2 sigma: {np.sum(error > 2 * sigma)}.")
+    print(f"  Made up under as many plumes in free space: {told['made up']}.")
 
 
 if __name__ == "__main__":
-    alarms(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
-    for size in (128, 512, 1024):
-        for name, lopsided in (("clean", 0), ("lopsided", 0.5)):
-            share, seconds = cost(size, lopsided)
-            print(f"{size} x {size}, {name}: the checks add {share:.1%} ({seconds * 1e3:.2f} ms)")
+    for part in (alarms, surfaces):
+        part(int(sys.argv[1]) if len(sys.argv) > 1 else 40)

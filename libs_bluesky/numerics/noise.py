@@ -11,11 +11,9 @@ from scipy.special import ndtri
 
 from .arrays import Array, block_means
 
-# The models that `fit_correlation` tries: widths in pixels or as parts of a known blur, and shares.
-_WIDTHS = (0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.5)
-_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998, 0.9999)
-_PARTS_OF_A_BLUR = 1.08 ** np.array([-20, -14, -10, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4])
-_FINE_SHARES = tuple(float(1 / (1 + np.exp(-odds))) for odds in np.arange(-4, 9.3, 0.25))
+# The models that `fit_correlation` tries. Widths are parts of a known blur; with none, they span 0.4 to 2.5 pixels.
+_WIDTHS, _USUAL_BLUR = 1.08 ** np.arange(-20, 5), 1.85
+_SHARES = 1 / (1 + np.exp(-np.arange(-3, 9.3, 0.25)))
 # Radians per pixel. Slower waves hold what a model or a symmetry failed to remove, and not only noise.
 _LOWEST_WAVENUMBER = 0.25
 # The probability that white noise is taken for correlated. With two more parameters, the gain in
@@ -121,7 +119,7 @@ def fit_correlation(noise: Array, count: float, blur: float = 0.0) -> Correlatio
 
     It maximises Whittle's likelihood: -2 log L is the sum of ``log S + I / S`` over the wavenumbers, for a model
     spectrum S and the periodogram I. ``count`` is the number of pixels that hold noise; set the others to 0.
-    With the width of a ``blur`` that the light has passed through, it looks more closely, and up to that width.
+    With the width of a ``blur`` that the light has passed through, it looks up to a little over that width.
     """
     samples, lowest = noise.shape[1], min(_LOWEST_WAVENUMBER, 0.4 / max(blur, 1))
     first, band = math.ceil(lowest / math.pi * samples), max(1, int(samples / max(32, 16 * blur)))
@@ -129,23 +127,21 @@ def fit_correlation(noise: Array, count: float, blur: float = 0.0) -> Correlatio
     power = block_means(spectrum, 1, band)[0]
     if not power.all():
         return Correlation()
-    widths, shares = (tuple(blur * _PARTS_OF_A_BLUR), _FINE_SHARES) if blur else (_WIDTHS, _SHARES)
-    inverses, mean_logs = _model_spectra(samples, first, band, widths, shares)
+    blur = blur or _USUAL_BLUR
+    inverses, mean_logs = _model_spectra(samples, first, band, blur)
     cost = np.log(inverses @ power / power.size) + mean_logs
     width, share = np.unravel_index(np.argmin(cost), cost.shape)
     if count / 2 * (math.log(power.mean()) - cost[width, share]) < -math.log(_FALSE_CORRELATION):
         return Correlation()
-    return Correlation(float(widths[width]), shares[share])
+    return Correlation(float(blur * _WIDTHS[width]), float(_SHARES[share]))
 
 
 @lru_cache(maxsize=64)
-def _model_spectra(
-    samples: int, first: int, band: int, widths: tuple[float, ...], shares: tuple[float, ...]
-) -> tuple[Array, Array]:
+def _model_spectra(samples: int, first: int, band: int, blur: float) -> tuple[Array, Array]:
     """Return each model's reciprocal spectrum, [width, share, band], and the mean of its logarithm."""
     wavenumber = block_means(np.pi * (np.arange(first, samples)[None] + 0.5) / samples, 1, band)[0]
-    blurred = np.array([_blurred_power(wavenumber, width) for width in widths])
-    models = 1 + np.array(shares)[:, None] * (blurred[:, None] - 1)
+    blurred = np.array([_blurred_power(wavenumber, width) for width in blur * _WIDTHS])
+    models = 1 + _SHARES[:, None] * (blurred[:, None] - 1)
     return 1 / models, np.log(models).mean(axis=-1)
 
 

@@ -38,7 +38,7 @@ from ..flags import in_order, merge_flags
 from ..results.plasma import PLASMA_FIELDS
 from ..results.same_setting import Setting, same
 from ..tomography import Reconstructor
-from ..tomography.preprocess.check import checked_frame
+from ..tomography.preprocess.frame import checked_frame
 from ..tomography.preprocess.prepare import prepare
 from .camera import Document
 from .diagnostics_windows import Window, WindowSets

@@ -19,8 +19,8 @@ from .operators.planes import Slices, spline_images
 from .optics import Optics
 from .optics.apertures import Aperture
 from .optics.surface import Surface
-from .preprocess.check import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .preprocess.folding import MIN_RADIUS
+from .preprocess.frame import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .settings import Settings
 from .solvers.separable import MAX_WIDE_KNOTS
 

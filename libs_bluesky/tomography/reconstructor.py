@@ -1,18 +1,17 @@
-"""From a frame to emissivity: prepare, build, solve, judge."""
+"""From a frame to emissivity: prepare, solve, check."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array
-from .judge.verdict import Verdict
-from .preprocess.check import MIN_COLUMNS, checked_frame
-from .preprocess.folded import Folded
-from .preprocess.prepare import prepare
-from .result import Result, Solution
+from ..numerics.arrays import Array
+from .checks import check
+from .preprocess.frame import MIN_COLUMNS, checked_frame
+from .preprocess.prepare import Prepared, prepare
+from .result import Result
 from .settings import Settings
-from .solvers.systems import build
+from .solvers import solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,32 +99,27 @@ class Reconstructor(Settings):
         """
         if absorption is not None:
             self.refuse_unless_joint("absorption")
-        folded = prepare(checked_frame(frame, variance, mask, saturated, absorption), self)
-        system = build(folded, self)
-        solution = system.solve()
-        verdict = Verdict(folded, solution, self)
-        return self._result(folded, solution, verdict)
-
-    def _result(self, folded: Folded, solution: Solution, verdict: Verdict) -> Result:
-        is_sphere = self.rows == "height" and self.symmetry == "spherical"
-        radii, bad = folded.fold.columns // 2 + 1, folded.frame.bad
-        unmeasured = None if bad is None or is_sphere else (~bad).sum(axis=1) < MIN_COLUMNS
-
-        def shaped(values: Array) -> Array:
-            if values.shape[1] < radii:
-                values = np.pad(values, ((0, 0), (0, radii - values.shape[1])), constant_values=np.nan)
-            if unmeasured is not None:
-                values[unmeasured] = np.nan
-            return values[0, :radii] if folded.frame.is_profile or is_sphere else values[:, :radii]
-
-        return Result(
-            r=np.arange(radii) * self.pixel_size,
-            emissivity=shaped(solution.emissivity),
-            center=float(folded.fold.center - self.imaging.shift),
-            strength=solution.strength,
-            chi2=verdict.chi2,
-            _sigma=lambda: shaped(solution.sigma()),
-            _projection=lambda: shaped(solution.projection()),
-            _findings=verdict.findings,
-            surface_row=folded.surface_row,
+        prepared = prepare(checked_frame(frame, variance, mask, saturated, absorption), self)
+        solution = solve(prepared, self)
+        sigma = solution.errors.sigma()
+        chi2, findings = check(prepared, solution, sigma, self)
+        emissivity, sigma, projection = (
+            self._laid_out(each, prepared) for each in (solution.emissivity, sigma, solution.projection)
         )
+        r, center = (
+            np.arange(emissivity.shape[-1]) * self.pixel_size,
+            float(prepared.fold.center - self.optics.shift),
+        )
+        return Result(
+            r, emissivity, center, solution.strength, chi2, sigma, projection, findings, prepared.surface_row
+        )
+
+    def _laid_out(self, values: Array, prepared: Prepared) -> Array:
+        """Return a solver's [row, r] with the radii of `Result.r`, and NaN where nothing was measured."""
+        radii, frame = prepared.fold.columns // 2 + 1, prepared.frame
+        is_sphere = self.rows == "height" and self.symmetry == "spherical"
+        if values.shape[1] < radii:
+            values = np.pad(values, ((0, 0), (0, radii - values.shape[1])), constant_values=np.nan)
+        if frame.bad is not None and not is_sphere:
+            values[(~frame.bad).sum(axis=1) < MIN_COLUMNS] = np.nan
+        return values[0, :radii] if frame.is_profile or is_sphere else values[:, :radii]

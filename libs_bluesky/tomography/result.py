@@ -1,40 +1,16 @@
 """What a reconstruction returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .arrays import Array
-
-
-class Misfit(NamedTuple):
-    """Sums of squares over ``samples``: what a fit leaves, what noise alone would leave, and the signal."""
-
-    left: float
-    expected: float
-    signal: float
-    samples: int
-
-
-class Solution(NamedTuple):
-    """A solver's answer, [row, r], in the caller's units. It is zero outside ``window``.
-
-    ``roundness`` is the misfit of a sphere's whole image, which that of its rings would hide.
-    """
-
-    emissivity: Array
-    sigma: Callable[[], Array]
-    projection: Callable[[], Array]
-    strength: float = nan
-    window: tuple[slice, slice] = (slice(None), slice(None))
-    misfit: Misfit | None = None
-    roundness: Misfit | None = None
-    is_limited: bool = False
+from ..numerics.arrays import Array
 
 
 class Findings(NamedTuple):
+    """What the checks found. `Result` explains each."""
+
     flags: tuple[str, ...]
     asymmetry: float
     tilt: float
@@ -44,7 +20,7 @@ class Findings(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One frame's reconstruction. What the emissivity does not depend on is worked out when first read.
+    """One frame's reconstruction, as plain data.
 
     Attributes
     ----------
@@ -67,53 +43,45 @@ class Result:
     center: float
     strength: float
     chi2: float
-    _sigma: Callable[[], Array]
-    _projection: Callable[[], Array]
-    _findings: Callable[[], Findings]
+    _sigma: Array
+    _projection: Array
+    _findings: Findings
     surface_row: float = nan
 
-    @cached_property
+    @property
     def sigma(self) -> Array:
         """One standard deviation of `emissivity`."""
-        return self._sigma()
+        return self._sigma
 
-    @cached_property
+    @property
     def projection(self) -> Array:
         """The intensity in parallel rays, as a mean over each pixel: frame units per sr."""
-        return self._projection()
+        return self._projection
 
     @property
     def flags(self) -> tuple[str, ...]:
         """Names of what makes the result doubtful; `FLAGS` explains each. Empty for a clean frame."""
-        return self._found.flags
+        return self._findings.flags
 
     @property
     def asymmetry(self) -> float:
         """The rms of half the difference of the halves over the rms of their mean, with the noise taken out."""
-        return self._found.asymmetry
+        return self._findings.asymmetry
 
     @property
     def tilt(self) -> float:
         """Of the axis in the frame as it was given, degrees; positive if it moves right from row to row."""
-        return self._found.tilt
+        return self._findings.tilt
 
     @property
     def background(self) -> float:
         """The constant that was subtracted, in frame units."""
-        return self._found.background
+        return self._findings.background
 
     @property
     def assumptions(self) -> dict[str, str]:
         """For surface, blur, defocus, absorption and symmetry: "modelled", "checked" or "assumed"."""
-        return dict(self._found.assumptions)
-
-    @cached_property
-    def _found(self) -> Findings:
-        return self._findings()
+        return dict(self._findings.assumptions)
 
     def __repr__(self) -> str:
         return f"Result(shape={self.emissivity.shape}, center={self.center:.2f}, flags={self.flags})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        finished = {"sigma": self.sigma, "projection": self.projection, "_found": self._found}
-        return {name: value for name, value in vars(self).items() if not callable(value)} | finished

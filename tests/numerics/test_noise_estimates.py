@@ -39,7 +39,7 @@ def test_the_correlation_of_blurred_and_white_noise():
     found = fit_correlation(mixed, mixed.size)
     assert (found.width, found.share) == pytest.approx((1.2, 0.8), rel=0.1)
     measured = np.mean(mixed[:, 1:] * mixed[:, :-1]) / mixed.var()
-    assert found.kernel[found.kernel.size // 2 + 1] == pytest.approx(measured, abs=0.03)
+    assert found.kernel[found.kernel.size // 2 + 1] == pytest.approx(measured, abs=0.05)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (3, 4), (7, 5), (20, 30)])

@@ -1,4 +1,4 @@
-"""Measures a laser table from frames: the intensifier's blur, the defocus, and the sample's surface."""
+"""Measures the optics from frames: the intensifier's blur, the defocus, and the sample's surface."""
 
 from .blur import MeasuredBlur, measure_blur
 from .fitting import Measured

@@ -11,11 +11,10 @@ from scipy import ndimage
 from scipy.special import ndtr
 
 from ...errors import InputError
+from ...numerics.arrays import Array, Mask
 from ...options.values import Length, Width, check
-from ..arrays import Array, Mask
 from ..optics.blur import FWHM_PER_SIGMA, MAX_KERNEL
-from .fitting import Fit, Measured, fit
-from .frames import cleaned, without_spikes
+from .fitting import Fit, Measured, cleaned, fit, without_spikes
 
 MAX_WIDTH = 16
 """The widest blur, in pixels. Anything wider is no sharp target in focus."""

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
+from ...numerics.arrays import Array
 from ...options.values import Length, check
-from ..arrays import Array
+from ..optics import Optics
 from ..optics.apertures import Aperture, Polygon
-from .fitting import Measured
-from .frames import Plumes
+from .fitting import Measured, Plumes
 
 Side = Literal["left", "right", "lower", "upper"]
 
@@ -81,7 +81,8 @@ def measure_defocus(
     plumes = Plumes.of(frames, apertures)
     slopes = np.zeros((len(frames), 2))
     for aperture, members in plumes.groups.items():
-        slopes[members] = _mean_slopes(aperture)
+        rays = Optics(aperture).rays()
+        slopes[members] = np.average([rays.v, rays.u], axis=1, weights=rays.light)
     axis = int(np.ptp(slopes, axis=0).argmax())
     slope = slopes[:, axis] - slopes[:, axis].mean()
     if np.ptp(slope) < _LEAST_PARALLAX:
@@ -108,11 +109,6 @@ def measure_defocus(
         variance = max(variance / spare, scatter * (1 + 2 / spare) / (slope @ slope))
     error = math.hypot(math.sqrt(variance), _SLOPE_ERROR * defocus)
     return Measured(float(defocus * sizes[axis]), error * sizes[axis])
-
-
-def _mean_slopes(aperture: Aperture) -> Array:
-    u, v, weight = aperture.chords.directions(8)
-    return np.average([v, u], axis=1, weights=weight * np.sqrt(1 + u**2 + v**2))
 
 
 def _refuse_hidden_half(lit: Array, apertures: Sequence[Aperture], slope: Array) -> None:

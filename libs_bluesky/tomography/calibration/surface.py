@@ -1,29 +1,37 @@
 """A sample's row, edge distance and reflectance, by fitting one plume to its frames through each aperture.
 
 The row shows in the kink that the surface leaves, and the reflectance in the light below it. The edge distance
-shows in how much more of a wide aperture than of a narrow one the sample hides at each height.
+shows in how much more of a wide aperture than of a narrow one the sample hides at each height. The model is the one
+that finds a surface in each frame, with more cosines. The limits here are empirical, from traced frames.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
 from scipy.linalg import solve
 
 from ...errors import InputError
-from ..arrays import Array
+from ...numerics.arrays import Array
+from ...numerics.noise import robust_sigma
+from ...numerics.splines import even_splines
+from ..optics import Optics
 from ..optics.apertures import Aperture
 from ..optics.blur import FWHM_PER_SIGMA, Blur
 from ..optics.surface import Surface
-from ..preprocess.check import checked_frame
+from ..preprocess.frame import checked_frame
 from ..preprocess.prepare import prepare
+from ..preprocess.surface_model import depths, in_rows, sharp_images
 from ..settings import Settings
-from .fitting import Fit, Measured, fit
-from .frames import Plumes
-from .surface_model import COSINES, SurfaceModel, bending
+from .fitting import Fit, Measured, Plumes, fit
 
+# The size of the model: cosines of each row, and splines in r and in height, which end at the surface.
+COSINES, _RADIAL, _AXIAL = 10, 11, 20
+_KNOTS = np.pad(np.linspace(0, 1, _AXIAL - 2), 3, mode="edge")
 _MOST_ROWS = 96
 _MOST_APERTURES = 4
 # What the coarse model cannot follow, over the brightest row.
@@ -109,32 +117,36 @@ def measure_surface(
     )
     plumes = Plumes.of(frames, apertures)
     problem = _Problem(plumes, settings, blur is not None, defocus is not None)
-    seen = _seen_surface(plumes, settings)
+    seen = _seen_edges(plumes, settings)
     found = problem.solve(seen)
+    if len(plumes.groups) > 1 and problem.is_pinned(found) and not _is_polished(found):
+        # A dull sample is fitted as well by a lower surface under a plume with a dark foot. So look for its edge
+        # again, through the fitted optics, and start from there.
+        _, log_edge, _, shift, sigma = found.values[:5].tolist()
+        width = max(sigma, 0) * FWHM_PER_SIGMA * settings.pixel_size if blur is None else blur
+        fitted = replace(settings, surface=Surface(None, math.exp(log_edge)), defocus=shift, blur=width)
+        if seen := _seen_edges(plumes, fitted) or seen:
+            found = problem.refined(np.r_[problem.place(seen[0].value), found.values[1:]])
     (place, log_edge, reflectance, shift), errors = found.values[:4].tolist(), found.errors[:4].tolist()
     # The floors stand for what the coarse model leaves out.
     floor = 0.05 if len(plumes.groups) > 1 else 0.15
     row = Measured(problem.row(place), math.hypot(errors[0], floor) * problem.binning)
     edge = Measured(math.exp(log_edge), math.exp(log_edge) * math.hypot(errors[1], 0.3 * floor + 0.005))
-    misfit = problem.misfit(found)
-    is_polished = max(_LEAST_REFLECTANCE, 4 * errors[2]) < reflectance < _MOST_REFLECTANCE
+    misfit, is_polished = problem.misfit(found), _is_polished(found)
     # Much may pass for a mirror image, so with one aperture it must fit closely.
     is_pinned = problem.is_pinned(found) and (len(plumes.groups) > 1 or (is_polished and misfit < _CLOSE_FIT))
     if not (is_pinned and is_polished):
-        # A dull sample is fitted as well by a lower surface under a plume with a dark foot: look for its edge.
-        doubt = _UNKNOWN_OPTICS * (blur is None or defocus is None)
-        if is_pinned:
-            fitted = replace(settings, surface=Surface(None, edge.value), defocus=shift)
-            if blur is None:
-                fitted = replace(fitted, blur=found.values[4].clip(0) * FWHM_PER_SIGMA * settings.pixel_size)
-            seen = _seen_surface(plumes, fitted) or seen
-            doubt = 0.0 if seen is None else (row.value - seen.value) / 2
-        if seen is None:
+        if not seen:
             raise InputError(
                 "The frames show no sample's edge. The plume must stand on the surface and lie at higher rows, with "
                 "some rows below it in view. Check `flip_rows=`, use an earlier gate, or add a narrower aperture."
             )
-        row = Measured(seen.value, math.hypot(seen.error, doubt))
+        doubt = (
+            (row.value - seen[0].value) / 2
+            if is_pinned
+            else _UNKNOWN_OPTICS * (blur is None or defocus is None)
+        )
+        row = Measured(seen[0].value, math.hypot(seen[0].error, doubt))
     if misfit > _WORST_MISFIT:
         raise InputError(
             f"No one axial plume on a flat sample fits these frames: {misfit:.0%} of their light is left over. "
@@ -150,17 +162,17 @@ def measure_surface(
     )
 
 
-def _seen_surface(plumes: Plumes, settings: Settings) -> Measured | None:
-    """Return the sharpest edge that `Reconstructor` finds in the frames, if it takes the sample for dull."""
+def _is_polished(found: Fit) -> bool:
+    return bool(max(_LEAST_REFLECTANCE, 4 * found.errors[2]) < found.values[2] < _MOST_REFLECTANCE)
+
+
+def _seen_edges(plumes: Plumes, settings: Settings) -> list[Measured]:
+    """Return the edge that `Reconstructor` finds through each aperture, the sharpest first."""
     surface, found = settings.surface or Surface(None, _USUAL_EDGE), []
     for aperture, members in plumes.groups.items():
         frame = checked_frame(plumes.frames[members].mean(axis=0), None, None, None)
-        found.append(
-            Measured(*prepare(frame, replace(settings, aperture=aperture, surface=surface)).seen_surface)
-        )
-    return min(
-        (each for each in found if math.isfinite(each.value)), key=lambda each: each.error, default=None
-    )
+        found.append(prepare(frame, replace(settings, aperture=aperture, surface=surface)).edge)
+    return sorted((Measured(*edge[:2]) for edge in found if edge), key=lambda each: each.error)
 
 
 class _Problem:
@@ -179,13 +191,14 @@ class _Problem:
         if self._rows < 16 or radius < 8:
             raise InputError("The plume is too small in the frame to show the surface. Use a later gate.")
         self._step = self.binning * (settings.aspect or 1.0)
-        self._blur = settings.imaging.blur or Blur()
-        margin = min(math.ceil(max(self._blur.reach, 6) / self._step), self._rows // 2)
-        self._above = margin
-        self._models = [SurfaceModel(each, radius, self._rows, self._step, margin) for each in plumes.groups]
+        self._blur = settings.optics.blur or Blur()
+        self._margin = min(math.ceil(max(self._blur.reach, 6) / self._step), self._rows // 2)
+        self._apertures, self._radius = list(plumes.groups), radius
+        self._wavenumbers = np.pi * np.arange(COSINES) / radius
+        self._sharp = lru_cache(maxsize=6 * _MOST_APERTURES)(self._trace)
         self._data = self._amplitudes(plumes)
         self._noise = [_noise(each) for each in self._data]
-        self._bending = bending() / _USUAL_BEND
+        self._bending = _bending() / _USUAL_BEND
 
         edge = settings.surface.edge_distance if settings.surface else _USUAL_EDGE
         width = radius * settings.pixel_size
@@ -208,48 +221,45 @@ class _Problem:
                 0.01,
             ),
             (self._blur.sigma if knows_blur else 1, 1e-3 if knows_blur else 2, -1e-9, radius, 0.02),
-        ] + [(0, 1, -9, 9, 1e-3), (0, 0.03, -0.2, 0.2, 3e-3)] * (len(self._models) - 1)
+        ] + [(0, 1, -9, 9, 1e-3), (0, 0.03, -0.2, 0.2, 3e-3)] * (len(self._apertures) - 1)
         self._expected, self._firmness, self._low, self._high, self._steps = np.array(parameters).T
 
     def row(self, place: float) -> float:
         return float(self._first + (place + 0.5) * self.binning - 0.5)
 
-    def solve(self, seen: Measured | None) -> Fit:
+    def place(self, row: float) -> float:
+        return float(np.clip((row - self.row(0)) / self.binning, 2, self._rows - 9))
+
+    def refined(self, start: Array, free: list[int] | slice = slice(None), tries: int = 15) -> Fit:
+        """Fit the ``free`` parameters. The errors are those of the free ones alone."""
+        rows = np.arange(np.size(self._data)) // COSINES % self._rows
+        blocks = np.append(rows // 4, rows.max() // 4 + 1 + np.arange(len(self._bending) + len(start)))
+        values, bounds = start.copy(), (self._low[free], self._high[free])
+
+        def residuals(trial: Array) -> Array:
+            values[free] = trial
+            return self._residuals(values, start[0])
+
+        found = fit(residuals, start[free], bounds, self._steps[free], blocks, tries)
+        values[free] = found.values
+        return found._replace(values=values)
+
+    def solve(self, seen: list[Measured]) -> Fit:
         totals = [each[:, 0] for each in self._data]
         start = self._expected.clip(self._low + 1e-6, self._high - 1e-6)
         start[5::2] = [math.log(each.max() / totals[0].max()) for each in totals[1:]]
-        rows = np.arange(self._rows * COSINES * len(totals)) // COSINES % self._rows
-        blocks = np.append(rows // 4, rows.max() // 4 + 1 + np.arange(len(self._bending) + len(start)))
-
-        def refined(start: Array, free: list[int], tries: int = 15) -> Fit:
-            def whole(values: Array) -> Array:
-                changed = start.copy()
-                changed[free] = values
-                return changed
-
-            bounds = self._low[free], self._high[free]
-            found = fit(
-                lambda values: self._residuals(whole(values), start[0]),
-                start[free],
-                bounds,
-                self._steps[free],
-                blocks,
-                tries,
-            )
-            return found._replace(values=whole(found.values))
-
         # A surface that is too low fits nearly as well, under a plume with a dark foot, so the start matters.
         cheap = [1, 2, *range(5, len(start), 2)]
         # So does the defocus's sign, which is easily mistaken.
         signs = [1, -1] if len(totals) > 1 and abs(start[3]) > self._firmness[3] else [1]
         trials = [
-            refined(np.r_[place, start[1], reflectance, sign * start[3], start[4:]], cheap, 4)
+            self.refined(np.r_[place, start[1], reflectance, sign * start[3], start[4:]], cheap, 4)
             for place, reflectance in self._likely_places(seen)
             for sign in signs
         ]
         start = min(trials, key=lambda each: each.residuals @ each.residuals).values
         for _ in range(3):
-            found = refined(start, list(range(len(start))))
+            found = self.refined(start)
             moved, start = abs(found.values[0] - start[0]), found.values
             if moved < 3 or not self.is_pinned(found):
                 break
@@ -269,36 +279,37 @@ class _Problem:
         peaks = np.max(self._data, axis=(1, 2))[:, None]
         return float(np.sqrt(np.mean(beyond_noise * np.square(self._noise / peaks))))
 
-    def _likely_places(self, seen: Measured | None) -> list[tuple[float, float]]:
+    def _likely_places(self, seen: list[Measured]) -> list[tuple[float, float]]:
         """Return places of the surface to start from, each with a reflectance."""
-        totals = np.maximum(np.sum(self._data, axis=0)[:, 0], 0)
-        rise = np.diff(totals[: totals.argmax() + 2])
-        edge = rise.argmax() + 0.5 if seen is None else (seen.value - self.row(0)) / self.binning
-        places = [(edge, 0.1)]
-        if seen is None:
+        places = [(self.place(each.value), 0.1) for each in seen[:1]]
+        if not seen:
+            totals = np.maximum(np.sum(self._data, axis=0)[:, 0], 0)
+            rising = totals[: totals.argmax() + 3]
             # A good mirror: the darkest row between the plume and its image, or else the one they are even about.
-            dip = np.maximum.accumulate(totals[: totals.argmax() + 1]) - totals[: totals.argmax() + 1]
+            dip = (np.maximum.accumulate(rising) - rising)[: totals.argmax() + 1]
             even = (
                 dip.argmax() if dip.max() > 0.03 * totals.max() else np.convolve(totals, totals).argmax() / 2
             )
-            places += [(even, 0.6), (np.diff(totals[: totals.argmax() + 3], 2).argmax() + 1, 0.4)]
+            places = [
+                (np.diff(rising).argmax() + 0.5, 0.1),
+                (even, 0.6),
+                (np.diff(rising, 2).argmax() + 1, 0.4),
+            ]
         return [(float(np.clip(place, 2, self._rows - 9)), reflectance) for place, reflectance in places]
 
     def _residuals(self, values: Array, anchor: float) -> Array:
         place, log_edge, reflectance, defocus, sigma = values[:5]
-        pixel, span = (
-            self._settings.pixel_size,
-            (round(anchor), (self._rows + self._above - anchor) * self._step),
-        )
-        edge, blur = math.exp(log_edge) / pixel, replace(self._blur, sigma=sigma)
-        shots = np.exp(np.r_[0, 0, values[5:]]).reshape(-1, 2)
-        design = np.vstack(
-            [
-                model.design(place, span, edge, reflectance, max(defocus / pixel, -edge / 2), blur, size)
-                * (brightness / noise.repeat(COSINES))[:, None]
-                for model, noise, (brightness, size) in zip(self._models, self._noise, shots, strict=True)
-            ]
-        )
+        pixel, anchor, blur = self._settings.pixel_size, round(anchor), replace(self._blur, sigma=sigma)
+        edge, starts = math.exp(log_edge) / pixel, 2 * (np.arange(self._rows) + self._margin) - 1
+        shots, parts = np.exp(np.r_[0, 0, values[5:]]).reshape(-1, 2), []
+        for aperture, noise, (brightness, size) in zip(self._apertures, self._noise, shots, strict=True):
+            direct, mirrored = self._sharp(
+                Optics(aperture, None, max(defocus / pixel, -edge / 2)), edge, size, anchor
+            )
+            images, shift = direct + float(reflectance) * mirrored, (place - anchor) * self._step
+            rows = in_rows(images, blur, self._wavenumbers, self._step / 2, starts, 2, shift)
+            parts.append(rows.swapaxes(0, 1) * (brightness / noise)[:, None, None])
+        design = np.reshape(parts, (-1, _RADIAL * _AXIAL))
         data = np.concatenate(
             [(a / b[:, None]).ravel() for a, b in zip(self._data, self._noise, strict=True)]
         )
@@ -308,11 +319,28 @@ class _Problem:
         amounts = solve(normal + bending.T @ bending, design.T @ data, assume_a="pos")
         return np.r_[design @ amounts - data, bending @ amounts, ((values - self._expected) / self._firmness)]
 
+    def _trace(self, optics: Optics, edge_distance: float, size: float, anchor: int) -> Array:
+        """Return `sharp_images` in half rows, for a surface at the row ``anchor`` and a plume scaled by ``size``."""
+        radius, top = self._radius * size, 2 * (self._rows + self._margin - anchor)
+        y = np.linspace(-radius, radius, 65)
+        radial = even_splines(
+            np.hypot(y, depths(radius)[:, None]) / radius * (_RADIAL + 1), _RADIAL
+        ).toarray()
+        waves = np.cos(np.outer(y, self._wavenumbers)) * np.sinc(self._wavenumbers / (2 * np.pi)) / 32
+        profiles = np.einsum("dyp,yq->qdp", radial.reshape(-1, y.size, _RADIAL), waves)
+        heights = (np.arange(2 * top) + 0.5) / (top * size)
+        axial = BSpline.design_matrix(heights.clip(0, 1), _KNOTS, 3).toarray() * (heights < 1)[:, None]
+        cells = range(-2 * (self._margin + anchor), top)
+        images = sharp_images(
+            optics, edge_distance, radius, self._wavenumbers, profiles, axial, cells, self._step / 2
+        )
+        return images.reshape(2, COSINES, len(cells), -1)
+
     def _amplitudes(self, plumes: Plumes) -> list[Array]:
         """Return each aperture's mean ``[row, cosine]``, for the same throughput."""
         rows = slice(self._first, self._first + self._rows * self.binning)
         y = np.arange(plumes.frames.shape[2]) - plumes.centroids()[:, None]
-        each = plumes.frames[:, rows] @ np.cos(y[..., None] * self._models[0].wavenumbers)
+        each = plumes.frames[:, rows] @ np.cos(y[..., None] * self._wavenumbers)
         each = each.reshape(len(each), self._rows, self.binning, COSINES).mean(axis=2)
         means = [
             each[members].mean(axis=0) / aperture.throughput for aperture, members in plumes.groups.items()
@@ -320,9 +348,15 @@ class _Problem:
         return [mean / means[0].max() for mean in means]
 
 
+def _bending() -> Array:
+    """Return the matrix from the splines' amounts to the emissivity's curvature along the axis."""
+    places = np.convolve(_KNOTS[1:-1], np.ones(3) / 3, "valid") * (_AXIAL - 3)
+    slopes = np.diff(np.eye(_AXIAL), axis=0) / np.diff(places)[:, None]
+    return np.kron(np.eye(_RADIAL), np.diff(slopes, axis=0))
+
+
 def _noise(amplitudes: Array) -> Array:
     """Return each row's noise, mostly shot noise, from the roughness of the finest cosines along the rows."""
     level = np.sqrt(np.maximum(amplitudes[:, 0] / amplitudes.max(), 0) + 0.05)
-    fine = amplitudes[:, COSINES // 2 :] / level[:, None]
-    roughness = np.median(np.abs(fine[6:] - 2 * fine[3:-3] + fine[:-6])) / 0.6745 / math.sqrt(6)
+    roughness = robust_sigma(amplitudes[:, COSINES // 2 :].T / level, 3)
     return level * math.hypot(roughness, _MODEL_ERROR * amplitudes.max())

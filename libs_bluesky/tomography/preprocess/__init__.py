@@ -1,1 +1,1 @@
-"""Prepares a frame: check, centre, tilt, fold, defects and noise."""
+"""From a caller's frame to folded samples with their noise. `prepare.prepare` lists the steps."""

@@ -4,29 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import spline_filter1d
 
-from ..arrays import Array, block_means
-from .medians import median, median_of_three
+from ...numerics.arrays import Array, block_means
+from ...numerics.noise import robust_sigma
+from ..thresholds import LIKELY, SIGNIFICANT
 
-# The quintic B-spline's six weights, as polynomials in the fraction of a pixel: [tap, power].
-_QUINTIC = (
-    np.array(
-        [
-            [1, -5, 10, -10, 5, -1],
-            [26, -50, 20, 20, -20, 5],
-            [66, 0, -60, 0, 30, -10],
-            [26, 50, 20, -20, -20, 10],
-            [1, 5, 10, 10, 5, -5],
-            [0, 0, 0, 0, 0, 1],
-        ]
-    )
-    / 120
-)
-# Of a profile's range: from here on, its end is bright.
+# Empirical (benchmarks/frame_checks.py, "half_image"). Of a profile's range: from here on, its end is bright.
 _BRIGHT = 0.12
-# The variance of what two halves share, over that of their mismatch, that proves an axis between them.
-_CONVINCING = 25.0
 
 
 class Axis(NamedTuple):
@@ -39,9 +23,9 @@ class Axis(NamedTuple):
 def find_axis(bands: Array) -> Axis:
     """Return the axis of [band, column], leaving out the bands that hold only noise."""
     columns = bands.shape[1]
-    contrast = np.ptp(block_means(median_of_three(bands), 1, max(1, columns // 128)), axis=1)
+    contrast = np.ptp(block_means(_median_of_three(bands), 1, max(1, columns // 128)), axis=1)
     lit = contrast >= min(contrast.max() / 2, 2.5 * contrast.min())
-    column, is_one_sided = _axis_of(bands[lit].sum(axis=0))
+    column, is_one_sided = _axis_of(lit.astype(bands.dtype) @ bands)
     return Axis(min(max(column, 0.0), columns - 1.0), is_one_sided)
 
 
@@ -54,24 +38,20 @@ def find_center(profile: Array) -> float:
 
 
 def _axis_of(profile: Array) -> Axis:
-    profile = profile.astype(float)
-    despiked = median_of_three(np.concatenate([profile[1:2], profile, profile[-2:-1]]))
+    despiked = _median_of_three(np.concatenate([profile[1:2], profile, profile[-2:-1]], dtype=float))
     lowest, span = despiked.min(), np.ptp(despiked)
     if span == 0:
         return Axis((profile.size - 1) / 2)
-    despiked = (despiked - lowest) / span
-    rough = _best_half_pixel(despiked)
-    width = np.count_nonzero(despiked > 0.5)
-    overlap = min(rough, profile.size - 1 - rough)
-    center = _refined(profile, rough, smoothing=max(1.0, min(width / 30, overlap / 12)))
+    profile, despiked = (profile - lowest) / span, (despiked - lowest) / span
+    noise = robust_sigma(profile, min(3, profile.size // 3))
+    rough = _best_half_pixel(despiked, noise)
+    width, overlap = np.count_nonzero(despiked > 0.5), min(rough, profile.size - 1 - rough)
+    center = _refined(profile, rough, max(1.0, min(width * max(1 / 30, 2 * noise), overlap / 12)))
 
     way = 1 if despiked[0] > despiked[-1] else -1
     near, far = despiked[::way][[0, -1]]
-    if near < _BRIGHT or far > near / 3 or profile.size < 12:
-        return Axis(center)
-    profile = (profile - lowest) / span
-    noise = math.sqrt(_noise_variance(profile))
-    if near - far < 5 * noise or _is_convincing(profile, center):
+    is_cut = near > max(_BRIGHT, 3 * far, far + SIGNIFICANT * noise) and profile.size >= 12
+    if not is_cut or _halves_agree(profile, center):
         return Axis(center)
     # Half an image has a false axis wherever it has a peak. The true one is the end, if that is level.
     end = 0.0 if way == 1 else profile.size - 1.0
@@ -79,10 +59,53 @@ def _axis_of(profile: Array) -> Axis:
     return Axis(end if is_dark or _starts_level(profile[::way], noise) else center, is_one_sided=True)
 
 
-def _is_convincing(profile: Array, center: float) -> bool:
+def _best_half_pixel(profile: Array, noise: float) -> float:
+    """Return the place where the profile's covariance with its mirror image most exceeds their mismatch."""
+    doubled = np.arange(2 * profile.size - 1)
+    first, end = np.maximum(doubled - profile.size + 1, 0), np.minimum(doubled + 1, profile.size)
+    sums, squares = (np.append(0, np.cumsum(values)) for values in (profile, profile * profile))
+    mirrored, count = np.convolve(profile, profile), end - first
+    covariance = mirrored - (sums[end] - sums[first]) ** 2 / count
+    # Noise alone makes a mismatch that grows with the overlap, and would favour the frame's edges.
+    mismatch = np.maximum(squares[end] - squares[first] - mirrored - noise**2 * count, 0)
+    return float(np.argmax(np.where(count >= 5, covariance - mismatch, -np.inf))) / 2
+
+
+def _refined(profile: Array, rough: float, smoothing: float) -> float:
+    """Return the centre near ``rough`` at which the halves differ least.
+
+    Folded at a half pixel that is off by a small e, the halves differ by e times the difference of their slopes.
+    So e follows by linear least squares, with no interpolation. Smoothing keeps the symmetry, and gives the slopes.
+    """
+    reach = int(4 * smoothing + 1)
+    offsets = np.arange(-reach, reach + 1) / smoothing
+    continued, bell = (
+        profile.take(np.arange(-reach, profile.size + reach), mode="clip"),
+        np.exp(-(offsets**2) / 2),
+    )
+    both = np.array([np.correlate(continued, taps) for taps in (bell, bell * offsets / smoothing)])
+    center = rough
+    for _ in range(12):
+        doubled = round(2 * center)
+        overlap = min(doubled / 2, profile.size - 1 - doubled / 2)
+        # The smoothing has spoilt the ends.
+        right = np.arange(
+            doubled // 2 + 1, math.floor(doubled / 2 + overlap - min(3 * smoothing, overlap / 3)) + 1
+        )
+        difference, slope = both[:, right] - both[:, doubled - right]
+        step = float(slope @ difference / (slope @ slope + 1e-300))
+        center = doubled / 2 - min(max(step, -smoothing), smoothing)
+        if abs(step) < 0.3:
+            break
+    return center if abs(center - rough) <= max(1.0, min(rough, profile.size - 1 - rough) / 4) else rough
+
+
+def _halves_agree(profile: Array, center: float) -> bool:
     distance = np.arange(0, min(center, profile.size - 1 - center) + 1e-9)
     left, right = (np.interp(center + way * distance, np.arange(profile.size), profile) for way in (-1, 1))
-    return distance.size > 2 and bool(np.var(left + right) > _CONVINCING * np.mean(np.square(left - right)))
+    return distance.size > 2 and bool(
+        np.var(left + right) > SIGNIFICANT**2 * np.mean(np.square(left - right))
+    )
 
 
 def _starts_level(profile: Array, noise: float) -> bool:
@@ -93,59 +116,12 @@ def _starts_level(profile: Array, noise: float) -> bool:
     _, slope, bend, *_ = fit @ profile[: x.size]
     # Shot noise is larger here than in the dark.
     noise = max(noise, float(np.std(np.diff(profile[: x.size + 3], 3))) / math.sqrt(20))
-    return bool(abs(slope) < 3 * noise * np.linalg.norm(fit[1]) + 2 * abs(bend) + 0.1 * profile[0] / width)
-
-
-def _noise_variance(profile: Array) -> float:
-    lag = min(3, profile.size // 3)
-    bends = profile[2 * lag :] - 2 * profile[lag:-lag] + profile[: -2 * lag]
-    return median(np.square(bends)) / (6 * 0.455)
-
-
-def _best_half_pixel(profile: Array) -> float:
-    doubled = np.arange(2 * profile.size - 1)
-    first, end = np.maximum(doubled - profile.size + 1, 0), np.minimum(doubled + 1, profile.size)
-    sums, squares = (np.append(0, np.cumsum(values)) for values in (profile, profile * profile))
-    mirrored = np.convolve(profile, profile)
-    covariance = mirrored - (sums[end] - sums[first]) ** 2 / (end - first)
-    # Noise alone makes a mismatch that grows with the overlap, and would favour the frame's edges.
-    noise = 1.3 * _noise_variance(profile) * (end - first)
-    mismatch = np.maximum(squares[end] - squares[first] - mirrored - noise, 0)
-    score = np.where(end - first >= 5, covariance - mismatch, -np.inf)
-    return float(np.argmax(score)) / 2
-
-
-def _refined(profile: Array, rough: float, smoothing: float) -> float:
-    # Smoothing keeps the symmetry, and stops noise from favouring half-pixel positions.
-    overlap = min(rough, profile.size - 1 - rough)
-    count = math.ceil(overlap - min(3 * smoothing + 1, overlap / 3) - 0.5)
-    if count < 1:
-        return rough
-    taps = np.exp(-np.square(np.arange(-(radius := int(4 * smoothing + 0.5)), radius + 1) / smoothing) / 2)
-    continued = profile.take(np.arange(-radius, profile.size + radius), mode="clip")
-    spline = spline_filter1d(np.correlate(continued, taps / taps.sum()), 5)
-    # Steps of up to `smoothing` may lead beyond the ends, where the profile is taken as mirrored.
-    margin = math.ceil(12 * smoothing) + 4
-    spline = np.concatenate([spline, spline[-2:0:-1]]).take(
-        np.arange(-margin, spline.size + margin), mode="wrap"
+    return bool(
+        abs(slope) < LIKELY * noise * np.linalg.norm(fit[1]) + 2 * abs(bend) + 0.1 * profile[0] / width
     )
 
-    def mismatch(center: float) -> Array:
-        # Samples a whole pixel apart share their weights.
-        whole, fraction = divmod(center + 0.5, 1)
-        first = margin + int(whole) - count - 2
-        sampled = np.correlate(spline[first : first + 2 * count + 5], _QUINTIC @ fraction ** np.arange(6))
-        return sampled[count:] - sampled[count - 1 :: -1]
 
-    nudge = 0.01
-    center = rough
-    for _ in range(12):
-        difference = mismatch(center)
-        slope = (mismatch(center + nudge) - difference) / nudge
-        if not slope.any():
-            break
-        step = min(max(float(slope @ difference / (slope @ slope)), -smoothing), smoothing)
-        center -= step
-        if abs(step) < 1e-4:
-            break
-    return center if abs(center - rough) <= max(1.0, overlap / 4) else rough
+def _median_of_three(values: Array) -> Array:
+    """Return the median of each value and its two neighbours along the last axis, which loses its ends."""
+    low, high = np.minimum(values[..., :-2], values[..., 2:]), np.maximum(values[..., :-2], values[..., 2:])
+    return np.minimum(np.maximum(values[..., 1:-1], low, out=low), high, out=low)

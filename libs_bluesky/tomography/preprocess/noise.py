@@ -1,64 +1,98 @@
-"""A frame's noise, measured from the difference of its two halves, which holds no symmetric signal."""
+"""A frame's noise, measured from the difference of its two halves, which holds no symmetric signal.
+
+The model is an intensified camera's. Photoelectrons arrive at random, so their variance is proportional to the
+light. The intensifier may spread each over several pixels. White read noise is added after that. Only means of
+the signal and of squared differences enter, so the model holds for a frame of single photoelectrons too.
+"""
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.fft import dct
 
+from ...numerics.arrays import Array, Mask, block_means
 from ...numerics.noise import Correlation, fit_correlation
-from ..arrays import Array, Mask, block_means
 from ..settings import Settings
+from ..thresholds import LIKELY, ROUNDING, SIGNIFICANT
 from .folding import Fold
 
+# So many samples give the variance to about 3 %.
 _SAMPLES = 2**13
-# Single precision, as a fraction of the peak.
-_FLOOR = 1e-6
+# The median of the square of a normal deviate.
+_MEDIAN_SQUARE = 0.455
+# A stated variance may be off by this factor before the measured one replaces it.
+_STATED_TOLERANCE = 1.2
+# So many photoelectrons give the light, and so the variance, to 20 %.
+_PHOTOELECTRONS = 25
 
 
 @dataclass(frozen=True)
 class Noise:
-    """A pixel's variance as ``dark + per_count * (level - dark_level)``, and its correlation."""
+    """A pixel's measured variance, ``dark + per_count * (level - dark_level)``, and its correlation.
+
+    Attributes
+    ----------
+    measured
+        The correlation that the frame shows.
+    correlation
+        The one to solve with. It is none if the stated variance is far above the measured one: that variance is then
+        the light's before a blur, and as white noise it is right at the broad scales that a solution keeps.
+    white
+        The part of the variance that no blur has spread, if the rest is correlated.
+    floor
+        The variance of rounding.
+    excess
+        The measured variance over the stated one, where it is clearly larger; else 1.
+    trusts_stated
+        Whether the caller's variance is used in place of the measured one.
+    """
 
     dark: float
     per_count: float
     dark_level: float
+    measured: Correlation
     correlation: Correlation
+    white: float | None
     floor: float
     excess: float
-    """The measured variance over the stated one, where it is clearly larger; else 1."""
-    white: float | None = None
-    """The variance that is added after a known blur, if the rest has clearly passed through that."""
+    trusts_stated: bool
 
+    def variance(self, level: Array, stated: Array | None) -> Array:
+        """Return the variance of pixels of this ``level``, whose ``stated`` variance may be None."""
+        if stated is not None and self.trusts_stated:
+            return stated + np.float32(self.floor)
+        variance = level * self.per_count
+        variance += self.dark - self.per_count * self.dark_level
+        return np.maximum(variance, self.dark, out=variance)
 
-class FoldedVariance:
-    """The variance of a folded frame: as stated if that is credible, else as measured. Worked out on demand."""
-
-    def __init__(self, fold: Fold, even: Array, noise: Noise, stated: Array | None, bad: Mask | None) -> None:
-        self._shares, self._even, self._noise = fold.variance_shares, even, noise
-        # Behind a blur, a stated variance may be each pixel's or that of the counts before it.
-        is_credible = stated is not None and noise.excess == 1 and noise.white is None
-        self._stated = (
-            None if stated is None or not is_credible else fold.variance(stated) + np.float32(noise.floor)
-        )
+    def folded_variance(self, fold: Fold, even: Array, stated: Array | None, bad: Array | None) -> Array:
+        """Return the variance of the samples ``even``, from the rows of ``stated`` and ``bad`` that made them."""
+        samples = even.shape[1]
+        if stated is not None and self.trusts_stated:
+            variance = fold.variance(stated, samples) + np.float32(self.floor)
+        else:
+            variance = self.variance(even, None)
+            variance *= fold.variance_shares[:samples]
         # A sample that has lost one of its two pixels has twice the variance.
-        self._losses = None if bad is None else np.float32(1) + (fold.variance(bad) > 0)
+        return variance if bad is None else variance * (1 + np.minimum(4 * fold.variance(bad, samples), 1))
 
-    def of_rows(self, rows: Array | slice = slice(None)) -> Array:
-        variance = self._measured(self._even[rows]) if self._stated is None else self._stated[rows]
-        return variance if self._losses is None else variance * self._losses[rows]
+    def in_sums(self, variance: Array, shares: Array, rows: int, columns: int, aspect: float) -> Array:
+        """Return what each sample adds to the variance of a sum over ``rows`` by ``columns``.
 
-    def in_bands(self, even_bands: Array, height: int) -> Array:
-        """Return the mean over each band of ``height`` rows."""
-        if self._stated is None and self._losses is None:
-            return self._measured(even_bands)
-        return block_means(self.of_rows(), height, 1)
+        ``shares`` are the fold's `variance_shares`.
+        """
+        width, share = self.correlation.width, self.correlation.share
+        if not share:
+            return variance
+        blurred = share * variance if self.white is None else np.maximum(variance - self.white * shares, 0)
+        return variance + (_gain(width / aspect, rows) * _gain(width, columns) - 1) * blurred
 
-    def _measured(self, level: Array) -> Array:
-        noise, shares = self._noise, self._shares
-        variance = level * (noise.per_count * shares)
-        variance += (noise.dark - noise.per_count * noise.dark_level) * shares
-        return np.maximum(variance, noise.dark * shares, out=variance)
+    def pixels_for_level(self, peak: float) -> float:
+        """Return how many pixels of the ``peak`` hold enough photoelectrons to tell the level of the light."""
+        per_photoelectron = self.per_count * _gain(self.measured.width, 64) ** 2
+        return 0.0 if self.trusts_stated or not peak else _PHOTOELECTRONS * per_photoelectron / peak
 
 
 def measure_noise(
@@ -69,89 +103,126 @@ def measure_noise(
     ``stated`` is the caller's variance of each pixel.
     """
     rows = _sample_rows(brightness, max(12, _SAMPLES // fold.samples))
-    even = fold.even(values[rows])
-    floor = max(_FLOOR * float(np.abs(even).max()), 1e-9) ** 2
-    probe: Array
-    paired = min(fold.paired, fold.samples)
-    blur = 0.0 if settings.imaging.blur is None else settings.imaging.blur.width
+    level = fold.even(values := values[rows])
+    floor = max(ROUNDING / 2 * float(np.abs(level).max()), 1e-9) ** 2
+    blur = 0.0 if settings.optics.blur is None else settings.optics.blur.width
     # One half alone hardly tells blurred noise from the plume.
-    two_sided = (fold.side == "both" or (blur > 0 and bad is None)) and paired >= fold.samples / 3
-    usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
-    if two_sided:
-        probe, level, usable = (
-            fold.odd(values[rows])[:, :paired] * np.float32(2**0.5),
-            even[:, :paired],
-            usable[:, :paired],
-        )
-    if not two_sided or _is_symmetrised(probe, even, floor):
-        two_sided, probe, level = False, even / np.sqrt(fold.variance_shares), even
-        usable = np.ones(even.shape, bool) if bad is None else fold.variance(bad[rows]) == 0
+    two_sided = (fold.side == "both" or (blur > 0 and bad is None)) and fold.paired >= fold.samples / 3
+    probe = fold.odd(values) * math.sqrt(2)
+    if not two_sided or _is_symmetrised(probe, level, floor):
+        two_sided, probe = False, level / np.sqrt(fold.variance_shares)
+    samples = probe.shape[1]
+    level = level[:, :samples]
+    usable = np.ones(probe.shape, np.float32) if bad is None else fold.variance(bad[rows], samples) == 0
 
     # A long lag steps over the intensifier's correlation; a high order steps over the signal.
-    samples = probe.shape[1]
     order, lag = 2, min(max(3, round(3 * blur)), max(1, samples // 8))
     if not two_sided:
         order = 2 * min(4, max(1, samples // 6))
         lag = min(max(1, round(1.5 * blur)), max(1, samples // (3 * order)))
-    dark, per_count, dark_level = _fit_variance(probe, level, usable, order, lag)
-    variance = dark + per_count * np.maximum(level - dark_level, 0)
+    dark, per_count, dark_level = _variance_law(probe, level, usable, order, lag)
+    variance = (dark + floor + per_count * np.maximum(level - dark_level, 0, dtype=float)) * usable + floor
     if not two_sided and lag == 1 and (surplus := variance.mean() / (_finest_power(probe) + floor)) > 4:
         # The differences caught a coarsely sampled plume, not noise.
         dark, per_count, variance = dark / surplus, per_count / surplus, variance / surplus
-    variance = (variance.astype(float) + floor) * usable
-    if not usable.any():
-        return Noise(floor, 0, 0, Correlation(), floor, 1.0)
-    count = variance.sum() ** 2 / np.square(variance, dtype=float).sum()
+    total = float(variance.sum())
+    mean, count = total / max(int(usable.sum()), 1), total**2 / float(np.vdot(variance, variance))
+
+    measured = Correlation()
+    if (width := settings.noise_correlation) is not None:
+        measured = Correlation(width, float(width > 0))
+    elif two_sided:
+        limit = SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
+        measured = fit_correlation(np.clip(probe, -limit, limit), count, blur)
+        # Rounding is white.
+        measured = Correlation(measured.width, min(measured.share, max(1 - 2 * floor / mean, 0)))
+    elif blur and lag > 1:
+        measured = Correlation(blur, float(np.clip(1 - _finest_power(probe) / mean, 0, 0.999)))
+
     ratio = 1.0
     if stated is not None:
-        promised = (fold.variance(stated[rows]) / fold.variance_shares)[:, : probe.shape[1]]
-        ratio = float(variance.sum() / (promised[usable] + floor).sum())
+        promised = fold.variance(stated[rows], samples) / fold.variance_shares[:samples]
+        ratio = total / float(np.sum(promised * usable + floor, dtype=float))
+    correlation = measured if ratio > 0.3 or blur or width is not None else Correlation()
+    # The relative error of the variance. Differences that overlap count as half as many samples.
+    error = 2 * math.sqrt(_gain(correlation.width, 64) / count)
+    excess = ratio if ratio > _STATED_TOLERANCE + 4 * error else 1.0
+    # Behind a blur, a stated variance may be each pixel's or that of the counts before it.
+    trusts_stated = stated is not None and excess == 1 and not (blur and correlation.share)
 
-    if (width := settings.noise_correlation) is not None:
-        correlation = Correlation(width, float(width > 0))
-    elif two_sided and (ratio > 0.3 or blur):
-        clipped = np.clip(probe * usable, -6 * np.sqrt(variance), 6 * np.sqrt(variance))
-        correlation = fit_correlation(clipped, count, blur)
-    elif blur and lag > 1:
-        correlation = Correlation(blur, float(np.clip(1 - _finest_power(probe) / variance.mean(), 0, 0.999)))
-    else:
-        correlation = Correlation()
     white = None
-    if blur and correlation.share:
-        seen = _seen_by_differences(correlation.width, order, lag)
-        share = correlation.share
-        white = min(dark, (1 - share) / (1 - share + share * seen) * float(variance[usable].mean())) + floor
+    seen = _seen_by_differences(correlation.width, order, lag) if correlation.share else 1.0
+    # A correlation that nobody described must be well measured. If it spans the lag, it may be a real asymmetry.
+    if (share := correlation.share) and not trusts_stated and (blur or width or (seen > 0.6 and error < 0.2)):
+        white = min(dark, (1 - share) / (1 - share + share * seen) * mean) + floor
         dark, per_count = white + max(dark - white, 0) / seen, per_count / seen
-    elif not two_sided:
-        # High differences see only the finest of the noise.
-        unseen = 1 / max(float(correlation.power(0.8 * np.pi)), 0.05)
-        dark, per_count = dark * unseen, per_count * unseen
     # A variance measured from few pixels may be too low, and the error bars must allow for that.
-    caution = 1 + float(np.sqrt(correlation.power(0.0) / count))
-    dark, per_count = dark * caution, per_count * caution
-    clearly_larger = ratio > 1.2 + 8 * np.sqrt(correlation.power(0.0) / count)
-    excess = ratio if clearly_larger else 1.0
-    return Noise(dark + floor, per_count, dark_level, correlation, floor, excess, white)
+    dark, per_count = dark * (1 + error) + floor, per_count * (1 + error)
+    return Noise(dark, per_count, dark_level, measured, correlation, white, floor, excess, trusts_stated)
 
 
-def _sample_rows(brightness: Array, count: int) -> Array:
+def _sample_rows(brightness: Array, count: int) -> Array | slice:
     if brightness.size <= count:
-        return np.arange(brightness.size)
-    weight = np.maximum(brightness - brightness.min(), 0).astype(float)
+        return slice(None)
+    weight = np.subtract(brightness, brightness.min(), dtype=float)
     cumulative = np.cumsum(weight + weight.mean() / 2 + 1e-30)
     return np.unique(np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1]))
 
 
+def _variance_law(
+    probe: Array, level: Array, usable: Array, order: int, lag: int
+) -> tuple[float, float, float]:
+    """Return the variance in the darkest cells, its rise for each count, and the level in those cells.
+
+    The rise is a ratio of sums over the lit cells. A fit to single pixels would be biased in a faint frame, where a
+    photoelectron raises both the level and the square.
+    """
+    reach = order * lag // 2
+    if probe.shape[1] <= 2 * reach:
+        return float(np.mean(probe**2)), 0.0, 0.0
+    inner, middle, outer = np.s_[:, : -2 * reach], np.s_[:, reach:-reach], np.s_[:, 2 * reach :]
+    keep = usable[inner] * usable[middle] * usable[outer]
+    for step in range(1, order + 1):
+        # Scaled so that white noise keeps its variance.
+        probe = (probe[:, lag:] - probe[:, :-lag]) * math.sqrt(step / (4 * step - 2))
+    squares = np.square(probe) * keep
+    level = (
+        (level[inner] + 4 * level[middle] + level[outer]) * keep / 6 if order == 2 else level[middle] * keep
+    )
+    if not squares.any():
+        return 0.0, 0.0, 0.0
+    cell = max(1, len(keep) // 8), max(min(4, keep.shape[1]), keep.shape[1] // 16)
+    filled = block_means(keep, *cell).ravel()
+    full = filled >= filled.max() / 2
+
+    def in_cells(values: Array) -> Array:
+        return block_means(values, *cell).ravel()[full] / filled[full]
+
+    levels, powers = in_cells(level), in_cells(squares)
+    darkest = np.argsort(levels)[: 1 + levels.size // 5]
+    usual = float(np.sort(powers[darkest])[darkest.size // 2])
+    # The cells that are darkest by chance would give too low a level.
+    is_dark = levels <= levels[darkest[-1]] + LIKELY * math.sqrt(usual / (cell[0] * cell[1]))
+    dark, dark_level = float(np.minimum(powers[is_dark], 4 * usual).mean()), float(levels[is_dark].mean())
+    level -= dark_level * keep
+
+    # The median of the clearly lit pixels gives a first rise, against which hot pixels and sharp walls are clipped.
+    clear = level > LIKELY * math.sqrt(dark)
+    rises = np.sort((squares[clear] / _MEDIAN_SQUARE - dark) / level[clear])
+    rise = max(float(rises[rises.size // 2]), 0) if rises.size else 0.0
+    powers = in_cells(np.minimum(squares, 16 * (dark + rise * np.maximum(level, 0))))
+    levels -= dark_level
+    lit = (levels > 0.05 * levels.max()) & ~is_dark
+    rise = float((powers[lit] - dark).sum() / levels[lit].sum()) if lit.any() else 0.0
+    return (dark, rise, dark_level) if rise > 0 else (float(powers.mean()), 0.0, dark_level)
+
+
 def _is_symmetrised(probe: Array, even: Array, floor: float) -> bool:
     """Return whether the halves agree far better than neighbours do, and so say nothing of the noise."""
-    middle = slice(len(even) // 2, len(even) // 2 + 2)
-    if _roughness(probe[middle]) > _roughness(even[middle]) / 4:
+    odd_bends, even_bends = (np.diff(each[len(even) // 2 :][:2], 2) for each in (probe, even))
+    if np.vdot(odd_bends, odd_bends) > np.vdot(even_bends, even_bends) / 12:
         return False
     return _finest_power(probe) < (_finest_power(even) - floor) / 100
-
-
-def _roughness(samples: Array) -> float:
-    return float(np.square(np.diff(samples, 2)).mean())
 
 
 def _finest_power(samples: Array) -> float:
@@ -160,59 +231,17 @@ def _finest_power(samples: Array) -> float:
     return float(np.mean(np.square(amplitudes, dtype=float))) / (2 * samples.shape[1])
 
 
-def _differences(samples: Array, order: int, lag: int) -> Array:
-    """Return differences scaled so that white noise keeps its variance."""
-    for step in range(1, order + 1):
-        samples = (samples[:, lag:] - samples[:, :-lag]) * np.float32((step / (4 * step - 2)) ** 0.5)
-    return samples
-
-
 def _seen_by_differences(width: float, order: int, lag: int) -> float:
-    """Return the part of its variance that noise of a correlation ``width`` keeps in `_differences`."""
-    steps = np.arange(-order, order + 1)
-    weights = (
-        (-1.0) ** steps * [math.comb(2 * order, order + step) for step in steps] / math.comb(2 * order, order)
+    """Return the part of its variance that noise of a correlation ``width`` keeps in differences of this order."""
+    seen = sum(
+        (-1) ** step * math.comb(2 * order, order + step) * math.exp(-((step * lag / (2 * width)) ** 2))
+        for step in range(-order, order + 1)
     )
-    return max(float(weights @ np.exp(-np.square(steps * lag / (2 * width)))), 0.05)
+    return max(seen / math.comb(2 * order, order), 0.05)
 
 
-def _fit_variance(
-    probe: Array, level: Array, usable: Mask, order: int, lag: int
-) -> tuple[float, float, float]:
-    """Fit a straight line of variance against level, resisting hot pixels."""
-    samples, reach = probe.shape[1], order * lag // 2
-    if samples <= 2 * reach:
-        return float(np.mean(probe**2)), 0.0, 0.0
-    inner, middle, outer = slice(0, -2 * reach), slice(reach, -reach), slice(2 * reach, None)
-    keep = usable[:, inner] & usable[:, middle] & usable[:, outer]
-    squares = _differences(probe, order, lag)[keep].astype(float) ** 2
-    if not squares.any():
-        return 0.0, 0.0, 0.0
-    low, high = np.minimum(level[:, inner], level[:, outer]), np.maximum(level[:, inner], level[:, outer])
-    levels = np.clip(level[:, middle], low, high)[keep].astype(float)
-    dark_level = _quantile(levels, 0.1)
-    levels = np.maximum(levels - dark_level, 0)
-
-    typical = max(_quantile(squares[levels >= 0.3 * levels.max()], 0.5), _quantile(squares, 0.5)) / 0.455
-    expected = np.full(squares.size, typical or squares.mean())
-    for _ in range(3):
-        expected += 0.05 * expected.mean()
-        dark, per_count = _line(levels, np.minimum(squares, 16 * expected), 1 / np.square(expected))
-        expected = dark + per_count * levels
-    return dark, per_count, dark_level
-
-
-def _quantile(values: Array, fraction: float) -> float:
-    some = values[:: 1 + values.size // 1024]
-    place = int(fraction * some.size)
-    return float(np.partition(some, place)[place])
-
-
-def _line(x: Array, y: Array, weight: Array) -> tuple[float, float]:
-    """Return the intercept and slope, neither negative, of a weighted straight line."""
-    weight = weight / weight.sum()
-    x_mean, y_mean = weight @ x, weight @ y
-    weighted = weight * (x - x_mean)
-    spread = weighted @ x
-    slope = float(np.clip(weighted @ y / spread, 0, y_mean / x_mean)) if spread > 0 else 0.0
-    return max(float(y_mean - slope * x_mean), 0.0), slope
+@lru_cache(maxsize=256)
+def _gain(width: float, pixels: int) -> float:
+    """Return the variance of a sum of so many ``pixels`` of blurred noise, over that for white noise."""
+    kernel = Correlation(width, 1.0).kernel
+    return float(kernel @ np.maximum(1 - np.abs(np.arange(kernel.size) - kernel.size // 2) / pixels, 0))

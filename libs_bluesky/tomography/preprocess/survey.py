@@ -1,58 +1,54 @@
-"""A coarse look at a folded frame: where the plume is, what lies under it, and how lopsided it is."""
+"""A coarse look at a folded frame: where the plume is, and what light is not the plume's.
+
+That light is a level background, one that ends at an intensifier's rim, or the smear of a read-out.
+The factors that describe those shapes are empirical; ``benchmarks/frame_checks.py`` tries them.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import binary_dilation, binary_erosion
 
-from ...numerics.noise import Correlation
-from ..arrays import Array, Mask, block_means, block_sizes
-from ..settings import Settings
+from ...numerics.arrays import Array, block_means, block_sizes
+from ...numerics.noise import robust_sigma
+from ..thresholds import ANYWHERE, BACKGROUND, FAINT, FIELD, LIKELY, ROUNDING, RUNS_OFF, SIGNIFICANT
 from .folding import Fold
-from .lopsidedness import Halves, block_width, lopsidedness
-from .medians import median
+from .noise import Noise
 
-# Thresholds, as fractions of the peak.
-_BACKGROUND = 0.005
-_RUNS_OFF = 0.01
-_NEGLIGIBLE = 2e-6
-_SIGNIFICANT = 5.0
+# In blocks from the first lit one: one outside the rim, then those that must be level.
+_ACROSS_RIM = np.array([-1, 2, 3, 4, 5, 6])
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What a frame's coarse blocks show.
+    """What a frame shows in means over some 64 bands of rows.
 
     Attributes
     ----------
+    bands
+        The folded frame less the ``background``, [band, sample].
+    blocks, sigma
+        The same in some 32 blocks of samples, [band, block], and their noise.
     rows, radius
         The extent of all that stands above the noise.
     open_ends, bright_ends
         Whether the plume reaches the first and the last row, and whether with light that matters.
-    blocks, sigma
-        The folded frame less the background, [band, block], and its noise.
-    halves
-        How the halves differ. None if they cannot be compared.
-    tilt
-        The turn, in degrees, that would best explain that difference.
+    bright_side
+        Whether such light reaches the frame's side.
     """
 
-    peak: float
-    background: float
-    rows: range
-    radius: int
-    open_ends: tuple[bool, bool]
-    bright_ends: tuple[bool, bool]
+    bands: Array
     blocks: Array
     sigma: Array
-    halves: Halves | None
-    tilt: float
-    flags: frozenset[str]
-
-    @property
-    def asymmetry(self) -> float:
-        """The rms of half the halves' difference over the rms of their mean, with the noise taken out."""
-        return math.nan if self.halves is None else self.halves.asymmetry
+    background: float
+    peak: float
+    has_signal: bool
+    rows: range
+    radius: int
+    open_ends: tuple[bool, bool] = (False, False)
+    bright_ends: tuple[bool, bool] = (False, False)
+    bright_side: bool = False
 
 
 def band_height(rows: int) -> int:
@@ -60,84 +56,130 @@ def band_height(rows: int) -> int:
     return max(1, rows // 64)
 
 
-def survey(
-    fold: Fold,
-    bands: Array,
-    even: Array,
-    rows: int,
-    variance: Array,
-    correlation: Correlation,
-    guessed: Mask | None,
-    settings: Settings,
-) -> Survey:
-    """Survey a frame from its ``bands`` of rows, their ``even`` fold, and a folded pixel's ``variance``.
+def block_width(fold: Fold) -> int:
+    """Return how many samples are averaged into one block."""
+    return max(1, fold.samples // 32)
 
-    ``guessed`` marks the samples of ``even`` that rest on no measurement.
-    """
+
+def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, aspect: float) -> Survey:
+    """Survey a frame of so many ``rows`` from its ``even`` fold in bands, and the ``variance`` of one sample."""
     height, width = band_height(rows), block_width(fold)
-    blocks = block_means(even, 1, width)
-    pixels = np.outer(block_sizes(rows, height), block_sizes(fold.samples, width))
-    independent = np.maximum(pixels / correlation.power(0.0, 0.0 if height > 1 else None), 1)
-    sigma = np.sqrt(block_means(variance, 1, width) / independent)
+    blocks, pixels = (
+        block_means(even, 1, width),
+        np.outer(block_sizes(rows, height), block_sizes(fold.samples, width)),
+    )
+    variance = noise.in_sums(
+        block_means(variance, 1, width), fold.variance_shares[::width], height, width, aspect
+    )
+    sigma = np.sqrt(variance / pixels)
     if not fold.staggered:
         sigma[:, 0] *= math.sqrt(1 + 1 / width)
 
     background = _background(blocks, sigma)
-    blocks = blocks - background
+    even, blocks = even - background, blocks - background
     peak = float(np.abs(blocks).max())
-    lit = np.abs(blocks) > _SIGNIFICANT * sigma + _NEGLIGIBLE * peak
-    flags = {"background"} if abs(background) > _BACKGROUND * peak else set()
-    if not _has_signal(blocks, sigma):
-        everywhere = range(rows), fold.radius, (False, False), (False, False)
-        return Survey(
-            peak, background, *everywhere, blocks, sigma, None, math.nan, frozenset(flags | {"no_signal"})
-        )
+    best = (blocks / sigma).max()
+    if best <= ANYWHERE and not _has_faint_signal(blocks, sigma):
+        return Survey(even, blocks, sigma, background, peak, False, range(rows), fold.radius)
 
-    edge = (even[:, -1] - background > _RUNS_OFF * peak) & lit[:, -1]
-    if edge.any():
-        flags.add("runs_off_side")
-    first, last = (bool((lit[end] & (blocks[end] > 1e-3 * peak)).any()) and rows > 1 for end in (0, -1))
-    low, high = ((blocks[[0, -1]] * lit[[0, -1]]).max(axis=1) > _RUNS_OFF * peak) & (rows > 1)
+    lit = np.abs(blocks) > SIGNIFICANT * sigma + ROUNDING * peak
+    ends = (blocks[[0, -1]] * lit[[0, -1]]).max(axis=1) * (rows > 1)
+    is_open, is_bright = (
+        (bool(ends[0] > least * peak), bool(ends[1] > least * peak)) for least in (FAINT, RUNS_OFF)
+    )
+    side = bool(((even[:, -1] > RUNS_OFF * peak) & lit[:, -1]).any())
     # A plume that barely clears the noise has wings that do not, so all of the frame is kept.
-    if (blocks / sigma).max() < 4 * _SIGNIFICANT:
-        lit[:] = True
+    lit |= best < 4 * SIGNIFICANT
     lit_rows, lit_columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
     extent = range(lit_rows[0] * height, min(rows, (lit_rows[-1] + 1) * height))
-
-    lopsided = lopsidedness(fold, bands, even - background, sigma, guessed, rows, height, settings)
     radius = int(lit_columns[-1] + 1) * width
-    return Survey(
-        peak,
-        background,
-        extent,
-        radius,
-        (first, last),
-        (low, high),
-        blocks,
-        sigma,
-        lopsided.halves,
-        lopsided.tilt,
-        lopsided.flags | flags,
-    )
+    return Survey(even, blocks, sigma, background, peak, True, extent, radius, is_open, is_bright, side)
 
 
 def _background(blocks: Array, sigma: Array) -> float:
     """Return the level of the frame's outer edge if that is flat and not zero, as no plume's wing is."""
     span = max(1, blocks.shape[1] // 10)
-    outer, inner = blocks[:, -span:], blocks[:, -2 * span : -span]
-    level = median(outer)
-    error = 1.3 * median(sigma[:, -span:]) / math.sqrt(outer.size)
-    if abs(level) <= _SIGNIFICANT * error:
-        return 0.0
-    return level if abs(median(inner) - level) < 0.05 * abs(level) + 3 * math.sqrt(2) * error else 0.0
+    parts = np.array([blocks[:, -span:], blocks[:, -2 * span : -span], sigma[:, -span:]]).reshape(3, -1)
+    level, further_in, noise = np.sort(parts)[:, (parts.shape[1] - 1) // 2 : parts.shape[1] // 2 + 1].mean(
+        axis=1
+    )
+    error = noise * math.sqrt(math.pi / 2 / parts.shape[1])
+    is_flat = abs(further_in - level) < 0.05 * abs(level) + LIKELY * math.sqrt(2) * error
+    return float(level) if is_flat and abs(level) > SIGNIFICANT * error else 0.0
 
 
-def _has_signal(blocks: Array, sigma: Array) -> bool:
-    if (blocks > (_SIGNIFICANT + 1) * sigma).any():
-        return True
-    for size in (2, 4, 8):
+def _has_faint_signal(blocks: Array, sigma: Array) -> bool:
+    """Return whether the light stands above the noise in larger blocks."""
+    for size in (2, 4, 8, 16):
         count = np.outer(*(block_sizes(length, size) for length in blocks.shape))
         noise = np.sqrt(block_means(sigma**2, size, size) / count)
-        if (block_means(blocks, size, size) > (_SIGNIFICANT + 1) * noise).any():
+        if (block_means(blocks, size, size) > ANYWHERE * noise).any():
             return True
     return False
+
+
+def smear_share(found: Survey, has_surface: bool) -> float:
+    """Return the part of each column's mean that runs unchanged through the frame's first or last rows, else 0."""
+    blocks, count = found.blocks, max(2, len(found.blocks) // 24)
+    if len(blocks) < 24 or not found.has_signal:
+        return 0.0
+    column = blocks.mean(axis=0, dtype=float)
+    power = float(column @ column)
+    shares = []
+    # A sample's mirror image may be as level.
+    for way in (-1,) if has_surface else (1, -1):
+        end, next_in = blocks[::way][: 2 * count].reshape(2, count, -1).mean(axis=1, dtype=float)
+        share = float(end @ column) / power
+        if not BACKGROUND * found.peak < share * column.max() < 0.4 * found.peak or share > 0.8:
+            continue
+        variance = np.square(found.sigma[::way][:count], dtype=float).mean(axis=0) / count
+        error = math.sqrt(variance @ column**2) / power
+        is_level = abs(next_in @ column / power - share) < 0.04 * share + 2.5 * error
+        misfit = np.square(end - share * column).sum() - 2 * variance.sum()
+        if share > 20 * error and is_level and misfit < (0.08 * share) ** 2 * power:
+            shares.append(share)
+    return sum(shares) / len(shares) if shares else 0.0
+
+
+def without_field(values: Array, bands: Array) -> Array | None:
+    """Return the frame less a level background that ends inside it, or None if it has none.
+
+    No optically thin plume looks like that: its image falls towards its outline, or is brightest there.
+    """
+    rows, columns = values.shape
+    if min(rows, columns) < 32:
+        return None
+    blocks = block_means(bands, 1, width := max(1, columns // 64))
+    dark = float(blocks[[0, 0, -1, -1], [0, -1, 0, -1]].mean())
+    blocks = blocks - dark
+    level = _level_inside_rim(blocks)
+    if level is None:
+        return None
+    bright, square = blocks > level / 2, np.ones((3, 3), bool)
+    inside, near = binary_erosion(bright, square, border_value=1), binary_dilation(bright, square)
+    typical, chords = blocks[inside] / level, bright.mean(axis=1)
+    # A stripe through every row is a smear's.
+    is_round = (
+        max(chords.max(), bright.mean(axis=0).max()) > 0.6 and min(chords[[0, -1]]) < 0.85 * chords.max()
+    )
+    if not is_round or np.mean(np.abs(typical - 1) < 0.15) < 0.25 or np.mean(typical < 0.75) > 0.1:
+        return None
+    offsets, kept = (
+        each.astype(np.float32).repeat(band_height(rows), axis=0).repeat(width, axis=1)[:rows, :columns]
+        for each in (inside * level + dark, inside | ~near)
+    )
+    # The rim's own pixels are lit in part, and hold nothing of use.
+    return (values - offsets) * kept + dark
+
+
+def _level_inside_rim(blocks: Array) -> float | None:
+    peak, both_ways = float(blocks.max()), np.concatenate([blocks, blocks[:, ::-1]])
+    first = np.argmax(both_ways > max(4 * robust_sigma(blocks.T[::3]), FIELD / 2 * peak), axis=1)
+    crossing = np.flatnonzero((first > 0) & (first + _ACROSS_RIM[-1] < blocks.shape[1]))
+    if crossing.size < 12:
+        return None
+    across = both_ways[crossing[:, None], first[crossing, None] + _ACROSS_RIM]
+    outside, *inside = np.sort(across, axis=0)[crossing.size // 2].tolist()
+    level = sum(inside) / len(inside)
+    is_level = max(inside) - min(inside) < 0.1 * level and outside < 0.2 * level
+    return level if is_level and FIELD * peak < level < 0.6 * peak else None

@@ -13,7 +13,7 @@ from libs_bluesky import Circular, Reconstructor, Rectangular, Surface
 from libs_bluesky.errors import InputError
 from libs_bluesky.sim.tracer import trace
 from libs_bluesky.tomography import aperture_from_dict
-from libs_bluesky.tomography.preprocess.check import checked_frame
+from libs_bluesky.tomography.preprocess.frame import checked_frame
 from libs_bluesky.tomography.preprocess.prepare import prepare
 
 PIXEL = 0.03
@@ -73,7 +73,7 @@ def test_the_row_under_a_plume_that_only_grazes_it(surface, plume):
 def test_the_row_in_a_frame_of_thin_rows():
     surface = replace(BLACK, row=82.7)
     frame = shot(rows=320, surface=surface)
-    found = folded(frame, surface=replace(surface, row=None), row_size=PIXEL / 4).seen_surface
+    found = folded(frame, surface=replace(surface, row=None), row_size=PIXEL / 4).edge
     assert found.row == pytest.approx(82.7, abs=0.3)
 
 

@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 import tifffile
-from scipy.ndimage import shift
+from scipy.ndimage import gaussian_filter, shift
 from support.ray_truth import Plume, rms
 
 from libs_bluesky import Circular, Reconstructor, Surface
-from libs_bluesky.tomography import FLAGS
-from libs_bluesky.tomography.judge.causes import causes
-from libs_bluesky.tomography.judge.table import check_surface
-from libs_bluesky.tomography.preprocess.check import checked_frame
+from libs_bluesky.tomography import FLAGS, checks
+from libs_bluesky.tomography.preprocess.frame import checked_frame
 from libs_bluesky.tomography.preprocess.prepare import prepare
 
 ROWS, COLUMNS, CENTER = 150, 141, 70.2
@@ -182,10 +180,24 @@ def check_any_frame(seed):
         Reconstructor(Circular.from_f_number(2), 1, surface=surface, blur=rng.choice([None, 3]), **options),
     ):
         mask = rng.random(frame.shape) < rng.choice([0, 0.01])
-        folded = prepare(checked_frame(frame, None, mask, None), settings)
-        assert causes(folded, settings) | {check_surface(folded, settings).flag} <= {*FLAGS, None}
+        case = checks.gather(prepare(checked_frame(frame, None, mask, None), settings), None, None, settings)
+        # The last four need a solution.
+        assert {check(case) for check in checks.CHECKS[:-4]} <= {True, False}
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_checks_take_any_frame(seed):
     check_any_frame(seed)
+
+
+def test_each_flag_has_its_check_or_comes_with_the_frame():
+    mended = ["saturated", "masked_pixels", "bad_pixels", "field_edge"]
+    assert sorted([check.__name__ for check in checks.CHECKS] + mended) == sorted(FLAGS)
+
+
+def test_flags_do_not_depend_on_what_the_caller_does_to_the_result():
+    rng = np.random.default_rng(0)
+    frame = gaussian_filter(rng.normal(LIGHT, np.sqrt(2 * LIGHT)), 2.2) + rng.normal(0, 3, LIGHT.shape)
+    result = Reconstructor(None, 1)(frame)
+    result.emissivity[...] /= 1000
+    assert result.flags == ("undescribed_blur",)

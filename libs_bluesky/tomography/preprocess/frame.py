@@ -1,25 +1,28 @@
 """A caller's frame, checked and brought into working form."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ..arrays import Array, Mask, row_chunks
+from ...numerics.arrays import Array, Mask
 
 MIN_COLUMNS = 7
 MAX_COLUMNS = 4096
 MAX_PIXELS = 4096 * 4096
-# A pixel's variance over its neighbours'.
-_DISOWNED = 1e4
+# A pixel is masked if its variance exceeds so many times its neighbours' median. Its weight is then nothing.
+_MASK_VARIANCE_RATIO = 1e4
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Pixels as [row, column], in units of ``scale``. Those in ``bad`` hold no measurement."""
+    """Pixels as [row, column], in single precision and in units of ``scale``. Those in ``bad`` hold no measurement.
+
+    ``flags`` name what was done to the frame so far.
+    """
 
     values: Array
     variance: Array | None
@@ -29,10 +32,6 @@ class Frame:
     flags: frozenset[str]
     corrected_tilt: float = 0.0
     absorption: Array | None = None
-
-    def copy(self) -> "Frame":
-        variance = None if self.variance is None else self.variance.copy()
-        return replace(self, values=self.values.copy(), variance=variance)
 
 
 def checked_frame(
@@ -47,15 +46,14 @@ def checked_frame(
     _check_shape(values.shape)
     masks = [np.ma.getmask(frame), False if mask is None else _like(mask, values, "The mask")]
     clipped = np.asarray(False) if saturated is None else _like(saturated, values, "The saturation mask")
-    extremes = None
+    extremes = float(values.min()), float(values.max())
     if values.dtype.kind == "f":
-        extremes = _extremes(values)
         masks.append(not math.isfinite(sum(extremes)) and ~np.isfinite(values))
-    elif values.max() == (top := np.iinfo(values.dtype).max):
+    elif extremes[1] == (top := np.iinfo(values.dtype).max):
         clipped = np.logical_or(clipped, values == top)
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
-        masks.append(_untrusted(noise))
+        masks.append(_masked_by_variance(noise))
 
     missing = [part for part in masks if np.any(part)]
     flags = {"masked_pixels"} if missing else set()
@@ -69,12 +67,15 @@ def checked_frame(
             raise InputError(
                 f"{amount} of the frame is NaN, masked or saturated, so there is nothing to invert."
             )
-        values, extremes = np.where(bad, 0, values), None
+        values = np.where(bad, 0, values)
+        extremes = float(values.min()), float(values.max())
         noise = None if noise is None else np.where(bad, 0, noise)
 
-    scale = _working_scale(values, extremes)
+    # The squares of the values must stay well within single precision.
+    peak = max(map(abs, extremes))
+    scale = 1.0 if peak == 0 or 1e-3 < peak < 1e7 else peak
     return Frame(
-        np.atleast_2d(values if scale == 1 else values / scale),
+        np.ascontiguousarray(np.atleast_2d(values if scale == 1 else values / scale), np.float32),
         None if noise is None else np.atleast_2d(noise if scale == 1 else noise / scale / scale),
         None if bad is None else np.atleast_2d(bad),
         scale,
@@ -140,40 +141,20 @@ def _like(value: ArrayLike, frame: Array, name: str) -> Array:
     return np.broadcast_to(array, frame.shape)
 
 
-def _extremes(values: Array) -> tuple[float, float]:
-    """Return the least and the greatest value, both NaN if any is, in one pass through memory."""
-    # Along the axis on which the pixels lie farthest apart, since a frame may be a transposed view.
-    values = np.atleast_2d(values.T if values.flags.f_contiguous else values)
-    ends = np.array([(values[rows].min(), values[rows].max()) for rows in row_chunks(len(values))], float)
-    return float(ends[:, 0].min()), float(ends[:, 1].max())
-
-
-def _untrusted(variance: Array) -> Mask:
-    """Return the pixels that a variance disowns, by being infinite or far above its neighbours'."""
-    lowest, highest = _extremes(variance)
-    is_finite = math.isfinite(lowest + highest)
-    if (lowest := lowest if is_finite else np.fmin.reduce(variance, axis=None)) < 0:
+def _masked_by_variance(variance: Array) -> Mask:
+    """Return the pixels whose variance is not finite, or is far above their neighbours'."""
+    lowest, highest = float(np.fmin.reduce(variance, axis=None)), float(variance.max())
+    if lowest < 0:
         raise InputError(
             f"The variance cannot be negative, but its lowest value is {lowest:g}. "
             "If it follows the counts, clip those at zero first."
         )
-    unusable = np.asarray(False) if is_finite else ~np.isfinite(variance)
-    if is_finite and highest <= _DISOWNED * lowest:
-        return unusable
-    known = variance if is_finite else np.where(unusable, 0, variance)
-    if known.max() <= 30 * (mean := known.mean()):
-        return unusable
-    high = np.nonzero(known > max(10 * mean, _DISOWNED * lowest if is_finite else 0))
+    if highest <= _MASK_VARIANCE_RATIO * lowest < math.inf:
+        return np.asarray(False)
+    masked = ~np.isfinite(variance)
+    known = np.where(masked, 0, variance)
+    high = np.nonzero(known > max(30 * known.mean(), _MASK_VARIANCE_RATIO * lowest))
     columns = np.clip(high[-1][:, None] + np.arange(-4, 5), 0, known.shape[-1] - 1)
     around = np.median(known[(*(index[:, None] for index in high[:-1]), columns)], axis=1)
-    disowned = np.zeros(known.shape, bool)
-    disowned[high] = known[high] > _DISOWNED * np.where(around > 0, around, known.max())
-    return unusable | disowned
-
-
-def _working_scale(values: Array, extremes: tuple[float, float] | None) -> float:
-    """Return a divisor that keeps the squares of the values well within single precision."""
-    if values.dtype.kind != "f" and values.dtype.itemsize <= 2:
-        return 1.0
-    peak = max(map(abs, extremes or _extremes(values)))
-    return 1.0 if peak == 0 or 1e-3 < peak < 1e7 else peak
+    masked[high] = known[high] > _MASK_VARIANCE_RATIO * np.where(around > 0, around, known.max())
+    return masked

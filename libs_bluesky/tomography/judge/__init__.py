@@ -1,1 +1,0 @@
-"""Judges whether the model explains a frame, and raises flags where it does not."""
