@@ -45,6 +45,9 @@ def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
 class CoupledModes:
     """`Modes` whose amplitudes are [mode]."""
 
+    # Errors count most where the plume is bright, and its noise above the mean (benchmarks/table_accuracy.py).
+    weight_factor = 1.7
+
     def __init__(self, problem: Problem, unknowns: int) -> None:
         assert problem.aspect is not None
         self.problem, self.order, aspect, rows = problem, ORDER, problem.aspect, problem.rows

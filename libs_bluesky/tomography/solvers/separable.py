@@ -32,6 +32,9 @@ _FEWEST = 16
 _FAITHFUL = 0.6
 # The wavenumbers fall into so many groups of equal noise, each of which spreads it as its middle one does.
 _GROUPS = 3
+# A plume that needs more knots than this has sharp features. They fill little of it, so that its average roughness
+# would smooth them too much. The factor on the weight is from benchmarks/growing_shell.py.
+_SHARP_KNOTS, _UNDER_SMOOTHING = 64, 0.25
 
 
 def separable_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
@@ -90,6 +93,7 @@ class SeparableModes:
         self.problem = problem = spectrum.problem
         self.basis = lent = basis = spectrum.basis
         self.order, self.leftover, self.mismatch = order, spectrum.leftover, 0.0
+        self.weight_factor = _UNDER_SMOOTHING if basis.knots > _SHARP_KNOTS else 1.0
         self._count, self._room, rows = len(spectrum.amplitudes), spectrum.room, len(problem.values)
         if problem.is_wide and problem.optics.is_ideal and 2 * basis.knots <= basis.radius:
             lent = basis._replace(radius=problem.uncropped or basis.radius)

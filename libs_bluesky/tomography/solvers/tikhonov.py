@@ -19,9 +19,6 @@ from .problem import Problem
 from .solution import Errors, Misfit
 
 _BINS_PER_DECADE = 8
-# A plume that needs more knots than this has sharp features. They fill little of it, so that its average roughness
-# would smooth them too much. The factor on the weight is from benchmarks/growing_shell.py.
-_SHARP_KNOTS, _UNDER_SMOOTHING = 64, 0.25
 # The prior is equally rough everywhere, but a plume's bias gathers at a few sharp features. With this factor on it,
 # two sigma cover the truth in benchmarks/table_accuracy.py; without it, up to a third of a faint plume lay outside.
 _BIAS_FACTOR = 1.7
@@ -48,6 +45,8 @@ class Modes(Protocol):
         Of the problem's values in each mode, and the noise's power there.
     mismatch
         More power in every mode, which comes from a wrong description of the optics.
+    weight_factor
+        An empirical factor from the likeliest weight to the one with the least error.
     leftover
         The misfit of all that lies outside the modes.
     """
@@ -60,6 +59,7 @@ class Modes(Protocol):
     amplitudes: Array
     noise: Array
     mismatch: float
+    weight_factor: float
     leftover: Misfit
 
     def analyse(self, samples: Array) -> Array:
@@ -92,7 +92,7 @@ class Fit:
         self._colour = noise / noise.flat[0]
         self._contrast = modes.squared_values / self._colour
         # The likelihood spreads the plume's roughness over the whole window, and would smooth a small one too much.
-        share = problem.noise_share * (_UNDER_SMOOTHING if modes.basis.knots > _SHARP_KNOTS else 1)
+        share = problem.noise_share * modes.weight_factor
         likelihood = _Likelihood(self._power / noise, self._contrast)
         self._best = likelihood.best_weight() * share
         weight = self._best if strength is None else strength**exponent
