@@ -1,20 +1,67 @@
-"""Steadies a radial profile near the axis, where an inversion's noise is greatest."""
+"""Temperature and electron density by radius, from reconstructed spectra.
 
+An inversion's noise is greatest near the axis, so noisy radii are pooled with their neighbours.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ..numerics.arrays import Array
-from .results import LineFits
-from .thresholds import CONSISTENT, DETECTED
+from .boltzmann import boltzmann_temperature
+from .lines import BOLTZMANN
+from .results import Density, LineFits, Temperature
+from .stark import stark_density
+from .thresholds import CONSISTENT, DENSITY_PRECISION, DETECTED, TEMPERATURE_PRECISION
 
 # The widths of the pools to try, as the radius on the axis over that of the plume.
 _POOLS = (0.12, 0.2, 0.28, 0.36)
 _MOST_RADII = 64
 
 
+Profile = TypeVar("Profile", Temperature, Density)
+
+
+def smoothed_sigma(sigma: Array) -> Array:
+    """Return a reconstruction's sigma, [row, r], without the part that follows each row's own noise."""
+    variance = np.square(sigma, dtype=float)
+    smooth = convolve1d(variance, [0.3, 0.4, 0.3], axis=0)
+    return np.sqrt(np.where(np.isfinite(smooth), smooth, variance))
+
+
+def radial_density(windows: Sequence[LineFits], correlation: Array | None) -> Density:
+    """Return the electron density over r. With the noise's ``correlation``, [r, r], noisy radii are pooled."""
+    return _pooled(stark_density(*windows), correlation, DENSITY_PRECISION)
+
+
+def radial_temperature(
+    windows: Sequence[LineFits], density: Density, correlation: Array | None, shot_spread: float
+) -> Temperature:
+    """Return the temperature over r, pooled as in `radial_density`. The fit of thick lines is smooth already."""
+    plot = boltzmann_temperature(*windows, shot_spread=shot_spread, density=density)
+    if all(fits.optical_depth is not None for fits in windows):
+        return plot
+    pooled = _pooled(plot, correlation, TEMPERATURE_PRECISION)
+    # The fitted line turns about its points' weighted mean energy when its slope is changed.
+    weights = np.nan_to_num(1 / (np.square(plot.y_sigma) + 1e-3))
+    pivot = plot.energy @ weights / (weights.sum(axis=0) + 1e-300) / BOLTZMANN
+    return replace(pooled, intercept=plot.intercept + pivot * (1 / pooled.value - 1 / plot.value))
+
+
+def _pooled(profile: Profile, correlation: Array | None, precision: float) -> Profile:
+    if correlation is None:
+        return profile
+    value, sigma = pool_radii(profile.value, profile.sigma, correlation, precision)
+    return replace(
+        profile, value=value, sigma=sigma, sigma_atomic=profile.sigma_atomic * value / profile.value
+    )
+
+
 def with_core_threshold(fits: LineFits) -> LineFits:
-    """Return fits over [line, r] that ask half the usual evidence of a line that is plain further out.
+    """Return fits over [line, r] in which a line that is bright further out needs only half the usual evidence.
 
     That holds only at radii where some line passes the usual test.
     """
@@ -77,7 +124,7 @@ def _local_line(distance: Array, weights: Array) -> Array:
 
 
 def noise_correlation(spectra: Array, sigma: Array) -> Array:
-    """Return [r, r] for a reconstruction's [row, r]. Each row is another draw of the same radial noise."""
+    """Return [r, r] for a reconstruction's [row, r]. It is measured over the rows, which all have the same."""
     step = max(1, len(spectra) // 400)
     bends = (spectra[4::step] - 2 * spectra[2:-2:step] + spectra[:-4:step]).astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):

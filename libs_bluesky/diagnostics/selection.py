@@ -158,8 +158,9 @@ class LineModel:
     def at_bound(self, parameters: Array) -> Mask:
         """Return [spectrum, component]. A Lorentzian width of zero, or no dip, is a result and does not count."""
         model, low, high = self.model, parameters <= self.prior.low, parameters >= self.prior.high
-        stopped = (low[:, model.shifts] | high[:, model.shifts])[:, model.blends] | high[:, -1:]
-        stopped |= low[:, -1:] & self.stark
+        stopped = (low[:, model.shifts] | high[:, model.shifts])[:, model.blends]
+        # An area hardly depends on the Gaussian width, which the flat top of a thick line drives to its bound.
+        stopped |= (low[:, -1:] | high[:, -1:]) & self.stark
         stopped |= model.stark_widths(parameters) >= self.prior.high[model.widths][model.blends]
         if model.humped is not None:
             width = parameters[:, model.widths.start + model.blends[model.humped]]

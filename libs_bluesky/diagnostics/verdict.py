@@ -111,18 +111,21 @@ def line_light(windows: Sequence[LineFits]) -> Any:
 
 
 def _widely(light: Any, where: Any, among: Any) -> bool:
+    """Return whether the spectra ``where`` something is wrong hold much of the light of those that have a value."""
     return bool(np.sum(light * where) > FLAGGED_SHARE * np.sum(light * np.isfinite(among)))
 
 
 def window_flags(fits: LineFits, refusal: str, correlation: Any = None) -> list[str]:
     """Return the flags of one window's fits. ``refusal`` says why thick lines that were asked for were not fitted."""
     light, used = line_light([fits]), [bool(line.energy or line.stark_width) for line in fits.lines]
-    doubts = {
-        "poor_line_fit": _widely(light, fits.poor[used].any(axis=0), light),
+    # A bright line whose fit failed is missing from the result, and whatever spoilt it may spoil the rest.
+    poor = fits.poor | fits.unresolved & np.isnan(fits.area)
+    raised = {
+        "poor_line_fit": _widely(light, poor[used].any(axis=0), light),
         "self_absorbed": fits.optical_depth is None and looks_thick(fits, correlation),
         "taken_as_thin": bool(refusal),
     }
-    return [name for name, raised in doubts.items() if raised]
+    return [name for name, is_raised in raised.items() if is_raised]
 
 
 def fails_mcwhirter(temperature: Temperature, density: Density) -> Any:
@@ -130,7 +133,7 @@ def fails_mcwhirter(temperature: Temperature, density: Density) -> Any:
 
 
 def plasma_flags(temperature: Temperature, density: Density, light: Any, instrument_known: bool) -> list[str]:
-    doubts = {
+    raised = {
         "crooked_boltzmann": _widely(light, temperature.crooked, temperature.value),
         "mcwhirter_failed": _widely(
             light, fails_mcwhirter(temperature, density), temperature.value * density.value
@@ -138,7 +141,7 @@ def plasma_flags(temperature: Temperature, density: Density, light: Any, instrum
         "densities_disagree": _widely(light, density.disagree, density.value),
         "no_instrument_width": density.line is not None and not instrument_known,
     }
-    return [name for name, raised in doubts.items() if raised]
+    return [name for name, is_raised in raised.items() if is_raised]
 
 
 def beyond_response(lines: Sequence[Line], wavelengths: Any, response: Response | None) -> list[Line]:

@@ -3,11 +3,9 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from ..diagnostics import (
     Density,
@@ -15,16 +13,18 @@ from ..diagnostics import (
     LineFits,
     Reason,
     Temperature,
-    boltzmann_temperature,
     fit_lines,
-    stark_density,
 )
 from ..diagnostics.line_choice import chosen_lines
-from ..diagnostics.lines import BOLTZMANN
-from ..diagnostics.radial import noise_correlation, pool_radii, with_core_threshold
+from ..diagnostics.radial import (
+    noise_correlation,
+    radial_density,
+    radial_temperature,
+    smoothed_sigma,
+    with_core_threshold,
+)
 from ..diagnostics.search import MAX_LINES
 from ..diagnostics.thick.correction import thick_frame
-from ..diagnostics.thresholds import DENSITY_PRECISION, TEMPERATURE_PRECISION
 from ..diagnostics.verdict import (
     beyond_response,
     fails_mcwhirter,
@@ -47,8 +47,6 @@ from .settings import Settings
 from .shots import Shot
 
 WINDOW_SET = "window_set"
-
-Profile = TypeVar("Profile", Temperature, Density)
 
 
 class Diagnostics:
@@ -84,19 +82,23 @@ class Diagnostics:
         alike = [w for w in thermal if same("gain", w.setting.gain, thermal[0].setting.gain)]
         broadened = [w for w in windows if any(line.stark_width for line in w.fits.lines)] or [window]
 
-        density = self._density(broadened)
-        plot, temperature = self._temperature(alike, density)
+        correlation = max((w.correlation for w in windows), key=len) if self._settings.pool_radii else None
+        density = radial_density([w.fits for w in broadened], correlation)
+        temperature = radial_temperature(
+            [w.fits for w in alike], density, correlation, self._settings.shot_spread
+        )
         light = line_light([w.fits for w in windows])
 
         flags = plasma_flags(temperature, density, light, all(w.instrument_known for w in broadened))
-        flags += ["windows_apart"] * (len(alike) < len(thermal))
+        if len(alike) < len(thermal):
+            flags.append("windows_apart")
         values = {
             WINDOW_SET: number,
-            # Each frame of a set shows what its partners gave, so it must show their doubts too.
+            # Each frame of a set shows what its partners gave, so it must show their flags too.
             "diagnostics_flags": merge_flags([*(w.flags for w in windows), *flags]),
             "temperature": temperature.value,
             "temperature_sigma": temperature.sigma,
-            "temperature_sigma_atomic": plot.sigma_atomic * np.square(temperature.value / plot.value),
+            "temperature_sigma_atomic": temperature.sigma_atomic,
             "temperature_reason": temperature.reason,
             "electron_density": density.value,
             "electron_density_sigma": density.sigma,
@@ -105,13 +107,13 @@ class Diagnostics:
             "stark_wavelength": math.nan if density.line is None else density.line.wavelength,
             "stark_width": density.width,
             "stark_width_sigma": density.width_sigma,
-            "boltzmann_intercept": plot.intercept + _pivot(plot) * (1 / temperature.value - 1 / plot.value),
+            "boltzmann_intercept": temperature.intercept,
             "boltzmann_index": np.argmax(light * (1e-9 + np.isfinite(temperature.value))),
             "boltzmann_crooked": temperature.crooked,
             "mcwhirter_failed": fails_mcwhirter(temperature, density),
             "response_applied": self._settings.response is not None,
             "diagnostics_note": self._note(temperature, density, windows),
-            **self._by_line(windows, plot),
+            **self._by_line(windows, temperature),
         }
         if window.fits.optical_depth is not None:
             values["assumptions"] = json.dumps(
@@ -125,10 +127,7 @@ class Diagnostics:
         """Return the frame as a window, and the flags of its fits."""
         settings, wavelengths = self._settings, derived["wavelength"]
         width = shot.instrument_width if settings.instrument_width is None else settings.instrument_width
-        # Each row's sigma holds some of that row's own noise, which would make for noisy weights.
-        variance = np.square(derived["sigma"], dtype=float)
-        smooth = convolve1d(variance, [0.3, 0.4, 0.3], axis=0)
-        sigma = np.sqrt(np.where(np.isfinite(smooth), smooth, variance))
+        sigma = smoothed_sigma(derived["sigma"])
         if shot.saturated is not None:
             # What the solve fills in for clipped pixels is too low, and would widen the line.
             sigma[shot.saturated.any(axis=1)] = np.nan
@@ -189,35 +188,6 @@ class Diagnostics:
         scales = scale / (np.ones(len(wavelengths)) if response is None else response(wavelengths))
         return thick_frame(fits, wavelengths, prepared, reconstructor, scales, width)
 
-    def _density(self, windows: Sequence[Window]) -> Density:
-        if "density" not in (known := windows[-1].results):
-            unpooled = stark_density(*(w.fits for w in windows))
-            density = self._pooled(unpooled, windows, DENSITY_PRECISION)
-            known["density"] = replace(
-                density, sigma_atomic=unpooled.sigma_atomic * density.value / unpooled.value
-            )
-        return known["density"]
-
-    def _temperature(self, windows: Sequence[Window], density: Density) -> tuple[Temperature, Temperature]:
-        """Return the plot of each radius, and the temperatures with the radii pooled."""
-        has_ions = any(line.charge for w in windows for line in w.fits.lines)
-        if "temperature" not in (known := windows[-1].results) or has_ions:
-            spread = self._settings.shot_spread
-            plot = boltzmann_temperature(*(w.fits for w in windows), shot_spread=spread, density=density)
-            is_smooth = all(w.fits.optical_depth is not None for w in windows)
-            known["temperature"] = (
-                plot,
-                plot if is_smooth else self._pooled(plot, windows, TEMPERATURE_PRECISION),
-            )
-        return known["temperature"]
-
-    def _pooled(self, profile: Profile, windows: Sequence[Window], precision: float) -> Profile:
-        if not self._settings.pool_radii:
-            return profile
-        correlation = max((window.correlation for window in windows), key=len)
-        value, sigma = pool_radii(profile.value, profile.sigma, correlation, precision)
-        return replace(profile, value=value, sigma=sigma)
-
     def _by_line(self, windows: Sequence[Window], plot: Temperature) -> dict[str, Any]:
         values = {name: field.blank() for name, field in self.fields.items() if "line" in dict(field.dims)}
 
@@ -252,12 +222,6 @@ class Diagnostics:
                 chosen_lines(str(self._settings.lines), [a for w in windows for a in w.fits.lines])
             )
         return " ".join(sentences)
-
-
-def _pivot(plot: Temperature) -> Any:
-    """Return the energy, over k, about which the fitted line turns when its slope is changed."""
-    weights = np.nan_to_num(1 / (np.square(plot.y_sigma) + 1e-3))
-    return plot.energy @ weights / (weights.sum(axis=0) + 1e-300) / BOLTZMANN
 
 
 class _Shared(Field):

@@ -1,7 +1,7 @@
 """Gathers the spectrometer windows that were taken at one delay."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from cachetools import LRUCache
@@ -17,7 +17,7 @@ _MEMORY = 2**27
 class Window:
     """One frame's fits. ``correlation`` is that of its noise, [r, r].
 
-    ``refusal`` says why its lines were not fitted as thick. ``results`` keeps what it gave with the windows before it.
+    ``refusal`` says why its lines were not fitted as thick.
     """
 
     fits: LineFits
@@ -27,7 +27,6 @@ class Window:
     beyond_response: list[Line]
     flags: str
     refusal: str
-    results: dict[str, Any] = field(default_factory=dict)
 
     @property
     def bytes(self) -> int:

@@ -142,6 +142,18 @@ def test_an_h_alpha_that_is_not_quite_a_voigt_profile_stays_unflagged(density, p
     assert found.density.sigma_atomic == pytest.approx(0.3 * found.density.value)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_holds_just_the_lines_that_are_there(seed):
+    rng = np.random.default_rng(seed)
+    places = 515.324 + rng.uniform(0.55, 1.0, seed) * [1, -1][:seed]
+    light = sum(voigt(GREEN, at, 0.1, INSTRUMENT) / 4 for at in places) + voigt(
+        GREEN, 515.324, 0.1, INSTRUMENT
+    )
+    (stretch,) = diagnosed(GREEN, light, INSTRUMENT, lines=CU_I[2:3]).fits.stretches
+    np.testing.assert_allclose(np.sort(stretch.peaks.centers[1:]), np.sort(places), atol=0.01)
+    assert stretch.terms == 2
+
+
 def test_a_line_on_its_bound_is_no_result():
     found = diagnosed(RED, h_alpha(RED - 1.2, 3e16, 0.1), 0.1, lines=[H_ALPHA])
     assert np.isnan(found.density.value)
