@@ -115,8 +115,10 @@ def burst_scan():
 
 def wildcards():
     across = np.linspace(-3, 3, 41)
-    for name in ("si_1.tif", "si_2.tif"):
-        tifffile.imwrite(name, np.exp(-(across**2) - across[:, None] ** 2).astype(np.float32))
+    for number in (1, 2):
+        tifffile.imwrite(
+            f"si_{number}.tif", number * np.exp(-(across**2) - across[:, None] ** 2).astype(np.float32)
+        )
     run("import si_*.tif --sample silicon --aperture none --pixel-size 20um --store runs")
     assert [each["frames"] for each in runs("--sample si*")] == [1, 1]
 
