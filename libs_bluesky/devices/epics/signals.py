@@ -25,6 +25,8 @@ class RecordSignal(Signal):
     As a device's component, it takes ``connection`` and ``owner`` from that device.
     """
 
+    _readback: Any
+
     def __init__(self, pvname: str, connection: Any = None, owner: str = "", **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.pvname, self.connection = pvname, connection or self.parent.connection
