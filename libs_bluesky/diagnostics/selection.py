@@ -321,7 +321,7 @@ def select_model(
     if shared.any():
         blends[shared] = overlapping_groups(centers[shared], limits.BLENDED / 2 * widths[shared])
     multiplets = one_multiplet(lines, limits.UNRESOLVED * widths).argmax(axis=1)
-    listed = [Component(*each) for each in zip(centers, widths, blends, multiplets, lines, strict=True)]
+    listed = list(map(Component, centers, widths, blends.tolist(), multiplets, lines))
 
     def fitted(others: Sequence[Component], terms: int) -> LineModel:
         components = (*_narrowed(listed, others, _narrowest(conditions, data)), *others)

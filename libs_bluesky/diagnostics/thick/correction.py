@@ -241,7 +241,7 @@ def _thin_profiles(stretch: Stretch, wavelengths: Array) -> Array:
     # An unlisted peak inside a thick line is one of the humps of its flat or self-reversed top.
     inside = (np.abs(centers - centers[thick, None]) < (widths + widths[thick, None]) / 2).any(axis=0)
     inside[: len(stretch.lines)] = False
-    if not (count := np.count_nonzero(thin := ~thick & ~inside)):
+    if not (count := int(np.sum(thin := ~thick & ~inside))):
         return np.empty((0, len(wavelengths)))
     model = Model(wavelengths, centers[thin], np.eye(count), np.arange(count), terms=0)
     lorentzian = lorentzian_width(widths[thin], stretch.gaussian)
