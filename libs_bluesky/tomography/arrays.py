@@ -1,5 +1,7 @@
 """Array types and the small array helpers that several steps share."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
@@ -29,6 +31,21 @@ def interpolation_matrix(wanted: Array, known: Array) -> Array:
 def interpolated_rows(values: Array, wanted: Array, known: Array) -> Array:
     """Return `interpolation_matrix` times ``values``, without making it."""
     return sharing_matrix(np.interp(wanted, known, np.arange(known.size)), known.size) @ values
+
+
+class CoarseMap(NamedTuple):
+    """A smooth map, [row, r], of which only some ``rows`` and ``radii`` are kept."""
+
+    values: Array
+    rows: Array
+    radii: Array
+
+    def expanded(self, rows: int, radii: int) -> Array:
+        """Return the map at every one of so many ``rows`` and ``radii``, by linear interpolation."""
+        if self.values.shape == (rows, radii):
+            return self.values
+        by_radius = self.values @ interpolation_matrix(np.arange(radii), self.radii).T
+        return interpolated_rows(by_radius, np.arange(rows), self.rows)
 
 
 def cubic_matrix(wanted: Array, known: Array, precision: DTypeLike = np.float32) -> Array:

@@ -1,17 +1,18 @@
-"""From a frame to emissivity: prepare, solve, check."""
+"""The reconstruction of arrays, as users call it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics.arrays import Array
-from .checks import check
-from .preprocess.frame import MIN_COLUMNS, checked_frame
-from .preprocess.prepare import Prepared, prepare
+from ..errors import InputError
+from .inversion import invert
+from .preprocess.frame import checked_frame
 from .result import Result
 from .settings import Settings
-from .solvers import solve
+from .stacking import Stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ class Reconstructor(Settings):
         mask: ArrayLike | None = None,
         saturated: ArrayLike | None = None,
         absorption: ArrayLike | None = None,
+        shared_variance: float = 0.0,
     ) -> Result:
         """Reconstruct a profile, [column], or a frame, [row, column], with its dark already subtracted.
 
@@ -91,35 +93,78 @@ class Reconstructor(Settings):
             True for pixels to leave out. They differ only in the flag that they raise.
         absorption
             The plume's absorption coefficient, per mm, at r = 0, ``pixel_size``, ...: [row, r], or [r] for all rows.
+        shared_variance
+            The variance of the dark frame that was subtracted, which is part of the frame's variance. It counts
+            towards `Result.sigma_common`, since other shots have the same dark frame.
 
         Returns
         -------
         Result
             The emissivity, [row, r] or [r], with its error and flags.
         """
-        if absorption is not None:
-            self.refuse_unless_joint("absorption")
-        prepared = prepare(checked_frame(frame, variance, mask, saturated, absorption), self)
-        solution = solve(prepared, self)
-        sigma = solution.errors.sigma()
-        chi2, findings = check(prepared, solution, sigma, self)
-        emissivity, sigma, projection = (
-            self._laid_out(each, prepared) for each in (solution.emissivity, sigma, solution.projection)
-        )
-        r, center = (
-            np.arange(emissivity.shape[-1]) * self.pixel_size,
-            float(prepared.fold.center - self.optics.shift),
-        )
-        return Result(
-            r, emissivity, center, solution.strength, chi2, sigma, projection, findings, prepared.surface_row
-        )
+        return invert(checked_frame(frame, variance, mask, saturated, absorption, shared_variance), self)
 
-    def _laid_out(self, values: Array, prepared: Prepared) -> Array:
-        """Return a solver's [row, r] with the radii of `Result.r`, and NaN where nothing was measured."""
-        radii, frame = prepared.fold.columns // 2 + 1, prepared.frame
-        is_sphere = self.rows == "height" and self.symmetry == "spherical"
-        if values.shape[1] < radii:
-            values = np.pad(values, ((0, 0), (0, radii - values.shape[1])), constant_values=np.nan)
-        if frame.bad is not None and not is_sphere:
-            values[(~frame.bad).sum(axis=1) < MIN_COLUMNS] = np.nan
-        return values[0, :radii] if frame.is_profile or is_sphere else values[:, :radii]
+    def stack(
+        self,
+        frames: Iterable[ArrayLike],
+        variance: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+        saturated: ArrayLike | None = None,
+        absorption: ArrayLike | None = None,
+        shared_variance: float = 0.0,
+        exposure: ArrayLike = 1.0,
+    ) -> Result:
+        """Align repeated shots, average them, and reconstruct that mean once.
+
+        For faint shots this is much more accurate than a mean of their single results.
+
+        Parameters
+        ----------
+        frames
+            [shot, row, column], or [shot, column] for profiles, with the dark already subtracted. They are read one
+            at a time, so a generator or a memory-mapped file may hold any number of them.
+        variance, mask, saturated
+            As for one frame, and then the same for all shots; or with a first axis of shots.
+        absorption, shared_variance
+            As for one frame.
+        exposure
+            Of each shot, in any unit, if they differ. It keeps that difference out of `Result.flicker`.
+
+        Returns
+        -------
+        Result
+            For a shot of the mean exposure and brightness, with `Result.wander` and `Result.flicker`.
+
+        Examples
+        --------
+        >>> y = np.arange(-60, 61) * 0.02
+        >>> shots = [np.sqrt(np.pi) * 0.3 * np.exp(-(((y - at) / 0.3) ** 2)) for at in (-0.05, 0, 0.05)]
+        >>> result = Reconstructor(None, pixel_size=0.02).stack(shots)
+        >>> round(float(result.emissivity[0]), 2), round(result.wander, 3), result.shots
+        (1.0, 0.05, 3)
+        """
+        stack = Stack(self)
+        given: dict[str, Any] = {
+            "variance": variance,
+            "mask": mask,
+            "saturated": saturated,
+            "exposure": exposure,
+        }
+        given = {name: np.asanyarray(value) for name, value in given.items() if value is not None}
+        by_shot: dict[str, Any] = {}
+        for index, frame in enumerate(frames if np.iterable(frames) else ()):
+            try:
+                by_shot = {
+                    k: v for k, v in given.items() if v.ndim > (0 if k == "exposure" else np.ndim(frame))
+                }
+                own = {name: value[index % len(value)] for name, value in by_shot.items()}
+                stack.add(frame, shared_variance=shared_variance, **given | own)
+            except InputError as error:
+                raise InputError(f"Shot {index} of the stack: {error}") from None
+        if not stack.count:
+            raise InputError("A stack needs one or more frames, as [shot, row, column].")
+        for name, value in by_shot.items():
+            if len(value) != stack.count:
+                raise InputError(f"`{name}=` is given for {len(value)} shots, but there are {stack.count}.")
+        return stack.solve(absorption)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from math import nan
 from typing import NamedTuple
 
+import numpy as np
+
 from ..numerics.arrays import Array
+from .arrays import CoarseMap
 
 
 class Findings(NamedTuple):
@@ -36,6 +39,13 @@ class Result:
         The misfit over that expected from the noise; near 1 for a good fit. NaN where nothing is fitted.
     surface_row
         The row of the sample's surface, as given or found. NaN without one.
+    shots
+        How many shots were stacked.
+    wander
+        The standard deviation of the shots' positions across the axis, in mm. NaN for one shot, or for shots that are
+        too faint to locate.
+    flicker
+        The standard deviation of the shots' brightness, over its mean. NaN for one shot.
     """
 
     r: Array
@@ -47,11 +57,28 @@ class Result:
     _projection: Array
     _findings: Findings
     surface_row: float = nan
+    shots: int = 1
+    wander: float = nan
+    flicker: float = nan
+    _common_part: CoarseMap = CoarseMap(np.ones((1, 1)), np.zeros(1), np.zeros(1))
 
     @property
     def sigma(self) -> Array:
-        """One standard deviation of `emissivity`."""
+        """One standard deviation of `emissivity`: `sigma_noise` and `sigma_common`, added in quadrature."""
         return self._sigma
+
+    @property
+    def sigma_noise(self) -> Array:
+        """The part of `sigma` from the frame's own noise. It averages out over repeated shots."""
+        return self._sigma * np.sqrt(np.maximum(1 - np.square(self._common_share()), 0))
+
+    @property
+    def sigma_common(self) -> Array:
+        """The part of `sigma` that repeated shots share: smoothing, the dark frame, and errors of the optics."""
+        return self._sigma * self._common_share()
+
+    def _common_share(self) -> Array:
+        return self._common_part.expanded(*np.atleast_2d(self._sigma).shape).reshape(self._sigma.shape)
 
     @property
     def projection(self) -> Array:

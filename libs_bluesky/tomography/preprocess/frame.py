@@ -21,7 +21,14 @@ _MASK_VARIANCE_RATIO = 1e4
 class Frame:
     """Pixels as [row, column], in single precision and in units of ``scale``. Those in ``bad`` hold no measurement.
 
-    ``flags`` name what was done to the frame so far.
+    Attributes
+    ----------
+    flags
+        What was done to the frame so far.
+    shared_variance
+        The part of each pixel's variance that other shots have too, from the dark frame.
+    coverage
+        In a mean of shots, the share of their light that each pixel had. Its variance is greater by one over that.
     """
 
     values: Array
@@ -32,6 +39,8 @@ class Frame:
     flags: frozenset[str]
     corrected_tilt: float = 0.0
     absorption: Array | None = None
+    shared_variance: float = 0.0
+    coverage: Array | None = None
 
 
 def checked_frame(
@@ -40,6 +49,7 @@ def checked_frame(
     mask: ArrayLike | None,
     saturated: ArrayLike | None,
     absorption: ArrayLike | None = None,
+    shared_variance: ArrayLike = 0.0,
 ) -> Frame:
     """Return the frame in working form, or say why it cannot be used. The arguments are never written to."""
     values = _numbers(frame, "The frame")
@@ -54,6 +64,9 @@ def checked_frame(
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
         masks.append(_masked_by_variance(noise))
+
+    if not 0 <= (shared := float(np.mean(_numbers(shared_variance, "`shared_variance=`")))) < math.inf:
+        raise InputError(f"`shared_variance=` must be zero or more, not {shared}.")
 
     missing = [part for part in masks if np.any(part)]
     flags = {"masked_pixels"} if missing else set()
@@ -82,6 +95,7 @@ def checked_frame(
         values.ndim == 1,
         frozenset(flags),
         absorption=None if absorption is None else checked_absorption(absorption, len(np.atleast_2d(values))),
+        shared_variance=shared / scale / scale,
     )
 
 

@@ -82,9 +82,21 @@ class Prepared:
         light = self.fold.sharpened(self.pixels[rows], samples)
         level = uniform_filter(light, self.level_window) if max(self.level_window) > 1 else light
         variance = self.noise.folded_variance(self.fold, level, stated, bad)
+        if self.frame.coverage is not None and not self.noise.trusts_stated:
+            variance *= np.maximum(self.fold.even(1 / self.frame.coverage[rows], samples), 1)
         if self.survey.background:
             light -= self.survey.background
         return light, variance, None if error is None else self.fold.even(error, samples)
+
+    def shared_noise(self, rows: Array, radii: Array) -> Array | float:
+        """Return the dark frame's share of the noise power at these points, [row, r], at the broad scales."""
+        if not self.frame.shared_variance:
+            return 0.0
+        bands = np.minimum(rows // band_height(self.rows), len(self.bands) - 1).astype(int)
+        side = 1 if self.fold.center < self.fold.columns / 2 else -1
+        columns = np.clip(np.round(self.fold.center + side * radii).astype(int), 0, self.fold.columns - 1)
+        variance = self.noise.in_sums(self.band_variance[np.ix_(bands, columns)], np.ones(1), 64, 64, 1)
+        return self.frame.shared_variance / np.maximum(variance, self.frame.shared_variance)
 
     def row_sums(self) -> RowSums:
         """Return what the search for a surface needs."""

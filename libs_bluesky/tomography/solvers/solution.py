@@ -1,12 +1,12 @@
 """What a solver returns: plain data."""
 
 from math import nan
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics.arrays import Array
-from ..arrays import interpolated_rows, interpolation_matrix, scaled
+from ..arrays import CoarseMap, scaled
 
 
 class Misfit(NamedTuple):
@@ -41,14 +41,10 @@ class Errors(NamedTuple):
     shape: tuple[int, int]
     scale: float
 
-    def sigma(self, *parts: Literal["noise", "smoothing", "optics"]) -> Array:
-        """Return one standard deviation at every point, [row, r]: of these ``parts``, or else of all three."""
-        variance = sum(getattr(self, part) for part in parts or ("noise", "smoothing", "optics"))
-        sigma = scaled(np.sqrt(variance, dtype=np.float32), self.scale)
-        if sigma.shape == self.shape:
-            return sigma
-        by_radius = sigma @ interpolation_matrix(np.arange(self.shape[1]), self.radii).T
-        return interpolated_rows(by_radius, np.arange(self.shape[0]), self.rows)
+    def sigma(self) -> Array:
+        """Return one standard deviation at every point, [row, r], from all three parts."""
+        sigma = scaled(np.sqrt(self.noise + self.smoothing + self.optics, dtype=np.float32), self.scale)
+        return CoarseMap(sigma, self.rows, self.radii).expanded(*self.shape)
 
 
 class Solution(NamedTuple):

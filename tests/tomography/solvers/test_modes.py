@@ -91,7 +91,7 @@ def test_noise_is_propagated_as_random_frames_show(name):
     assert np.mean(amplitudes**2 / modes.noise) == pytest.approx(1, abs=0.05)
     scatter = np.std([emissivity(fit, each) for each in modes.synthesise(amplitudes * fit.factors)], axis=0)
     bright = truth > 0.05 * truth.max()
-    ratios = fit.errors(truth.shape, 1.0).sigma("noise")[bright] / scatter[bright]
+    ratios = fit.errors(truth.shape, 1.0)._replace(smoothing=0, optics=0).sigma()[bright] / scatter[bright]
     assert np.quantile(ratios, [0.1, 0.9]) == pytest.approx(1, abs=0.2)
 
 

@@ -1,0 +1,160 @@
+"""Finds where a shot's plume lies against the sum of earlier shots, and moves it there.
+
+The position is a least-squares match of two profiles. Its noise is measured from what the match leaves, so no noise
+law is needed, and it holds for single photoelectrons as for bright shots.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import gaussian_filter1d
+
+from ..numerics.arrays import Array
+from ..numerics.noise import robust_sigma
+from .thresholds import SIGNIFICANT
+
+# As parts of the profile's `half_width`: the smoothing of a template, which loses little of a plume's
+# slope; and the largest standard deviation of a position that is still believed. Beyond it, a shot holds so few
+# photoelectrons that its best match may be anywhere (benchmarks/faint_shots.py).
+_SMOOTHING = 1 / 6
+_LARGEST_ERROR = 1 / 10
+# The measured noise of a position is too low by up to this factor in variance, since an intensifier's blur and the
+# match itself take a part of it (benchmarks/faint_shots.py).
+_HIDDEN_NOISE = 1.4
+# A shift under this many pixels changes no result.
+SMALLEST_SHIFT = 0.01
+
+
+def _above_floor(profile: Array) -> Array:
+    """Return a profile less its background, which is taken to fill a quarter of it."""
+    return profile - np.quantile(profile, 0.25)
+
+
+def half_width(profile: Array) -> float:
+    """Return the distance, in pixels, at which a profile's autocorrelation has fallen to a half."""
+    spectrum = fft.rfft(_above_floor(profile), 2 * len(profile))
+    # Distance 0 is left out: it holds the white noise.
+    correlation = fft.irfft(np.square(np.abs(spectrum)))[1 : len(profile) + 1]
+    return float(np.argmax(correlation < correlation[0] / 2)) + 1
+
+
+def _smoothed(profile: Array, width: float, order: int = 0) -> Array:
+    """Return a profile, or its slope for ``order`` 1, without detail much finer than its half ``width``."""
+    return gaussian_filter1d(profile, max(_SMOOTHING * width, 1), order=order, mode="nearest")
+
+
+def plume_profile(frame: Array, axis: int) -> Array:
+    """Return the light along one ``axis`` of a frame, smooth and positive, to weigh the pixels by."""
+    sums = frame.sum(axis=1 - axis, dtype=float)
+    # The small constant serves a plume that is the same all along this axis.
+    return np.maximum(_above_floor(_smoothed(sums, half_width(sums))), 0) + 1e-3 * (np.abs(sums).max() or 1)
+
+
+def noise_of(weights: Array, residual: Array, width: float) -> float:
+    """Return the variance of ``weights @ profile``, given what a smooth model leaves of that profile.
+
+    The residual's local slope measures the noise near each pixel, at wavelengths longer than an intensifier's blur.
+    A slow change of the plume's shape adds little to it.
+    """
+    sigma = max(_SMOOTHING * width, 1)
+    # White noise of variance 1 has a smoothed slope of variance 1 / (4 sqrt(pi) sigma^3).
+    power = np.square(_smoothed(residual, width, order=1)) * 4 * math.sqrt(math.pi) * sigma**3
+    return _HIDDEN_NOISE * float(np.square(weights) @ power)
+
+
+def _offset(profile: Array, template: Array, width: float) -> tuple[float, float]:
+    """Return how many pixels ``profile`` lies beyond ``template``, and the variance of that, which may be infinite.
+
+    The two may differ in brightness and background. The fit is an instrumental-variable regression: the smoothed
+    template weighs the pixels, so that the template's own noise does not pull the shift towards whole pixels.
+    """
+    length, smooth = len(template), _smoothed(template, width)
+    match = fft.rfft(_above_floor(profile), 2 * length) * fft.rfft(_above_floor(smooth), 2 * length).conj()
+    distance = float((np.argmax(fft.irfft(match)) + length) % (2 * length) - length)
+    size = np.abs(smooth).max() or 1.0
+    probes = np.array([np.full(length, size), smooth, _smoothed(template, width, order=1)])
+    model = np.array([np.full(length, size), template, np.gradient(template)])
+    for _ in range(3):
+        inside = np.abs(np.arange(length) + distance - (length - 1) / 2) <= length / 2
+        weights = np.linalg.pinv(probes * inside @ model.T) @ (probes * inside)
+        moved = shifted(profile, -distance)
+        _, brightness, slope = fit = weights @ moved
+        if not abs(slope) < brightness * width:
+            return 0.0, math.inf
+        distance -= slope / brightness
+    residual = (moved - fit @ model) * inside
+    # A match that leaves so much unexplained is one of two different things.
+    if not _smoothed(residual, width).var() < (brightness * smooth).var() / 4:
+        return 0.0, math.inf
+    return distance, noise_of(weights[2] / brightness, residual, width)
+
+
+@dataclass
+class Wander:
+    """Decides how far each shot is moved along one axis, and measures their scatter. Lengths are in pixels."""
+
+    tried: int = 0
+    located: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    noise: float = 0.0
+    moved: float = 0.0
+
+    def correction(self, profile: Array, template: Array) -> float:
+        """Return the shift that brings a shot's ``profile`` onto the ``template`` of the earlier shots.
+
+        To undo all of a measured offset would also undo its noise, and make the sum falsely sharp. So only the part
+        ``1 - sigma / sqrt(wander^2 + sigma^2)`` is undone. That leaves the measured positions as scattered as noise
+        alone would make them, and the sum is neither blurred nor sharpened.
+        """
+        width = half_width(template)
+        # After a misfire, or a few very faint shots, there is nothing to match yet.
+        if not _above_floor(_smoothed(template, width)).max() > SIGNIFICANT * robust_sigma(template, 3, 0.25):
+            return 0.0
+        position, variance = _offset(profile, template, width)
+        # Where most shots are too faint, the few that seem not to be are chance. So the limit falls with their share.
+        limit = _LARGEST_ERROR * width * ((self.located + 1) / (self.tried + 1)) ** 2
+        self.tried += 1
+        if not variance < limit**2:
+            return 0.0
+        self.located += 1
+        self.total += position
+        self.squares += position**2
+        self.noise += variance
+        wander = (self.squares - self.noise) / self.located
+        shift = -position * (1 - math.sqrt(variance / (wander + variance))) if wander > 0 else 0.0
+        self.moved += shift
+        return shift
+
+    @property
+    def sigma(self) -> float:
+        """The standard deviation of the true positions. NaN if under a quarter of the shots could be located."""
+        if not 4 * self.located > self.tried:
+            return math.nan
+        # The first shot, at 0, counts too.
+        return math.sqrt(
+            max(self.squares - self.total**2 / (self.located + 1) - self.noise, 0) / self.located
+        )
+
+
+def shifted(values: Array, distance: float, axis: int = -1) -> Array:
+    """Return ``values`` moved by ``distance`` pixels along ``axis``, with the ends mirrored.
+
+    The Fourier shift theorem moves them without blur, and leaves the noise's spectrum as it was.
+    """
+    if abs(distance) < SMALLEST_SHIFT:
+        return values
+    values = np.moveaxis(values, axis, -1)
+    length, margin = values.shape[-1], math.ceil(abs(distance)) + 8
+    size = fft.next_fast_len(length + 2 * margin, real=True)
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, size - length - margin)], "symmetric")
+    # The transform joins the two ends, and a step between them would ring. So a ramp is moved apart from the rest.
+    ramp, step = np.linspace(0, 1, size, dtype=values.dtype), padded[..., -1:] - padded[..., :1]
+    padded -= step * ramp
+    spectrum = fft.rfft(padded)
+    spectrum *= np.exp(-2j * np.pi * distance * fft.rfftfreq(size))
+    moved = fft.irfft(spectrum, size)[..., margin : margin + length]
+    moved += step * (ramp[margin : margin + length] - float(distance) / (size - 1))
+    return np.moveaxis(moved, -1, axis)

@@ -1,0 +1,61 @@
+"""From a checked frame to its result: prepare, solve, check."""
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from .arrays import CoarseMap
+from .checks import check
+from .preprocess.frame import MIN_COLUMNS, Frame
+from .preprocess.prepare import Prepared, prepare
+from .result import Result
+from .settings import Settings
+from .solvers import solve
+from .solvers.solution import Errors
+
+
+def invert(frame: Frame, settings: Settings) -> Result:
+    """Return the reconstruction of one frame. It depends on nothing but the two arguments."""
+    if frame.absorption is not None:
+        settings.refuse_unless_joint("absorption")
+    prepared = prepare(frame, settings)
+    solution = solve(prepared, settings)
+    sigma = solution.errors.sigma()
+    chi2, findings = check(prepared, solution, sigma, settings)
+    is_sphere = settings.rows == "height" and settings.symmetry == "spherical"
+    emissivity, sigma, projection = (
+        _laid_out(each, prepared, is_sphere) for each in (solution.emissivity, sigma, solution.projection)
+    )
+    r = np.arange(emissivity.shape[-1]) * settings.pixel_size
+    center = float(prepared.fold.center - settings.optics.shift)
+    common = _common_part(solution.errors, prepared, is_sphere)
+    return Result(
+        r,
+        emissivity,
+        center,
+        solution.strength,
+        chi2,
+        sigma,
+        projection,
+        findings,
+        prepared.surface_row,
+        _common_part=common,
+    )
+
+
+def _laid_out(values: Array, prepared: Prepared, is_sphere: bool) -> Array:
+    """Return a solver's [row, r] with the radii of `Result.r`, and NaN where nothing was measured."""
+    radii, frame = prepared.fold.columns // 2 + 1, prepared.frame
+    if values.shape[1] < radii:
+        values = np.pad(values, ((0, 0), (0, radii - values.shape[1])), constant_values=np.nan)
+    if frame.bad is not None and not is_sphere:
+        values[(~frame.bad).sum(axis=1) < MIN_COLUMNS] = np.nan
+    return values[0, :radii] if frame.is_profile or is_sphere else values[:, :radii]
+
+
+def _common_part(errors: Errors, prepared: Prepared, is_sphere: bool) -> CoarseMap:
+    """Return `Result.sigma_common` over `Result.sigma`."""
+    rows = prepared.sums.argmax(keepdims=True) if is_sphere else errors.rows
+    own = errors.noise * (1 - prepared.shared_noise(rows, errors.radii))
+    total = errors.noise + errors.smoothing + errors.optics
+    part = np.sqrt(1 - own / np.where(total > 0, total, 1), dtype=np.float32)
+    return CoarseMap(part, errors.rows, errors.radii)
