@@ -3,8 +3,11 @@
 Devices and imported files write these; the reconstruction reads them. They are part of the stored format.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from enum import StrEnum
+from itertools import chain
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -44,6 +47,28 @@ class Suffix(StrEnum):
 
 RAW_UID = "raw_uid"
 """Key of a derived run's start document that names its raw run. Raw runs lack it."""
+
+SLIT_HEIGHT = "slit_height"
+"""The field with the height above the sample, in mm, at which a spectrometer's slit looks. It is a scan's motor."""
+
+# The keys of a start document that Bluesky and this package set.
+_PROGRAM_KEYS = re.compile(
+    r"uid|time|scan_id|plan_\w+|num_points|num_intervals|detectors|motors|records|hints|versions|source|gate"
+)
+
+
+def metadata_of(start: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the numbers and texts that people noted in a raw run. ``{"laser": {"mJ": 5}}`` gives ``laser.mJ``."""
+
+    def flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, Mapping):
+            for key, inner in value.items():
+                yield from flattened(f"{name}.{key}", inner)
+        elif isinstance(value, str | Real):
+            yield name, value
+
+    noted = (flattened(key, value) for key, value in start.items() if not _PROGRAM_KEYS.fullmatch(key))
+    return dict(chain.from_iterable(noted))
 
 
 class Orientation(OrientationOptions):

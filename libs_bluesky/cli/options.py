@@ -89,6 +89,29 @@ def _parameter(name: str, field: FieldInfo, option: Option) -> inspect.Parameter
     return inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, shown])
 
 
+class Search(Model):
+    since: Annotated[
+        str | None, Option("Only runs from then on: 2026-03-14 or 2026-03-14T15:30.", metavar="DATE")
+    ] = None
+    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = None
+    sample: Annotated[str | None, Option("Only this sample; * and ? are wildcards.", metavar="NAME")] = None
+    plan: Annotated[str | None, Option("Only this plan; * and ? are wildcards.", metavar="NAME")] = None
+    where: Annotated[
+        list[str] | None,
+        Option(
+            "Only runs with this metadata: gas=argon, a range like energy=20:50, or file=Cu*. Repeatable.",
+            metavar="KEY=VALUE",
+            repeatable=True,
+        ),
+    ] = None
+
+    def among(self, search: Callable[..., Any]) -> list[Any]:
+        """Return the runs that match, from the function that searches a store or another source."""
+        from ..store.search import runs_where
+
+        return runs_where(search(**self.model_dump(exclude={"where"})), self.where or ())
+
+
 class ReconstructionOptions(PlumeOptions, SolverOptions):
     pass
 

@@ -1,7 +1,7 @@
 """From files of frames, and the options that describe them, to runs."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -19,8 +19,10 @@ from ..formats.series import Selection, Series, load_series
 from ..options.files import ApertureOptions, ReadingOptions, SeriesOptions
 from ..options.settings import OVERRIDES
 from ..processing.settings import Settings, warn_of_pixel_size
-from ..schema import CameraSetup
+from ..schema import CameraSetup, metadata_of
+from ..store import RunSummary, Store
 from ..tomography import Aperture, aperture_from_dict
+from .stored import settings_of
 
 logger = logging.getLogger(__name__)
 
@@ -97,6 +99,33 @@ class FileRuns:
         run = FileRun(series, setup, self._aperture, self._dark, self._flat, width)
         _warn_of_blank_frames(series)
         return run
+
+    def is_new(self, run: FileRun, metadata: Mapping[str, Any], store: Store) -> bool:
+        """Return whether importing ``run`` would give anything that ``store`` lacks. Warn if it has the files."""
+        earlier = [
+            summary
+            for summary in store.runs()
+            if summary.status == "success"
+            and isinstance(source := summary.start.get("source"), dict)
+            and source.get("sha256") == run.source["sha256"]
+        ]
+        settings = Settings.of(run.setup.reconstruction, self.settings.keywords())
+
+        def is_same(summary: RunSummary) -> bool:
+            # The first reconstruction is the import's own; any later one is a replay.
+            return (
+                summary.start["source"].get("recipe") == run.source["recipe"]
+                and all(summary.start.get(key) == value for key, value in metadata.items())
+                and metadata_of(summary.start) == metadata_of(metadata)
+                and all(settings_of(first) == settings for first in store.reconstructions(summary)[:1])
+            )
+
+        same = list(filter(is_same, earlier))
+        for summary in (same or earlier)[-1:]:
+            outcome = ". Only `again=True` imports it a second time." if same else ", with other options or metadata."
+            told = f"was already imported as scan {summary.scan_id} ({summary.uid[:8]}){outcome}"
+            logger.warning("%s %s", run.series.name, told)
+        return not same
 
     def _read_out(self, setup: CameraSetup, series: Series) -> CameraSetup:
         """Bring an instrument's optics, which count the whole sensor's pixels, to those of the files."""

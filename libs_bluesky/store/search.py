@@ -1,14 +1,20 @@
 """Finds runs by what people type."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from typing import Any
 
 from ..errors import InputError
+from ..results.run import source_name
+from ..schema import metadata_of
 from .journal.summary import RunSummary
+
+logger = logging.getLogger(__name__)
 
 Moment = str | float | date | datetime
 
@@ -57,6 +63,37 @@ def run_filter(
     if first >= last:
         raise InputError(f"No time lies after {since} and before {until}.")
     return lambda run: first <= run.time < last and _matches(sample, run.sample) and _matches(plan, run.plan)
+
+
+def runs_where(runs: Sequence[RunSummary], conditions: Sequence[str]) -> list[RunSummary]:
+    """Return the runs whose metadata meets all ``conditions``.
+
+    Each is ``KEY=VALUE``, with the wildcards ``*`` and ``?``, or ``KEY=LOW:HIGH`` for numbers, where one end may
+    be left open. The key ``file`` is the name of an imported file or folder.
+    """
+    facts = [{"file": source_name(run.start), "sample": run.sample} | metadata_of(run.start) for run in runs]
+    known = dict.fromkeys(key for each in facts for key in each)
+    pairs = []
+    for condition in conditions:
+        key, equals, wanted = (part.strip() for part in condition.partition("="))
+        if not (key and equals):
+            raise InputError(f"`where=` takes KEY=VALUE or KEY=LOW:HIGH, such as gas=argon, not {condition!r}.")
+        if runs and key not in known:
+            logger.warning("No run has the metadata key %r. They have: %s.", key, ", ".join(known))
+        pairs.append((key, wanted))
+    return [
+        run
+        for run, each in zip(runs, facts, strict=True)
+        if all(key in each and _meets(each[key], wanted) for key, wanted in pairs)
+    ]
+
+
+def _meets(value: Any, wanted: str) -> bool:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        low, colon, high = wanted.partition(":")
+        with suppress(ValueError):
+            return float(low or "-inf") <= float(value) <= float(high or "inf") if colon else float(low) == value
+    return _matches(wanted, str(value))
 
 
 def _matches(pattern: str | None, text: str) -> bool:

@@ -243,7 +243,7 @@ def import_(
     ] = None,
     sample: SampleOption = None,
     md: MetadataOption = None,
-    again: Annotated[bool, typer.Option("--again", help="Import what the store already has.")] = False,
+    again: Annotated[bool, typer.Option("--again", help="Import files again, even if their options and metadata are the same.")] = False,
     store: StoreOption = None,
 ) -> None:
     """Store vendor files, images or tables as runs, and reconstruct them.
@@ -270,26 +270,10 @@ def import_(
             failures += 1
             continue
         with open_store(store) as opened:
-            if _is_new(opened, run) or again:
+            if runs.is_new(run, metadata, opened) or again:
                 _reconstruct(opened, _write(opened, run, metadata), run, runs)
     if failures:
         raise LibsError(f"{failures} of {len(groups)} could not be imported.")
-
-
-def _is_new(store: "Store", run: "FileRun") -> bool:
-    """Say if these files were imported before, and return whether this import would differ."""
-    earlier = [
-        summary
-        for summary in store.runs()
-        if summary.status == "success"
-        and isinstance(source := summary.start.get("source"), dict)
-        and source.get("sha256") == run.source["sha256"]
-    ]
-    same = [summary for summary in earlier if summary.start["source"].get("recipe") == run.source["recipe"]]
-    for summary in (same or earlier)[-1:]:
-        told = f"{run.series.name} was already imported as scan {summary.scan_id} ({summary.uid[:8]})"
-        warn(f"{told}. Only --again imports it a second time." if same else f"{told}, with other options.")
-    return not same
 
 
 def _write(store: "Store", run: "FileRun", metadata: dict[str, Any]) -> str:

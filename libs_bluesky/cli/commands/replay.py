@@ -14,11 +14,12 @@ from ..options import (
     NoViewOption,
     OpticsOptions,
     ReconstructionOptions,
+    Search,
     StoreOption,
     run_settings,
 )
 from ..terminal import note, progress_bar, result, warn
-from .runs import From, Search
+from .runs import From
 
 if TYPE_CHECKING:
     from ...pipeline.sources import Source
@@ -62,7 +63,7 @@ def replay(
     searching = every or bool(search.given())
     if searching == (run is not None):
         raise InputError(
-            "Give either a run, such as -1, or a search: --since, --until, --sample, --plan, --all."
+            "Give either a run, such as -1, or a search: --since, --until, --sample, --plan, --where, --all."
         )
     if not searching and (again or cluster):
         raise InputError("--again and --cluster go with a search, not with one run.")
@@ -80,11 +81,11 @@ def replay(
     origin = None if source is None else open_source(source)
     if origin is None:
         with open_store(store, read_only=True) as opened:
-            found = opened.runs(**search.given()) if run is None else [opened.summary(run)]
+            found = search.among(opened.runs) if run is None else [opened.summary(run)]
     elif origin.location == str(locate(store)).rstrip("/"):
         raise InputError("A source is only read, so --store must be somewhere else than --from.")
     else:
-        found = origin.search(**search.given()) if run is None else [origin.find(run)]
+        found = search.among(origin.search) if run is None else [origin.find(run)]
     if not found:
         raise InputError(f"No run in {(origin or opened).location} matches the search.")
     with open_store(store) as opened:

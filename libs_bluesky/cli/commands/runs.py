@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ...options.values import Model, Option
-from ..options import JsonOption, RunArgument, StoreOption
+from ..options import JsonOption, RunArgument, Search, StoreOption
 from ..terminal import note, result, result_json, result_table
 
 if TYPE_CHECKING:
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from ...store import RunSummary
     from ...store.journal.run import Columns
 
+_MOST_KEYS = 8
 # Shown in the heading, or of use only to programs.
 _UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_type", "plan_args", "versions"}
 
@@ -32,21 +32,10 @@ From = Annotated[
 ]
 
 
-class Search(Model):
-    since: Annotated[
-        str | None, Option("Only runs from then on: 2026-03-14 or 2026-03-14T15:30.", metavar="DATE")
-    ] = None
-    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = (
-        None
-    )
-    sample: Annotated[str | None, Option("Only this sample; * and ? are wildcards.", metavar="NAME")] = None
-    plan: Annotated[str | None, Option("Only this plan; * and ? are wildcards.", metavar="NAME")] = None
-
-
 def list_runs(
     search: Search, as_json: JsonOption = False, store: StoreOption = None, source: From = None
 ) -> None:
-    """List the stored scans, or those of another catalog, oldest first."""
+    """List the stored scans, or those of another catalog, oldest first, with their metadata."""
     from ...store.core import locate, open_existing
 
     runs = []
@@ -54,29 +43,54 @@ def list_runs(
         from ...pipeline.sources import open_source
 
         found = open_source(source)
-        runs = found.search(**search.given())
+        runs = search.among(found.search)
         if not runs and not as_json:
             note(f"No runs found in {found.location}.")
     elif isinstance(location := locate(store), Path) and not location.exists():
         note(f"There is no store at {location} yet.")
     else:
         with open_existing(location) as opened:
-            runs = opened.runs(**search.given())
+            runs = search.among(opened.runs)
         if not runs and not as_json:
             note(f"No runs found in {opened.location}.")
     if as_json:
-        result_json([run.to_dict() for run in runs])
+        result_json([run.to_dict() | {"file": _file(run), "metadata": _metadata(run)} for run in runs])
     elif runs:
-        result_table(map(_row, runs), ["scan", "uid", "started", "plan", "frames", "status", "sample"])
+        _print_runs(runs)
 
 
-def local_time(unix_time: float) -> str:
+def _local_time(unix_time: float) -> str:
     return datetime.fromtimestamp(unix_time).isoformat(" ", "seconds")
 
 
-def _row(run: "RunSummary") -> list[object]:
-    scan_id = "-" if run.scan_id is None else run.scan_id
-    return [scan_id, run.uid[:8], local_time(run.time), run.plan, run.frames, run.status, run.sample]
+def _file(run: "RunSummary") -> str | None:
+    from ...results.run import source_name
+
+    return source_name(run.start) or None
+
+
+def _metadata(run: "RunSummary") -> dict[str, Any]:
+    from ...schema import metadata_of
+
+    return metadata_of(run.start)
+
+
+def _print_runs(runs: "list[RunSummary]") -> None:
+    """Print a line for each run, with a column for each key of the metadata."""
+    noted = [{"file": _file(run)} | _metadata(run) for run in runs]
+    keys = [key for key in dict.fromkeys(key for each in noted for key in each if each[key] is not None)]
+    keys = [key for key in keys if key not in ("sample", "sample.name")]
+    if len(keys) > _MOST_KEYS:
+        # Those that tell the runs apart come first.
+        keys.sort(key=lambda key: len({each.get(key) for each in noted}) == 1)
+        note(f"Not shown, but in --json: {', '.join(keys[_MOST_KEYS:])}.")
+    keys = keys[:_MOST_KEYS]
+    rows = []
+    for run, each in zip(runs, noted, strict=True):
+        scan_id = "-" if run.scan_id is None else run.scan_id
+        values = ["-" if each.get(key) is None else f"{each[key]!s:.60}" for key in keys]
+        rows.append([scan_id, run.uid[:8], _local_time(run.time), run.plan, run.frames, run.status, run.sample, *values])
+    result_table(rows, ["scan", "uid", "started", "plan", "frames", "status", "sample", *keys])
 
 
 def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = None) -> None:
@@ -131,7 +145,7 @@ def _heading(run: "RunSummary") -> list[tuple[str, object]]:
     return [
         ("scan", "-" if run.scan_id is None else run.scan_id),
         ("uid", run.uid),
-        ("started", local_time(run.time)),
+        ("started", _local_time(run.time)),
         ("plan", run.plan),
         ("sample", run.sample),
         ("frames", run.frames),
@@ -167,7 +181,7 @@ def _reconstruction(run: "RunSummary", streams: "dict[str, Columns]") -> tuple[o
     cells = streams["primary"].data.get("flags", []) if "primary" in streams else []
     flags = Counter(flag for cell in cells for flag in str(cell or "").split(",") if flag)
     flagged = ", ".join(f"{flag} in {count}" for flag, count in flags.most_common())
-    return run.uid[:8], local_time(run.time), f"{run.frames} frames", run.status, flagged or "no flags"
+    return run.uid[:8], _local_time(run.time), f"{run.frames} frames", run.status, flagged or "no flags"
 
 
 def sync(store: StoreOption = None) -> None:
