@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..flags import RunFlag
-from ..schema import CameraSetup, Orientation, Stream, Suffix
+from ..schema import SLIT_HEIGHT, CameraSetup, Orientation, Stream, Suffix
 from ..tomography import Aperture
 from ..tomography.optics.apertures import aperture_to_json
 from .series import Series
@@ -24,7 +24,7 @@ Documents = Iterator[tuple[str, Any]]
 
 _CAMERA = "iccd"
 _EXPOSURE_FIELDS = {"delay": Suffix.GATE_DELAY, "width": Suffix.GATE_WIDTH, "gain": Suffix.GAIN}
-_UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: "nm"}
+_UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: "nm", SLIT_HEIGHT: "mm"}
 _SIXTEEN_BITS = 65535
 LARGEST_RESPONSE = 2.0
 """A flat field whose typical value is above this is in counts. Otherwise it is a relative response."""
@@ -137,6 +137,8 @@ class FileRun:
             "hints": {"dimensions": [[[_CAMERA + Suffix.GATE_DELAY], Stream.PRIMARY.value]]},
             "source": self.source,
         }
+        if "height" in self.series.exposures:
+            start["motors"] = [SLIT_HEIGHT]
         run = event_model.compose_run(metadata=start, validate=False)
         yield "start", run.start_doc
         if self.flat is not None:
@@ -165,7 +167,9 @@ class FileRun:
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
         shared = {"aperture" + Suffix.GEOMETRY: aperture_to_json(self.aperture)}
         frames = zip(self._readings(self.series), self._flags(), self._wavelengths(), strict=True)
-        for data, flags, wavelengths in frames:
+        for index, (data, flags, wavelengths) in enumerate(frames):
+            if "height" in self.series.exposures:
+                data[SLIT_HEIGHT] = float(self.series.exposures["height"][index])
             data[f"{_CAMERA}_flags"] = flags
             if wavelengths is not None:
                 data["spectrometer" + Suffix.WAVELENGTHS] = np.array(wavelengths)

@@ -7,14 +7,23 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..units import format_time, parse_time
+from ..units import format_time, parse_length, parse_time
 from .reading import EXTENSIONS, TEXT_EXTENSIONS
 from .sources import extension
 
-_FIELD = re.compile(r"\{(\w*)(?::(\w*))?\}([ _]?(?:[pnuμm]s|s(?![a-z])))?", re.IGNORECASE)
+_TIME_UNIT, _LENGTH_UNIT = r"[pnuμm]s|s(?![a-z])", r"[uμmc]m"
+# Each field of a pattern: how its value is read, and the units that may follow it in a name.
+_FIELDS = {
+    "delay": (parse_time, _TIME_UNIT),
+    "width": (parse_time, _TIME_UNIT),
+    "height": (parse_length, _LENGTH_UNIT),
+    "gain": (None, ""),
+}
+_FIELD = re.compile(
+    rf"\{{(\w*)(?::(\w*))?\}}((?<=height\}})[ _]?{_LENGTH_UNIT}|[ _]?(?:{_TIME_UNIT}))?", re.IGNORECASE
+)
 # A hyphen is a minus sign only where it cannot be a separator. "0p5" is 0.5.
 _NUMBER = r"(?<!\d)(?<!\d[.,p])(?:(?<![^_ =])-|(?<![_ =]-)(?<!^-))\d+(?:[.,p]\d+)?(?!\d)"
-_UNIT = r"[pnuμm]s|s(?![a-z])"
 # Photographs, log books and analyses often lie beside a camera's own files.
 _COMPANIONS = {".jpg", ".bmp", ".xlsx", ".xlsm", ".mat"}
 _ADVICE = "{delay} stands for a number and its unit, such as 500ns; for a bare number write {delay:ns}."
@@ -23,8 +32,8 @@ _ADVICE = "{delay} stands for a number and its unit, such as 500ns; for a bare n
 class NamePattern:
     """A pattern such as ``shot_*_{delay}.tif``, which may lie anywhere in a file's name.
 
-    ``{delay}`` and ``{width}`` stand for a number with its unit, ``{delay:us}`` for a bare number in that
-    unit, ``{gain}`` for a number, and ``*`` for anything.
+    ``{delay}``, ``{width}`` and ``{height}`` stand for a number with its unit, ``{delay:us}`` for a bare number
+    in that unit, ``{gain}`` for a number, and ``*`` for anything.
     """
 
     def __init__(self, text: str) -> None:
@@ -45,24 +54,25 @@ class NamePattern:
         )
 
     def _field(self, name: str, unit: str | None, written: str | None) -> str:
-        if name not in ("delay", "width", "gain") or name in self._units:
+        if name not in _FIELDS or name in self._units:
             raise InputError(
-                f"The pattern {self.text!r} may have each of {{delay}}, {{width}} and {{gain}} once, "
+                f"The pattern {self.text!r} may have each of {{delay}}, {{width}}, {{height}} and {{gain}} once, "
                 f"but has {{{name}}}."
             )
         self._units[name] = (unit or written or "").strip(" _").lower()
-        if unit:
-            parse_time(f"1{unit}")
+        parse, units = _FIELDS[name]
+        if parse and self._units[name]:
+            parse(f"1{self._units[name]}")
         tail = re.escape(written or "")
-        if name != "gain" and not self._units[name]:
-            tail = f"[ _]?(?P<{name}_unit>{_UNIT})"
+        if parse and not self._units[name]:
+            tail = f"[ _]?(?P<{name}_unit>{units})"
         return f"(?P<{name}>{_NUMBER}){tail}"
 
     def matches(self, path: Path) -> bool:
         return self._first.fullmatch(unicodedata.normalize("NFKC", path.name)) is not None
 
     def values(self, path: Path) -> dict[str, float]:
-        """Return the delay and width in ns, and the gain, as far as the pattern has them."""
+        """Return the delay and width in ns, the height in mm, and the gain, as far as the pattern has them."""
         name = unicodedata.normalize("NFKC", path.name)
         first, last = self._first.fullmatch(name), self._last.fullmatch(name)
         if first is None or last is None:
@@ -80,11 +90,8 @@ class NamePattern:
                     "thousands. Rename the file, or give the values in place of a pattern."
                 )
             number = re.sub("[,pP]", ".", first[field])
-            values[field] = (
-                float(number)
-                if field == "gain"
-                else parse_time(number + (unit or first[f"{field}_unit"].lower()))
-            )
+            parse = _FIELDS[field][0]
+            values[field] = parse(number + (unit or first[f"{field}_unit"].lower())) if parse else float(number)
         return values
 
 
@@ -101,6 +108,18 @@ def misplaced_delay(paths: Sequence[Path], delays: Sequence[float]) -> list[str]
                 'give `pattern="{delay}"` instead.'
             ]
     return []
+
+
+def unnamed_heights(paths: Sequence[Path]) -> list[str]:
+    """Return a note if the files' names hold different lengths, which would be taken for repeated shots."""
+    names = (unicodedata.normalize("NFKC", path.name).lower() for path in paths)
+    lengths = dict.fromkeys(" ".join(re.findall(rf"{_NUMBER}[ _]?{_LENGTH_UNIT}", name)) for name in names)
+    if len(lengths := [length for length in lengths if length]) < 2:
+        return []
+    return [
+        f"The files' names hold different lengths, such as {lengths[0]} and {lengths[1]}. If these are heights "
+        "above the sample, put {height} in `pattern=`. Otherwise the files of one delay count as repeated shots."
+    ]
 
 
 def natural_key(path: Path) -> tuple[list[str | int], str]:

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .names import NamePattern, misplaced_delay
+from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
 from .recording import Crop, Hints, Recording, Region
 from .sources import checksum
@@ -108,7 +108,10 @@ def _closed(index: int) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Series:
-    """Frames of one shape. ``exposures`` has each frame's delay, width, gain and accumulations, or NaN."""
+    """Frames of one shape. ``exposures`` has each frame's delay, width, gain and accumulations, or NaN.
+
+    It has the ``height`` too, if the files' names give that.
+    """
 
     parts: list[Part]
     exposures: dict[str, NDArray[np.float64]]
@@ -178,6 +181,10 @@ def load_series(
             )
     if (given or {}).get("delay") and len(paths) == sum(counts):
         notes += misplaced_delay(paths, exposures["delay"].tolist())
+    if "height" in named[0]:
+        exposures["height"] = np.repeat([values["height"] for values in named], counts)
+    else:
+        notes += unnamed_heights(paths)
     if np.any(exposures["width"] <= 0):
         raise InputError("A gate width must be above zero.")
     return Series(parts, exposures, notes)

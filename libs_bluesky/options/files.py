@@ -79,8 +79,8 @@ class SeriesOptions(Model):
     pattern: Annotated[
         str | None,
         Option(
-            'Where the file names have the gate: "Cu_{delay}_{width}.tif" for Cu_500ns_50ns.tif, '
-            '"d{delay:us}" for a bare number. * is anything.'
+            'What the file names say: "Cu_{delay}_{width}.tif" for Cu_500ns_50ns.tif, "d{delay:us}" for a bare '
+            "number. It may also have {gain}, and {height} for the slit's height above the sample. * is anything."
         ),
     ] = None
     gain: Annotated[v.NonNegative | None, Option("The intensifier's gain setting.")] = None
