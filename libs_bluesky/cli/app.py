@@ -38,7 +38,7 @@ COMMANDS = {
     "runs": "runs:list_runs",
     "show": "runs:show",
     "sync": "runs:sync",
-    "export": "export:export_run",
+    "export": "export:export_runs",
     "report": "export:report",
 }
 

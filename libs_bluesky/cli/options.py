@@ -93,7 +93,9 @@ class Search(Model):
     since: Annotated[
         str | None, Option("Only runs from then on: 2026-03-14 or 2026-03-14T15:30.", metavar="DATE")
     ] = None
-    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = None
+    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = (
+        None
+    )
     sample: Annotated[str | None, Option("Only this sample; * and ? are wildcards.", metavar="NAME")] = None
     plan: Annotated[str | None, Option("Only this plan; * and ? are wildcards.", metavar="NAME")] = None
     where: Annotated[

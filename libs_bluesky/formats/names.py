@@ -91,7 +91,9 @@ class NamePattern:
                 )
             number = re.sub("[,pP]", ".", first[field])
             parse = _FIELDS[field][0]
-            values[field] = parse(number + (unit or first[f"{field}_unit"].lower())) if parse else float(number)
+            values[field] = (
+                parse(number + (unit or first[f"{field}_unit"].lower())) if parse else float(number)
+            )
         return values
 
 

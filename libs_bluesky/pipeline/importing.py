@@ -122,7 +122,11 @@ class FileRuns:
 
         same = list(filter(is_same, earlier))
         for summary in (same or earlier)[-1:]:
-            outcome = ". Only `again=True` imports it a second time." if same else ", with other options or metadata."
+            outcome = (
+                ". Only `again=True` imports it a second time."
+                if same
+                else ", with other options or metadata."
+            )
             told = f"was already imported as scan {summary.scan_id} ({summary.uid[:8]}){outcome}"
             logger.warning("%s %s", run.series.name, told)
         return not same

@@ -97,6 +97,14 @@ class RunInfo:
         return "temperature" in self.units or "electron_density" in self.units
 
 
+def as_run(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Give a single chosen frame its frame dimension back."""
+    if FRAME in dataset.dims:
+        return dataset
+    scalars = [name for name, coord in dataset.coords.items() if not coord.dims]
+    return dataset.reset_coords(scalars).expand_dims(FRAME).set_coords(scalars)
+
+
 def source_name(start: Mapping[str, Any]) -> str:
     source = start.get("source")
     return str(source.get("name", "")) if isinstance(source, Mapping) else ""

@@ -1,5 +1,6 @@
 """Keeps a reconstruction's measures and indices right when a part of it is selected."""
 
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray
 
 from ..errors import InputError
 from ..stacks import lazy_stack
+from ..units import format_time
 from .measures import MEASURES, measure, total_units
 from .run import AXES, FRAME, UNCROPPED, Frames, RunInfo, is_cropped, uncropped
 
@@ -27,6 +29,17 @@ def with_measures(whole: xarray.Dataset) -> xarray.Dataset:
     for name in filter(whole.__contains__, AXES):
         added[UNCROPPED + name] = (*whole[name].dims[:-1], f"{UNCROPPED}{name}_index"), whole[name].values
     return whole.assign(added)
+
+
+def at_delays(dataset: xarray.Dataset, delays: Sequence[float]) -> xarray.Dataset:
+    """Return the frames at ``delays``, in ns. These need only be as exact as the program prints them."""
+    own = dataset["gate_delay"].values
+    matches = np.isclose(own, np.array(delays)[:, None], rtol=1e-3)
+    if not matches.any(axis=1).all():
+        missing = format_time(delays[int(matches.any(axis=1).argmin())])
+        listed = ", ".join(map(format_time, np.unique(own)[:20]))
+        raise InputError(f"No frame has the delay {missing}. The delays are: {listed}.")
+    return dataset.isel({FRAME: np.flatnonzero(matches.any(axis=0))})
 
 
 def checked_selection(dataset: xarray.Dataset) -> xarray.Dataset:

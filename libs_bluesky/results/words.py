@@ -69,6 +69,12 @@ def gate_width(frame: Frame) -> str:
     return f"{frame['accumulations']} × {width}" if frame["accumulations"] > 1 else width
 
 
+def reading(name: str, units: str, value: Any) -> str:
+    """Return a motor's position, such as ``slit height 1.5 mm``."""
+    text = f"{value:.6g}" if isinstance(value, float) else value
+    return printable(f"{name.replace('_', ' ')} {text} {units}".strip())
+
+
 def remarks(frame: Frame, *, notes: bool = True) -> list[str]:
     """Return a sentence for each of the frame's flags, then its message and its diagnostics' notes."""
     sentences = [*map(describe_flag, split_flags(frame["flags"])), frame["message"]]

@@ -77,7 +77,9 @@ def runs_where(runs: Sequence[RunSummary], conditions: Sequence[str]) -> list[Ru
     for condition in conditions:
         key, equals, wanted = (part.strip() for part in condition.partition("="))
         if not (key and equals):
-            raise InputError(f"`where=` takes KEY=VALUE or KEY=LOW:HIGH, such as gas=argon, not {condition!r}.")
+            raise InputError(
+                f"`where=` takes KEY=VALUE or KEY=LOW:HIGH, such as gas=argon, not {condition!r}."
+            )
         if runs and key not in known:
             logger.warning("No run has the metadata key %r. They have: %s.", key, ", ".join(known))
         pairs.append((key, wanted))
@@ -92,7 +94,9 @@ def _meets(value: Any, wanted: str) -> bool:
     if isinstance(value, Real) and not isinstance(value, bool):
         low, colon, high = wanted.partition(":")
         with suppress(ValueError):
-            return float(low or "-inf") <= float(value) <= float(high or "inf") if colon else float(low) == value
+            return (
+                float(low or "-inf") <= float(value) <= float(high or "inf") if colon else float(low) == value
+            )
     return _matches(wanted, str(value))
 
 

@@ -243,7 +243,10 @@ def import_(
     ] = None,
     sample: SampleOption = None,
     md: MetadataOption = None,
-    again: Annotated[bool, typer.Option("--again", help="Import files again, even if their options and metadata are the same.")] = False,
+    again: Annotated[
+        bool,
+        typer.Option("--again", help="Import files again, even if their options and metadata are the same."),
+    ] = False,
     store: StoreOption = None,
 ) -> None:
     """Store vendor files, images or tables as runs, and reconstruct them.

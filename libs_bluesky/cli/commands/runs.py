@@ -78,8 +78,8 @@ def _metadata(run: "RunSummary") -> dict[str, Any]:
 def _print_runs(runs: "list[RunSummary]") -> None:
     """Print a line for each run, with a column for each key of the metadata."""
     noted = [{"file": _file(run)} | _metadata(run) for run in runs]
-    keys = [key for key in dict.fromkeys(key for each in noted for key in each if each[key] is not None)]
-    keys = [key for key in keys if key not in ("sample", "sample.name")]
+    present = dict.fromkeys(key for each in noted for key in each if each[key] is not None)
+    keys = [key for key in present if key not in ("sample", "sample.name")]
     if len(keys) > _MOST_KEYS:
         # Those that tell the runs apart come first.
         keys.sort(key=lambda key: len({each.get(key) for each in noted}) == 1)
@@ -89,7 +89,18 @@ def _print_runs(runs: "list[RunSummary]") -> None:
     for run, each in zip(runs, noted, strict=True):
         scan_id = "-" if run.scan_id is None else run.scan_id
         values = ["-" if each.get(key) is None else f"{each[key]!s:.60}" for key in keys]
-        rows.append([scan_id, run.uid[:8], _local_time(run.time), run.plan, run.frames, run.status, run.sample, *values])
+        rows.append(
+            [
+                scan_id,
+                run.uid[:8],
+                _local_time(run.time),
+                run.plan,
+                run.frames,
+                run.status,
+                run.sample,
+                *values,
+            ]
+        )
     result_table(rows, ["scan", "uid", "started", "plan", "frames", "status", "sample", *keys])
 
 

@@ -13,10 +13,11 @@ from ...errors import InputError
 from ...options.values import unpacked
 from ...results.assumptions import without_maps
 from ...results.fields import FIELDS
-from ...results.plasma import plasma_means
+from ...results.plasma import PLASMA_FIELDS, plasma_means
 from ...results.repeats import combine_repeats, repeated_frames
-from ...results.run import AXES, FRAME, UNCROPPED, RunInfo
+from ...results.run import AXES, FRAME, UNCROPPED, RunInfo, source_name
 from ...results.words import printable
+from ...schema import metadata_of
 
 ABOVE_SURFACE = "height_above_surface"
 
@@ -64,6 +65,20 @@ def _with_optics(dataset: xarray.Dataset, info: RunInfo) -> xarray.Dataset:
                 {"units": units},
             )
     return dataset.assign_attrs(table=json.dumps(without_maps(table.model_dump())))
+
+
+def describe(name: str) -> str:
+    """Return what a field is called on an axis or in a file."""
+    field = (FIELDS | PLASMA_FIELDS).get(name)
+    return field.description if field else printable(name).replace("_", " ")
+
+
+def noted_in(run: xarray.Dataset) -> dict[str, Any]:
+    """Return what tells a run from others: its scan's number, its sample, its file and its metadata."""
+    start = json.loads(run.attrs.get("raw_start", "{}"))
+    own = {"scan": run.attrs.get("scan_id"), "sample": run.attrs.get("sample"), "file": source_name(start)}
+    own = {key: value for key, value in own.items() if value not in (None, "")}
+    return own | metadata_of(start)
 
 
 def choose(dataset: xarray.Dataset, quantity: str) -> xarray.Variable:

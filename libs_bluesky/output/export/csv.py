@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 from typing import Any, BinaryIO
 
@@ -13,7 +14,7 @@ from ...results.measures import MEASURES
 from ...results.run import FRAME, Frames, RunInfo
 from ...results.words import printable
 from ...schema import RecordedOptics
-from .contents import ABOVE_SURFACE, choose, contents, saved_name
+from .contents import ABOVE_SURFACE, choose, contents, noted_in, saved_name
 
 _AXES = (FRAME, "gate_delay", "gate_width", "height", ABOVE_SURFACE, "wavelength", "r")
 _BESIDE_EMISSIVITY = ("emissivity", "sigma", "spread", "projection")
@@ -32,40 +33,70 @@ _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "d
 _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
 
 
-def write_csv(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) -> None:
-    dataset = contents(reconstruction)
-    dims = tuple(dim for dim in choose(dataset, quantity).dims if dim != FRAME)
-    info = RunInfo.from_dataset(reconstruction)
-    carried = list(map(saved_name, info.carried))
-    names = _columns(dataset, quantity, carried)
-    units = {name: dataset[name].attrs.get("units", "") for name in names}
-    own = {*carried, *(f"{name}_spread" for name in carried)}
-    header = [name if name in own else name + _UNIT_SUFFIXES.get(units[name], "") for name in names]
-    labelled = [*_WITH_UNITS_COLUMN, *(name for name in carried if units.get(name))]
-    constants: dict[str, Any] = {f"{name}_units": units[name] for name in labelled if name in names}
-    constants |= _optics_columns(info.camera.table) | {"sample": dataset.attrs.get("sample", "")}
-    header = [name if name.isidentifier() else _text(name) for name in (*header, *constants)]
+class _Part:
+    """One run's part of the table. ``fields`` and ``constants`` are by the name of their column."""
 
-    texts = [
-        header,
-        *constants.values(),
-        *(dataset[n].values for n in names if dataset[n].dtype.kind not in "biuf"),
-    ]
+    def __init__(self, reconstruction: xarray.Dataset, quantity: str) -> None:
+        self.dataset = dataset = contents(reconstruction)
+        self.dims = tuple(dim for dim in choose(dataset, quantity).dims if dim != FRAME)
+        info = RunInfo.from_dataset(reconstruction)
+        carried = list(map(saved_name, info.carried))
+        units = {name: dataset[name].attrs.get("units", "") for name in _columns(dataset, quantity, carried)}
+        own = {*carried, *(f"{name}_spread" for name in carried)}
+        self.fields = {n if n in own else n + _UNIT_SUFFIXES.get(unit, ""): n for n, unit in units.items()}
+        labelled = [name for name in (*_WITH_UNITS_COLUMN, *carried) if units.get(name)]
+        self.constants: dict[str, Any] = {f"{name}_units": units[name] for name in labelled}
+        self.constants |= _optics_columns(info.camera.table) | {"sample": dataset.attrs.get("sample", "")}
+
+    def texts(self) -> list[Any]:
+        arrays = (self.dataset[name] for name in self.fields.values())
+        return [
+            *self.constants.values(),
+            *(array.values for array in arrays if array.dtype.kind not in "biuf"),
+        ]
+
+    def write(self, file: BinaryIO, fields: Iterable[str], constants: Iterable[str]) -> None:
+        """Write a line for each value. A column that only other runs have is left empty."""
+        dataset, dims = self.dataset, self.dims
+        values = (self.constants.get(column, "") for column in constants)
+        ending = (
+            ",".join(_text(str(v)) if isinstance(v, str | bool) else f"{v:.15g}" for v in values) + "\r\n"
+        )
+        shape = tuple(dataset.sizes[dim] for dim in dims) or (1,)
+        forms = {
+            column: (
+                name,
+                array.dtype if array.dtype.kind in "biuf" else str,
+                [array.sizes.get(d, 1) for d in dims],
+            )
+            for column, name in self.fields.items()
+            for array in [dataset[name]]
+        }
+        for frame in Frames(dataset):
+            arrays = {
+                c: np.asarray(frame[n], dtype).reshape(size or 1) for c, (n, dtype, size) in forms.items()
+            }
+            empty = np.full([1] * len(shape), "")
+            _write_frame(file, [arrays.get(column, empty) for column in fields], shape, ending)
+
+
+def write_csv(
+    runs: Sequence[xarray.Dataset], file: BinaryIO, quantity: str, *, metadata: bool = False
+) -> None:
+    """Write the runs one below the other; with ``metadata``, each with the columns that tell it from the others."""
+    parts = [_Part(run, quantity) for run in runs]
+    fields = dict.fromkeys(column for part in parts for column in part.fields)
+    taken = {*fields, *(column for part in parts for column in part.constants)} - {"sample"}
+    for part in parts if metadata else ():
+        part.constants |= {f"md_{k}" if k in taken else k: v for k, v in noted_in(part.dataset).items()}
+    constants = dict.fromkeys(column for part in parts for column in part.constants)
+    header = [name if name.isidentifier() else _text(name) for name in (*fields, *constants)]
+    texts = [header, *(column for part in parts for column in part.texts())]
     if not all(str(text).isascii() for column in texts for text in np.ravel(column)):
         file.write(codecs.BOM_UTF8)  # Without it, Excel reads the file in the local code page.
     file.write(",".join(header).encode() + b"\r\n")
-    ending = (
-        ",".join(_text(value) if isinstance(value, str) else f"{value:.15g}" for value in constants.values())
-        + "\r\n"
-    )
-    shape = tuple(dataset.sizes[dim] for dim in dims) or (1,)
-    shapes = {
-        n: [size if d in dataset[n].dims else 1 for d, size in zip(dims, shape, strict=False)] for n in names
-    }
-    dtypes = {n: dataset[n].dtype if dataset[n].dtype.kind in "biuf" else str for n in names}
-    for frame in Frames(dataset):
-        arrays = [np.reshape(np.asarray(frame[n], dtypes[n]), shapes[n] or 1) for n in names]
-        _write_frame(file, arrays, shape, ending)
+    for part in parts:
+        part.write(file, fields, constants)
 
 
 def _optics_columns(table: RecordedOptics) -> dict[str, Any]:

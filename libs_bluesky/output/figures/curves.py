@@ -1,7 +1,6 @@
 """Curves: radial profiles with their errors, and how the plume changes along a run."""
 
 from collections.abc import Sequence
-from math import log10
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,14 @@ from matplotlib.ticker import NullLocator
 from ...results.evolution import Course, Point, Series
 from ...results.measures import Array, has_failed, shown_row, total_units
 from ...results.run import Frame, RunInfo, heights
-from ...results.words import parse_aperture, superscript
+from ...results.words import parse_aperture
 from ...tomography.shots import ShotMean
 from ...units import format_time
-from .pictures import Scale, color_bar, from_the_axis
+from .pictures import Scale, cell_edges, color_bar, from_the_axis
 from .style import (
     BLUE,
     GREY,
+    LOGARITHMIC_RATIO,
     ORANGE,
     SERIES_COLORS,
     colormap,
@@ -29,6 +29,7 @@ from .style import (
     delay_colors,
     few_ticks,
     highest,
+    label_decades,
     label_with_power,
     notice,
 )
@@ -141,13 +142,10 @@ def draw_profiles(axes: Axes, r: Array, course: Course, series: Series, most: in
     axes.legend(loc="upper right", borderaxespad=0.1, title=series.label or None, title_fontsize=8)
 
 
-_LOGARITHMIC_RATIO = 8
-
-
 def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
     """Scale and label the x axis for the values ``x``, and return the edges of a cell about each."""
     x = np.unique(x[np.isfinite(x)])
-    log = by_delay and len(x) > 2 and x[0] > 0 and x[-1] / x[0] >= _LOGARITHMIC_RATIO
+    log = by_delay and len(x) > 2 and x[0] > 0 and x[-1] / x[0] >= LOGARITHMIC_RATIO
     log = log and np.diff(x).max() > 2 * np.diff(x).min()
     edges = cell_edges(x, log=log)
     axes.set(xscale="linear", xlim=edges[[0, -1]])
@@ -164,36 +162,33 @@ def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
     return edges
 
 
-def cell_edges(x: Array, *, log: bool) -> Array:
-    if len(x) < 2:
-        return (x[0] if len(x) else 1.0) + np.array([-1, 1]) * max(0.1 * np.abs(x).sum(), 0.5)
-    places = np.log(x) if log else x
-    middles = (places[1:] + places[:-1]) / 2
-    edges = np.r_[2 * places[0] - middles[0], middles, 2 * places[-1] - middles[-1]]
-    return np.exp(edges) if log else edges
-
-
 def value_axis(axes: Axes, values: Array, units: str, name: str = "") -> None:
     """Scale the y axis from zero, or logarithmically if the values span decades."""
     positive = values[values > 0]
     top = highest(values)
     low = positive.min() if positive.size == np.isfinite(values).sum() > 0 else top
-    if top / low >= _LOGARITHMIC_RATIO:
+    if top / low >= LOGARITHMIC_RATIO:
         axes.set(ylim=(low / 1.9, top * 1.9), yscale="log")
-        decade_ticks(axes.yaxis, *axes.get_ylim())
-        if top / low < 300:
-            label_with_power(
-                axes.yaxis, units, top, name, power=0 if low > 0.1 and top < 1000 else round(log10(low))
-            )
-        else:
-            label_with_power(axes.yaxis, units, top, name, power=0)
-            axes.yaxis.set_major_formatter(lambda value, _: f"10{superscript(round(log10(value)))}")
+        label_decades(axes.yaxis, units, low, top, name)
         return
     bottom = np.min(values, initial=0, where=np.isfinite(values))
     axes.set(yscale="linear", ylim=(1.1 * bottom, 1.2 * top))
     axes.yaxis.set_minor_locator(NullLocator())
     few_ticks(axes.yaxis)
     label_with_power(axes.yaxis, units, top, name)
+
+
+def fitted_axis(axes: Axes, curves: Sequence[Array], units: str, name: str) -> None:
+    """Scale the y axis so that each of ``curves`` can be read, however faint."""
+    values = np.concatenate(curves)
+    low, top = np.fmin.reduce(values), highest(values)
+    peaks = [highest(curve) for curve in curves if (curve > 0).any()]
+    if peaks and top / min(peaks) >= LOGARITHMIC_RATIO:
+        values = values[values > min(peaks) / 10]  # Below that is the noise around the faintest curve.
+    value_axis(axes, values, units, name)
+    if low > top / 4 and axes.get_yscale() == "linear":
+        margin = 0.1 * (top - low) + 0.03 * top
+        axes.set_ylim(low - margin, top + margin)
 
 
 def _all_x(course: Course) -> Array:

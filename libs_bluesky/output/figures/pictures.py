@@ -1,15 +1,26 @@
 """The camera's frame and the emissivity, as pictures."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo, heights, uncropped
-from .style import BLUE, RED, colormap, few_ticks, highest, label_with_power, notice, pin_label
+from .style import (
+    BLUE,
+    LOGARITHMIC_RATIO,
+    RED,
+    colormap,
+    few_ticks,
+    highest,
+    label_with_power,
+    notice,
+    pin_label,
+)
 
 _SAMPLE = "#F0F1F3"
 _EMPTY = np.full((1, 1), np.nan)
@@ -69,6 +80,34 @@ class Picture:
         true_shape = across.in_mm and up.in_mm and 0.4 < shape < 2.5
         self.axes.set(xlabel=across.label, ylabel=up.label, aspect="equal" if true_shape else "auto")
         self.axes.set(xlim=across.edges, ylim=up.edges)
+
+
+def cell_edges(x: Array, *, log: bool = False) -> Array:
+    if len(x) < 2:
+        return (x[0] if len(x) else 1.0) + np.array([-1, 1]) * max(0.1 * np.abs(x).sum(), 0.5)
+    places = np.log(x) if log else x
+    middles = (places[1:] + places[:-1]) / 2
+    edges = np.r_[2 * places[0] - middles[0], middles, 2 * places[-1] - middles[-1]]
+    return np.exp(edges) if log else edges
+
+
+def color_scale(maps: Sequence[Array]) -> Normalize:
+    """Return one scale for all ``maps``: logarithmic if their peaks differ much, as the plume fades."""
+    peaks = [highest(values) for values in maps if (values > 0).any()] or [1.0]
+    low, top = np.fmin.reduce([np.fmin.reduce(values, axis=None) for values in maps]), max(peaks)
+    if top / min(peaks) >= LOGARITHMIC_RATIO:
+        return LogNorm(max(low, min(peaks) / 20), top, clip=True)
+    return Normalize(low if top / 4 < low < top else 0, top)
+
+
+def draw_map(axes: Axes, r: Array, rows: Array, values: Array, norm: Normalize) -> Any:
+    """Draw ``values`` over the radius and over ``rows``, which need not be evenly spaced."""
+    axes.spines[:].set_visible(True)
+    few_ticks(axes.xaxis, axes.yaxis)
+    # A logarithmic scale would show noise below zero as unknown.
+    values = np.maximum(values, norm.vmin or 0)
+    edges = cell_edges(r), cell_edges(rows)
+    return axes.pcolormesh(*edges, values, norm=norm, cmap=colormap("inferno"), rasterized=True)
 
 
 def color_bar(axes: Axes, mappable: Any) -> Colorbar:

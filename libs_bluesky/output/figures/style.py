@@ -13,6 +13,8 @@ import numpy as np
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
@@ -20,6 +22,9 @@ from matplotlib.transforms import ScaledTranslation
 from ...results.words import printable, superscript, typeset
 
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#0072B2", "#D55E00", "#007A55", "#D7191C", "#6B7280", "#1F2430"
+LOGARITHMIC_RATIO = 8
+"""Values that span this factor get a logarithmic scale."""
+
 SERIES_COLORS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", INK)
 
 # DejaVu Sans comes with matplotlib. Where these are installed, they supply the scripts that it lacks.
@@ -55,9 +60,10 @@ _STYLE = {
 }
 
 
-def house_style() -> AbstractContextManager[Any]:
-    """Return a context in which to build, change and save figures."""
-    return mpl.rc_context(_settings())
+def house_style(*, for_print: bool = False) -> AbstractContextManager[Any]:
+    """Return a context in which to build, change and save figures; ``for_print``, with a journal's 8 pt text."""
+    sizes = {"font.size": 8, "xtick.labelsize": 8, "ytick.labelsize": 8, "legend.fontsize": 7.5}
+    return mpl.rc_context(_settings() | sizes if for_print else _settings())
 
 
 @cache
@@ -91,7 +97,7 @@ def colormap(name: str) -> Any:
 
 
 def delay_colors(count: int) -> Any:
-    return mpl.colormaps["viridis"](np.linspace(0, 0.88, count))
+    return mpl.colormaps["viridis"](np.linspace(0, 0.8, count))
 
 
 def highest(*arrays: Any) -> float:
@@ -107,7 +113,41 @@ def label_with_power(axis: Axis, units: str, top: float, name: str = "", *, powe
         power = 3 if power == 4 else power
     axis.set_major_formatter(lambda value, _: f"{round(value / 10.0**power, 9) + 0:g}".replace("-", "−"))
     text = f"10{superscript(power)} {typeset(units)}" if power else typeset(units)
-    axis.set_label_text(f"{name} ({text})" if name else text)
+    text = text.strip()
+    # A long name would be taller than its axis.
+    gap = "\n" if len(name + text) > 27 else " "
+    axis.set_label_text(f"{name}{gap}({text})" if name and text else name or text)
+
+
+def label_color_bar(bar: Colorbar, units: str, name: str) -> None:
+    low, top = bar.norm.vmin or 0, bar.norm.vmax or 1
+    if isinstance(bar.norm, LogNorm):
+        label_decades(bar.ax.yaxis, units, low, top, name)
+    else:
+        few_ticks(bar.ax.yaxis)
+        label_with_power(bar.ax.yaxis, units, top, name)
+
+
+def label_decades(axis: Axis, units: str, low: float, top: float, name: str = "") -> None:
+    """Tick and label a logarithmic axis whose values run from ``low`` to ``top``."""
+    decade_ticks(axis, *sorted(axis.get_view_interval()))
+    if top / low < 300:
+        label_with_power(
+            axis, units, top, name, power=0 if low > 0.1 and top < 1000 else round(math.log10(low))
+        )
+    else:
+        label_with_power(axis, units, top, name, power=0)
+        axis.set_major_locator(ticker.LogLocator(numticks=8))
+        axis.set_major_formatter(lambda value, _: f"10{superscript(round(math.log10(value)))}")
+
+
+def reach(*profiles: tuple[Any, Any]) -> float:
+    """Return a radius a little past the last at which any of the pairs ``(r, values)`` has a notable value."""
+    radii = [0.0]
+    for r, values in profiles:
+        notable = np.reshape(values > 0.02 * highest(values), (-1, len(r))).any(axis=0)
+        radii.append(min(r[-1], 1.15 * r[notable].max(initial=0)))
+    return max(radii) or float(profiles[0][0][-1]) or 1.0
 
 
 def few_ticks(*axes: Axis, integer: bool = False) -> None:

@@ -1,5 +1,7 @@
 """Whole figures: one frame, or a run."""
 
+import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,16 @@ from matplotlib.figure import Figure
 from ...flags import describe_flag, split_flags
 from ...results import words
 from ...results.evolution import Course, Series, course_of
+from ...results.measures import MEASURES
 from ...results.plasma import plasma_by_delay
-from ...results.run import Frame, Frames, RunInfo
+from ...results.run import Frame, Frames, RunInfo, as_run
 from ...units import format_time
 from . import pictures
 from .curves import Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
 from .plasma import QUANTITIES, BoltzmannPlot, PlasmaProfile, draw_plasma_profiles
 from .style import Sheet, colormap, highest, noted_sheet
+
+logger = logging.getLogger(__name__)
 
 _STRIP_HEIGHT = 0.8
 
@@ -87,6 +92,21 @@ def plasma_quantities(reconstruction: xarray.Dataset) -> list[str]:
     return [name for name in names if np.isfinite(reconstruction[name].values).any()]
 
 
+def compared_quantities(runs: Sequence[xarray.Dataset]) -> list[str]:
+    """Return what a comparison of runs shows, unless a quantity is chosen."""
+    if plasma := [name for name in QUANTITIES if all(name in plasma_quantities(run) for run in runs)]:
+        return plasma
+    several_delays = any(np.unique(run["gate_delay"].values).size > 1 for run in runs)
+    return list(MEASURES) if several_delays else ["emissivity"]
+
+
+def warn_of_flags(runs: Sequence[xarray.Dataset]) -> None:
+    """A figure for print has no footnotes, so its reader must be told in another way."""
+    for run in map(as_run, runs):
+        for remark in _flag_remarks(run):
+            logger.warning("%s, %s", words.run_title(RunInfo.from_dataset(run)), remark)
+
+
 def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) -> None:
     plasma, frames = plasma_by_delay(reconstruction), Frames(reconstruction)
     quantities = plasma_quantities(reconstruction)
@@ -100,13 +120,15 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) ->
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
 
 
-def run_remarks(reconstruction: xarray.Dataset) -> list[str]:
-    """Return what a reader of the run's figure must be told."""
+def _flag_remarks(reconstruction: xarray.Dataset) -> list[str]:
     flags = [name for text in reconstruction["flags"].values for name in split_flags(text)]
     count = reconstruction.sizes["frame"]
-    remarks = [
-        f"{flags.count(name)} of {count} frames: {describe_flag(name)}" for name in dict.fromkeys(flags)
-    ]
+    return [f"{flags.count(name)} of {count} frames: {describe_flag(name)}" for name in dict.fromkeys(flags)]
+
+
+def run_remarks(reconstruction: xarray.Dataset) -> list[str]:
+    """Return what a reader of the run's figure must be told."""
+    remarks = _flag_remarks(reconstruction)
     if "temperature" in plasma_quantities(reconstruction):
         remarks.append("The temperature's bands leave out the error of the atomic data, which all share.")
     return words.rejections(reconstruction) + remarks + words.diagnostics_notes(reconstruction)

@@ -19,7 +19,7 @@ from ...results.assumptions import assumptions, without_maps
 from ...results.evolution import Course, course_of
 from ...results.measures import total_units
 from ...results.plasma import plasma_by_delay
-from ...results.run import FRAME, Frames, RunInfo, source_name, uncropped
+from ...results.run import Frames, RunInfo, as_run, source_name, uncropped
 from ...tomography.shots import ShotMean
 from ...units import format_time
 from ..figures.curves import evenly
@@ -55,7 +55,7 @@ class Flag(NamedTuple):
 
 def render_report(reconstruction: xarray.Dataset) -> str:
     """Return the page for ``store.reconstruction(run)``, or for some of its frames."""
-    dataset = reconstruction if FRAME in reconstruction.dims else _as_run(reconstruction)
+    dataset = as_run(reconstruction)
     info, frames = RunInfo.from_dataset(dataset), Frames(dataset)
     course = course_of(info, frames)
     has_plasma = bool(plasma_quantities(dataset))
@@ -88,11 +88,6 @@ def render_report(reconstruction: xarray.Dataset) -> str:
         **figures,
     )
     return words.printable(page)
-
-
-def _as_run(frame: xarray.Dataset) -> xarray.Dataset:
-    scalars = [name for name, coord in frame.coords.items() if not coord.dims]
-    return frame.reset_coords(scalars).expand_dims(FRAME).set_coords(scalars)
 
 
 def _warnings(dataset: xarray.Dataset) -> list[str]:
