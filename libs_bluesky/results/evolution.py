@@ -43,6 +43,9 @@ class Point:
     def x(self) -> float:
         return self.low if self.low == self.high else float(self.means["x"].value)
 
+    def covers(self, delay: float) -> bool:
+        return self.low <= delay <= self.high or same("delay", self.low, delay)
+
     def merged(self, other: "Point") -> "Point":
         return replace(
             other if self.flagged and not other.flagged else self,
@@ -111,7 +114,7 @@ class Evolution:
             "radius": ShotMean.of([measures.radius]),
             "total": ShotMean.of([measures.total]),
         }
-        for name in ("temperature", "electron_density"):
+        for name in ("temperature", "electron_density", "atom_density", "ion_density"):
             if name in frame:
                 means[name] = ShotMean.of([frame[name]], frame[f"{name}_sigma"])
         setting = self._known.snap(Setting.of(frame, self._info.motors)._replace(delay=None))

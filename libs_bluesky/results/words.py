@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..flags import describe_flag, split_flags
+from ..schema import SLIT_HEIGHT
 from ..tomography import Aperture, aperture_from_dict
 from ..units import format_time
 from .run import Frame, RunInfo
@@ -61,7 +62,8 @@ def run_title(info: RunInfo) -> str:
 def frame_title(info: RunInfo, frame: Frame) -> str:
     place = frame["raw_index"] + 1
     count = f" of {info.frames}" if info.frames and place <= info.frames else ""
-    return f"Frame {place}{count}, delay {format_time(frame['gate_delay'])}"
+    height = f", height {frame[SLIT_HEIGHT]:.3g} mm" if SLIT_HEIGHT in info.motors else ""
+    return f"Frame {place}{count}, delay {format_time(frame['gate_delay'])}{height}"
 
 
 def gate_width(frame: Frame) -> str:

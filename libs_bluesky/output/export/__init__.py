@@ -60,16 +60,19 @@ def export(
     given: Any = reconstruction if is_list else [reconstruction]
     check_output(path, force=force, quantity=quantity, average=average, runs=len(given))
     runs, suffix = list(map(checked_selection, given)), path.suffix.lower()
+    maps = {} if suffix in (".csv", *_DRAWN) else contents.maps_of(runs[0])
     runs = list(map(contents.averaged, runs)) if average and suffix not in _DRAWN else runs
     with written_whole(path, force=force) as file:
         if suffix in _DRAWN:
             _draw(runs, file, suffix[1:], quantity)
         elif suffix == ".csv":
             csv.write_csv(runs, file, quantity or "emissivity", metadata=is_list)
+        elif f"{quantity}_map" in maps:
+            arrays.write_imagej_maps(maps[f"{quantity}_map"], file, runs[0].attrs)
         elif suffix in _TIFF:
             arrays.write_imagej(runs[0], file, quantity or "emissivity")
         else:
-            (arrays.write_npz if suffix == ".npz" else arrays.write_nexus)(runs[0], file)
+            (arrays.write_npz if suffix == ".npz" else arrays.write_nexus)(runs[0].assign(maps), file)
 
 
 def _draw(runs: "list[xarray.Dataset]", file: BinaryIO, kind: str, quantity: str | None) -> None:

@@ -18,12 +18,10 @@ from ...results.plasma import PLASMA_FIELDS
 from ...results.run import FRAME, Frame, Frames, RunInfo
 from ...results.words import printable, run_title
 from ...units import format_time
-from .contents import ABOVE_SURFACE, blocks, choose, contents, saved_name
+from .contents import ABOVE_SURFACE, PROFILES, blocks, choose, contents, saved_name
 
-_PLOTTED = {
-    "data": ("emissivity", "sigma"),
-    "temperature": ("temperature", "temperature_sigma"),
-    "electron_density": ("electron_density", "electron_density_sigma"),
+_PLOTTED = {"data": ("emissivity", "sigma")} | {
+    name: (name, f"{name}_sigma") for profile in PROFILES for name in (profile, f"{profile}_map")
 }
 
 
@@ -154,7 +152,7 @@ def write_imagej(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) 
     row_size, scale = _row_scale(dataset, dims, column_size)
     units = variable.attrs.get("units", "")
     about: dict[str, Any] = {"quantity": quantity, "units": units, "frames": labels, **dataset.attrs}
-    for name in ("surface_row", *map(saved_name, RunInfo.from_dataset(reconstruction).carried)):
+    for name in ("surface_row", "element", *map(saved_name, RunInfo.from_dataset(reconstruction).carried)):
         if name in dataset:
             about.setdefault("records", {})[name] = _listed(dataset[name].values)
     metadata = {
@@ -178,6 +176,25 @@ def write_imagej(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) 
             metadata=metadata,
             truncate=4 * variable.size > _PAGED_BYTES,
         )
+
+
+def write_imagej_maps(maps: xarray.DataArray, file: BinaryIO, attrs: dict[str, Any]) -> None:
+    """Write a scan of heights: a slice for each delay, a channel for each element and a row for each height."""
+    heights, column_size = maps["map_height"].values, _step(maps["r"].values) or 1.0
+    row_size = float(np.diff(heights).mean())
+    is_even = np.allclose(np.diff(heights), row_size, rtol=0.05)
+    about = {str(dim): _listed(maps[dim].values) for dim in maps.dims[:-1]} | {
+        "units": maps.attrs.get("units")
+    }
+    metadata = {
+        "axes": "TCYX" if "element" in maps.dims else "TYX",
+        "unit": "mm",
+        **({"yorigin": -heights[0] / row_size} if is_even else {"yunit": "pixel"}),
+        "Info": json.dumps(about | attrs, indent=1, default=str),
+    }
+    resolution = 1 / column_size, 1 / row_size if is_even else 1
+    handle = tifffile.FileHandle(file, "wb", name="export.tif")
+    tifffile.imwrite(handle, maps.values, imagej=True, resolution=resolution, metadata=metadata)
 
 
 def _listed(values: Any) -> list[Any]:

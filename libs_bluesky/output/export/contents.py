@@ -13,13 +13,17 @@ from ...errors import InputError
 from ...options.values import unpacked
 from ...results.assumptions import without_maps
 from ...results.fields import FIELDS
-from ...results.plasma import PLASMA_FIELDS, plasma_means
+from ...results.heights import height_maps
+from ...results.plasma import PLASMA_FIELDS, plasma_by_delay, plasma_means
 from ...results.repeats import combine_repeats, repeated_frames
 from ...results.run import AXES, FRAME, UNCROPPED, RunInfo, source_name
 from ...results.words import printable
-from ...schema import metadata_of
+from ...schema import SLIT_HEIGHT, metadata_of
 
 ABOVE_SURFACE = "height_above_surface"
+
+PROFILES = [name for name in PLASMA_FIELDS if f"{name}_sigma_atomic" in PLASMA_FIELDS]
+"""What the diagnostics measure over the radius. Each has an error of measurement, and one of the atomic data."""
 
 _BLOCK_BYTES = 2**21
 # The files' own entries, which a motor or record of the same name must make way for.
@@ -96,6 +100,18 @@ def blocks(variable: xarray.Variable) -> Iterator[tuple[Any, NDArray[Any]]]:
     step = max(1, _BLOCK_BYTES // max(1, variable.dtype.itemsize * math.prod(variable.shape[1:])))
     for first in range(0, variable.shape[0], step):
         yield slice(first, first + step), variable[first : first + step].values
+
+
+def maps_of(reconstruction: xarray.Dataset) -> dict[str, xarray.DataArray]:
+    """Return ``temperature_map`` and its like, over ``map_delay``, ``map_height`` and ``r``, for a scan of heights."""
+    if SLIT_HEIGHT not in reconstruction or "window_set" not in reconstruction:
+        return {}
+    plasma = plasma_by_delay(reconstruction)
+    ends = {name + end: f"{name}_map{end}" for name in PROFILES for end in ("", "_sigma") if name in plasma}
+    if (maps := height_maps(plasma, ends)) is None:
+        return {}
+    maps = maps.rename({"gate_delay": "map_delay", SLIT_HEIGHT: "map_height"})
+    return {new: maps[name] for name, new in ends.items()}
 
 
 def averaged(reconstruction: xarray.Dataset) -> xarray.Dataset:

@@ -14,23 +14,15 @@ from ...results.measures import MEASURES
 from ...results.run import FRAME, Frames, RunInfo
 from ...results.words import printable
 from ...schema import RecordedOptics
-from .contents import ABOVE_SURFACE, choose, contents, noted_in, saved_name
+from .contents import ABOVE_SURFACE, PROFILES, choose, contents, noted_in, saved_name
 
-_AXES = (FRAME, "gate_delay", "gate_width", "height", ABOVE_SURFACE, "wavelength", "r")
+_AXES = (FRAME, "gate_delay", "gate_width", "height", ABOVE_SURFACE, "wavelength", "element", "r")
 _BESIDE_EMISSIVITY = ("emissivity", "sigma", "spread", "projection")
-_DIAGNOSTICS = (
-    "temperature",
-    "temperature_sigma",
-    "temperature_spread",
-    "temperature_sigma_atomic",
-    "electron_density",
-    "electron_density_sigma",
-    "electron_density_spread",
-)
+_DIAGNOSTICS = [name + end for name in PROFILES for end in ("", "_sigma", "_spread", "_sigma_atomic")]
 _LAST = ("shots", "throughput", "response_applied", "flags", "diagnostics_flags")
 # A simple unit ends its column's name. The main quantities keep their names, and get a column of units.
 _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "degree")}
-_WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", "temperature", "electron_density")
+_WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", *PROFILES)
 
 
 class _Part:
@@ -115,6 +107,8 @@ def _columns(dataset: xarray.Dataset, quantity: str, carried: list[str]) -> list
     peers = [str(name) for name, array in dataset.data_vars.items() if {FRAME, *array.dims} == dims]
     if quantity in _BESIDE_EMISSIVITY:
         peers = [*_BESIDE_EMISSIVITY, *_DIAGNOSTICS]
+    elif "element" in dims:
+        peers += _DIAGNOSTICS
     labels = [str(name) for name, array in dataset.variables.items() if set(array.dims) - {FRAME} == {"line"}]
     wanted = dict.fromkeys(
         [

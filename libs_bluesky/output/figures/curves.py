@@ -241,7 +241,8 @@ class RadiusMap(_Trend):
         axes = self.axes
         self._begin(course)
         title = f"Radius against {'delay' if course.by_delay else 'frame'}"
-        axes.set_title(f"{title}, {series.label}" if series and series.label else title)
+        label = series.label if series else ""
+        axes.set_title(f"{title}, {label}" if 0 < len(label) <= 14 else f"{title}\n{label}".strip())
         if series is None:
             return
         # A self-exposing sweep may come back to a delay, and each cell can show one profile.

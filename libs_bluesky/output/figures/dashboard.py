@@ -9,9 +9,10 @@ from ...results import words
 from ...results.evolution import Course
 from ...results.measures import has_failed
 from ...results.run import Frame, RunInfo
+from ...schema import SLIT_HEIGHT
 from ...units import format_time
 from .curves import Curve, RadiusMap
-from .plasma import BoltzmannPlot, PlasmaProfile
+from .plasma import ELEMENT_QUANTITIES, QUANTITIES, BoltzmannPlot, ElementProfiles, HeightMap, PlasmaProfile
 from .style import CELL_HEIGHT, CELL_WIDTH, GREEN, GREY, HEADING, ORANGE, RED, Sheet, delay_colors, wrapped
 from .summary import frame_panels
 
@@ -27,26 +28,53 @@ class Dashboard:
         self._info = info
         self._subtitle = sheet.heading(words.run_title(info), right=3 * CELL_WIDTH - 0.1)
         self._panels = [*frame_panels(sheet, info, first), _Status(sheet)]
-        self._radius = RadiusMap(sheet.cell(1, 0, columns=1 if info.has_diagnostics else 2, bar=True), info)
+        self._radius: RadiusMap | None = None
+        self._total: Curve | None = None
         self._plasma: list[PlasmaProfile] = []
-        self._total = None
+        self._maps: list[HeightMap] = []
         if info.has_diagnostics:
-            upper, lower = sheet.stack(1, 1, 2)
-            self._plasma = [PlasmaProfile(upper, "temperature"), PlasmaProfile(lower, "electron_density")]
-            upper.set_title("Temperature and electron density")
-            upper.xaxis.set_visible(False)
-            lower.set_title("")
-            self._panels.append(BoltzmannPlot(sheet.cell(1, 2)))
+            self._add_diagnostics(sheet, first)
         else:
+            self._radius = RadiusMap(sheet.cell(1, 0, columns=2, bar=True), info)
             self._total = Curve(sheet.cell(1, 2), info, "total")
+
+    def _add_diagnostics(self, sheet: Sheet, first: Frame) -> None:
+        """Fill the second row. Maps over the height, and densities, take the place of what says less."""
+        info, elements = self._info, list(enumerate(first.get("element", ())))
+        if SLIT_HEIGHT in info.motors:
+            for axes, name in zip(
+                _as_one(sheet.stack(1, 0, 2, bar=True), "Maps at this delay"), QUANTITIES, strict=True
+            ):
+                self._maps.append(HeightMap(axes, info, name))
+            for column, name in enumerate(ELEMENT_QUANTITIES[:2] if elements else (), 1):
+                cells = _as_one(sheet.stack(1, column, min(len(elements), 3), bar=True), "")
+                self._maps += [
+                    HeightMap(axes, info, name, each) for axes, each in zip(cells, elements, strict=False)
+                ]
+            if elements:
+                return
+        elif elements:
+            upper, lower = sheet.stack(1, 0, 2)
+            self._panels.append(ElementProfiles(upper, info, *ELEMENT_QUANTITIES[:2]))
+            self._panels.append(ElementProfiles(lower, info, ELEMENT_QUANTITIES[2]))
+            _as_one([upper, lower], "Densities and atomic fractions")
+        else:
+            self._radius = RadiusMap(sheet.cell(1, 0, bar=True), info)
+        cells = sheet.stack(1, 1, 2)
+        self._plasma = list(map(PlasmaProfile, cells, QUANTITIES))
+        _as_one(cells, "Temperature and electron density")
+        self._panels.append(BoltzmannPlot(sheet.cell(1, 2)))
 
     def show(self, frame: Frame, course: Course) -> None:
         self._subtitle.set_text(words.frame_title(self._info, frame))
         for panel in self._panels:
             panel.show(frame)
+        for each in self._maps:
+            each.show(frame, course)
         series = course.series_of(frame)
-        self._radius.show(frame["r"], course, series)
-        self._radius.mark(course, frame)
+        if self._radius is not None:
+            self._radius.show(frame["r"], course, series)
+            self._radius.mark(course, frame)
         if self._total is not None:
             self._total.show(course)
             self._total.mark(course, frame)
@@ -59,6 +87,14 @@ class Dashboard:
 
     def slider_axes(self) -> Axes:
         return self._sheet.axes(0.72, self._sheet.height - _FOOT + 0.06, 3 * CELL_WIDTH - 1.5, 0.22)
+
+
+def _as_one(cells: list[Axes], title: str) -> list[Axes]:
+    """Give axes that stand one above the other one title and one radius axis."""
+    for axes in cells:
+        axes.set_title(title if axes is cells[0] else "")
+        axes.xaxis.set_visible(axes is cells[-1])
+    return cells
 
 
 class ApertureOutline:

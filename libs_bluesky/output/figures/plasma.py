@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 
 from ...diagnostics import Reason
 from ...diagnostics.lines import BOLTZMANN
-from ...results.evolution import Series
+from ...results.evolution import Course, Series
 from ...results.measures import Array, has_failed
-from ...results.run import Frame
+from ...results.run import Frame, RunInfo
 from ...results.words import number, plus_minus
+from ...schema import SLIT_HEIGHT
 from ...units import format_time
+from ..export.contents import describe
 from . import style
-from .curves import Band, evenly, key, radius_axis, time_axis, value_axis
+from .curves import Band, evenly, fitted_axis, key, radius_axis, time_axis, value_axis
+from .pictures import cell_edges, color_bar, color_scale, draw_map
 from .style import BLUE, GREEN, GREY, ORANGE, RED, SERIES_COLORS, highest, notice, wrapped
 
 # A quantity's title, symbol, units, colour, and the field and words for radii at which it is doubtful.
@@ -26,6 +30,7 @@ QUANTITIES = {
     "temperature": ("Temperature", "T", "K", ORANGE, "boltzmann_crooked", "crooked plot"),
     "electron_density": ("Electron density", "nₑ", "cm^-3", GREEN, "mcwhirter_failed", "McWhirter fails"),
 }
+ELEMENT_QUANTITIES = ("atom_density", "ion_density", "atomic_fraction")
 # The attributes of a `Temperature`, and the fields of a frame that hold them.
 _BOLTZMANN_FIELDS = {
     "value": "temperature",
@@ -93,6 +98,70 @@ class PlasmaProfile:
         _scale(self.axes, name, np.array([values, *others]) if name == "temperature" else values, sigma)
         radius_axis(self.axes, _reach(r, frame["temperature"], frame["electron_density"], *others))
         self._notice.set_text("" if known else "\n".join(wrapped([why_missing(frame, name)], 40, 5)))
+
+
+class ElementProfiles:
+    """One frame's densities or fractions, in a colour for each element. A second quantity is dashed."""
+
+    def __init__(self, axes: Axes, info: RunInfo, *names: str) -> None:
+        self.axes, self._names, self._units = axes, names, info.units[names[0]]
+        self._bands: dict[tuple[str, int], Band] = {}
+        self._notice = notice(axes)
+        axes.set_title(" and ".join(map(describe, names)).capitalize() + " ± 1σ")
+
+    def show(self, frame: Frame) -> None:
+        r, elements = frame["r"], frame["element"]
+        for name, dashes in zip(self._names, ("-", "--"), strict=False):
+            for place in range(len(elements)):
+                if (name, place) not in self._bands:
+                    color = SERIES_COLORS[place % len(SERIES_COLORS)]
+                    self._bands[name, place] = Band(self.axes, color, lw=1.3, ls=dashes)
+                self._bands[name, place].show(r, frame[name][place], frame[f"{name}_sigma"][place])
+        curves = [curve for name in self._names for curve in frame[name]]
+        known = np.isfinite(curves).any()
+        entries = {
+            str(element): self._bands[self._names[0], place].line for place, element in enumerate(elements)
+        }
+        if len(self._names) > 1:
+            entries["ions"] = self._bands[self._names[1], 0].line
+        key(self.axes, entries if known else {}, ncols=1 + (len(entries) > 3), columnspacing=0.8)
+        fitted_axis(self.axes, curves, self._units, "")
+        self.axes.tick_params(labelleft=bool(known))
+        radius_axis(self.axes, 1.15 * _reach(r, frame["temperature"], *curves))
+        self._notice.set_text("" if known else "No result; the notes say why")
+
+
+class HeightMap:
+    """A quantity over the radius and the slit's height, at the delay of the frame that is shown."""
+
+    def __init__(self, axes: Axes, info: RunInfo, name: str, element: tuple[int, str] | None = None) -> None:
+        self.axes, self._name, self._units = axes, name, info.units[name]
+        self._part = ... if element is None else element[0]
+        self._mesh: Any = None
+        self._bar = color_bar(axes, ScalarMappable(cmap=style.colormap("inferno")))
+        title = describe(name) if element is None else f"{element[1]}, {describe(name)}"
+        place: Any = {"transform": axes.transAxes, "ha": "right", "va": "top", "size": 8.5}
+        axes.text(0.98, 0.95, title, **place, bbox={"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1.5})
+        axes.set(xlabel="radius (mm)", ylabel="height (mm)")
+
+    def show(self, frame: Frame, course: Course) -> None:
+        points = sorted((point for series in course.series for point in series.points), key=lambda p: p.index)
+        # The last window at a height holds the result of all its windows.
+        profiles = {
+            height: point.means[self._name].value[self._part]
+            for point in points
+            if (height := dict(point.setting.positions)[SLIT_HEIGHT]) is not None
+            and (not course.by_delay or point.covers(frame["gate_delay"]))
+        }
+        if self._mesh is not None:
+            self._mesh = self._mesh.remove()
+        if profiles:
+            heights = np.array(sorted(profiles))
+            values = np.array([profiles[height] for height in heights])
+            self._mesh = draw_map(self.axes, frame["r"], heights, values, color_scale([values]))
+            self.axes.set(xlim=(0, _reach(frame["r"], values)), ylim=cell_edges(heights)[[0, -1]])
+            self._bar.update_normal(self._mesh)
+            style.label_color_bar(self._bar, self._units, "")
 
 
 class BoltzmannPlot:

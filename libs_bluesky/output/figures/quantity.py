@@ -297,7 +297,9 @@ def _map_figure(maps: dict[str, list[_Map]], points: _Points, columns: int) -> F
 def _lit_rows(maps: list[_Map]) -> tuple[float, float]:
     """Return the heights between which the plume lies, with a margin, so that an image shows little dark."""
     rows = maps[0].rows
-    lit = rows.centers[np.any([(m.values > 0.02 * style.highest(m.values)).any(axis=1) for m in maps], axis=0)]
+    lit = rows.centers[
+        np.any([(m.values > 0.02 * style.highest(m.values)).any(axis=1) for m in maps], axis=0)
+    ]
     if len(lit) < 2:
         return rows.edges
     margin = 0.1 * np.ptp(lit)

@@ -15,10 +15,18 @@ from ...results.measures import MEASURES
 from ...results.plasma import plasma_by_delay
 from ...results.run import Frame, Frames, RunInfo, as_run
 from ...units import format_time
+from ..export.contents import maps_of
 from . import pictures
 from .curves import Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
-from .plasma import QUANTITIES, BoltzmannPlot, PlasmaProfile, draw_plasma_profiles
-from .style import Sheet, colormap, highest, noted_sheet
+from .plasma import (
+    ELEMENT_QUANTITIES,
+    QUANTITIES,
+    BoltzmannPlot,
+    ElementProfiles,
+    PlasmaProfile,
+    draw_plasma_profiles,
+)
+from .style import Sheet, colormap, highest, label_color_bar, noted_sheet, reach
 
 logger = logging.getLogger(__name__)
 
@@ -40,16 +48,26 @@ def frame_panels(sheet: Sheet, info: RunInfo, first: Frame, *, plasma: bool = Fa
     if plasma:
         panels += [PlasmaProfile(sheet.cell(1, column), name) for column, name in enumerate(QUANTITIES)]
         panels.append(BoltzmannPlot(sheet.cell(1, 2)))
-    return panels
+    return panels + _element_panels(sheet, 2, info) if plasma else panels
+
+
+def plasma_rows(reconstruction: xarray.Dataset) -> int:
+    """Return how many rows of a sheet the diagnostics take."""
+    return bool(plasma_quantities(reconstruction)) * (1 + (ELEMENT_QUANTITIES[0] in reconstruction))
+
+
+def _element_panels(sheet: Sheet, row: float, info: RunInfo) -> list[ElementProfiles]:
+    names = [name for name in ELEMENT_QUANTITIES if name in info.units]
+    return [ElementProfiles(sheet.cell(row, column), info, name) for column, name in enumerate(names)]
 
 
 def frame_figure(reconstruction: xarray.Dataset) -> Figure:
     """Return the figure of the first frame."""
     info, frame = RunInfo.from_dataset(reconstruction), Frames(reconstruction)[0]
-    plasma = bool(plasma_quantities(reconstruction))
+    plasma = plasma_rows(reconstruction)
     gate = f"Delay {format_time(frame['gate_delay'])}, gate {words.gate_width(frame)}"
     sheet = noted_sheet(1 + plasma, words.run_title(info), gate, words.remarks(frame))
-    for panel in frame_panels(sheet, info, frame, plasma=plasma):
+    for panel in frame_panels(sheet, info, frame, plasma=bool(plasma)):
         panel.show(frame)
     return sheet.figure
 
@@ -67,7 +85,11 @@ def run_figure(reconstruction: xarray.Dataset) -> Figure:
     if strips:
         notes.insert(0, f"Each map is one shot; its peak is in {words.typeset(info.units['emissivity'])}.")
     row = _STRIP_HEIGHT * len(strips)
-    sheet = noted_sheet(row + 1 + bool(quantities), words.run_title(info), f"{len(frames)} frames", notes)
+    maps = maps_of(reconstruction)
+    mapped = [name for name in quantities if f"{name}_map" in maps]
+    below = 1 + plasma_rows(reconstruction)
+    height = row + below + _STRIP_HEIGHT * len(mapped)
+    sheet = noted_sheet(height, words.run_title(info), f"{len(frames)} frames", notes)
     for place, series in enumerate(strips):
         _draw_strip(sheet, place * _STRIP_HEIGHT, info, frames, course, series)
     r = frames[0]["r"]
@@ -76,6 +98,8 @@ def run_figure(reconstruction: xarray.Dataset) -> Figure:
     Curve(sheet.cell(row, 2), info, "total").show(course)
     if quantities:
         draw_plasma_row(sheet, row + 1, reconstruction)
+    for place, name in enumerate(mapped):
+        _draw_height_strip(sheet, row + below + place * _STRIP_HEIGHT, maps[f"{name}_map"], name)
     return sheet.figure
 
 
@@ -118,6 +142,9 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) ->
         frame = frames[by_delay[len(by_delay) // 2]]
         when = f"{format_time(frame['gate_delay'])}, " if np.isfinite(frame["gate_delay"]) else ""
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
+        for panel in _element_panels(sheet, row + 1, RunInfo.from_dataset(reconstruction)):
+            panel.show(frame)
+            panel.axes.set_title(f"{when}{panel.axes.get_title('left')}")
 
 
 def _flag_remarks(reconstruction: xarray.Dataset) -> list[str]:
@@ -132,6 +159,25 @@ def run_remarks(reconstruction: xarray.Dataset) -> list[str]:
     if "temperature" in plasma_quantities(reconstruction):
         remarks.append("The temperature's bands leave out the error of the atomic data, which all share.")
     return words.rejections(reconstruction) + remarks + words.diagnostics_notes(reconstruction)
+
+
+def _draw_height_strip(sheet: Sheet, row: float, maps: xarray.DataArray, name: str) -> None:
+    shown = maps.isel(map_delay=evenly(range(len(maps)), 6))
+    r, norm = maps["r"].values, pictures.color_scale(list(shown.values))
+    strip = sheet.stack(
+        row, 0, len(shown), rows=_STRIP_HEIGHT, columns=min(3, len(shown)), bar=True, across=True
+    )
+    for axes, one in zip(strip, shown, strict=True):
+        mesh = pictures.draw_map(axes, r, maps["map_height"].values, one.values, norm)
+        axes.set(
+            title=format_time(float(one["map_delay"])),
+            xlabel="radius (mm)",
+            xlim=(0, reach((r, shown.values))),
+        )
+        axes.tick_params(labelleft=axes is strip[0])
+        axes.locator_params("x", prune="upper")
+    strip[0].set_ylabel("slit height (mm)")
+    label_color_bar(pictures.color_bar(axes, mesh), maps.attrs["units"], QUANTITIES[name][1])
 
 
 def _draw_strip(

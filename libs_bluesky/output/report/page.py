@@ -22,14 +22,16 @@ from ...results.plasma import plasma_by_delay
 from ...results.run import Frames, RunInfo, as_run, source_name, uncropped
 from ...tomography.shots import ShotMean
 from ...units import format_time
+from ..export.contents import describe
 from ..figures.curves import evenly
-from ..figures.plasma import innermost
-from ..figures.style import house_style
+from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES, innermost
+from ..figures.style import highest, house_style
 from ..figures.summary import plasma_quantities
 from . import pictures
 
 Rows = list[tuple[str, str]]
 
+_ERRORS = ("", "_sigma", "_sigma_atomic")
 _MOST_LISTED = 40
 _LONGEST_VALUE = 20_000
 _METHODS = {
@@ -80,7 +82,7 @@ def render_report(reconstruction: xarray.Dataset) -> str:
         method=_method(dataset),
         assumptions=assumptions(info.camera, dataset),
         points=_points_table(info, course),
-        plasma=_plasma_table(dataset) if has_plasma else None,
+        plasma=_plasma_tables(dataset) if has_plasma else [],
         plasma_notes=words.diagnostics_notes(dataset),
         fit=_fit(dataset),
         flags=_flags(dataset),
@@ -139,10 +141,12 @@ def _reading(values: xarray.DataArray) -> str:
 
 def _method(dataset: xarray.Dataset) -> Rows:
     info, settings = RunInfo.from_dataset(dataset), _json(dataset, "settings")
+    units = info.units["emissivity"]
     rows = {
         "Method": _METHODS.get(settings.get("method", "")),
         "Axis": "Found in each frame" if settings.get("center") is None else f"Column {settings['center']:g}",
-        "Emissivity in": f"{words.typeset(info.units['emissivity'])}, with no radiometric calibration",
+        "Emissivity in": words.typeset(units)
+        + (", with no radiometric calibration" if "counts" in units else ""),
     }
     return [(name, value) for name, value in rows.items() if value]
 
@@ -160,25 +164,37 @@ def _points_table(info: RunInfo, course: Course) -> Table:
     return Table(["Setting"] * labelled + head, rows)
 
 
-def _plasma_table(dataset: xarray.Dataset) -> Table:
+def _plasma_tables(dataset: xarray.Dataset) -> list[Table]:
+    """Return the temperature and electron density near the axis, and then a table for each element."""
     plasma = plasma_by_delay(dataset)
-    chosen = evenly(range(plasma.sizes["gate_delay"]), 100)
-    columns = {"Gate delay": [format_time(delay) for delay in plasma["gate_delay"].values[chosen]]}
+    plasma = plasma.isel(gate_delay=evenly(range(plasma.sizes["gate_delay"]), 100))
+    first = {"Gate delay": [format_time(delay) for delay in plasma["gate_delay"].values]}
+    if "motor_positions" in plasma:
+        first["Position"] = plasma["motor_positions"].values.tolist()
+    tables = [first.copy()]
     for name in plasma_quantities(dataset):
-        at = plasma.isel(r=innermost(plasma, name), gate_delay=chosen)
-        pairs, place = (
-            zip(at[name].values, at[f"{name}_sigma"].values, strict=True),
-            f"r = {float(at['r']):.2g} mm",
-        )
-        if name == "temperature":
-            columns[f"T at {place} (K)"] = [words.plus_minus(*pair) for pair in pairs]
-            atomic = at["temperature_sigma_atomic"].values
-            columns["From the atomic data (K)"] = [
-                f"± {words.number(x, '.2g')}" if math.isfinite(x) else "–" for x in atomic
-            ]
-        else:
-            columns[f"nₑ at {place} (10¹⁶ cm⁻³)"] = [words.plus_minus(n / 1e16, s / 1e16) for n, s in pairs]
-    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+        tables[0] |= _columns(plasma, name, QUANTITIES[name][1])
+    for place, element in enumerate(plasma["element"].values if "element" in plasma else ()):
+        tables.append(first.copy())
+        for name in ELEMENT_QUANTITIES:
+            tables[-1] |= _columns(plasma.isel(element=place), name, f"{element}, {describe(name)}")
+    return [Table(list(each), list(map(list, zip(*each.values(), strict=True)))) for each in tables]
+
+
+def _columns(plasma: xarray.Dataset, name: str, title: str) -> dict[str, list[str]]:
+    """Return a quantity near the axis with its error, and the error of the atomic data, if it has any value."""
+    at = plasma.isel(r=innermost(plasma, name))
+    if not np.isfinite(at[name].values).any():
+        return {}
+    units = words.typeset(at[name].attrs.get("units", ""))
+    power = math.floor(math.log10(highest(at[name].values))) if "cm" in units else 0
+    units = f" ({f'10{words.superscript(power)} ' if power else ''}{units})" if units else ""
+    values, sigma, atomic = (np.ravel(at.get(name + end, np.nan)) / 10.0**power for end in _ERRORS)
+    columns = {f"{title} at r = {float(at['r']):.2g} mm{units}": list(map(words.plus_minus, values, sigma))}
+    if np.isfinite(atomic).any():
+        texts = [f"± {words.number(x, '.2g')}" if math.isfinite(x) else "–" for x in atomic]
+        columns[f"{title}, from the atomic data{units}"] = texts
+    return columns
 
 
 def _fit(dataset: xarray.Dataset) -> str:

@@ -14,11 +14,13 @@ from ...results.evolution import Course
 from ...results.plasma import plasma_by_delay
 from ...results.run import Frames, RunInfo
 from ...units import format_time
+from ..export.contents import PROFILES, maps_of
 from ..figures.curves import Curve, RadiusMap, draw_profiles, evenly, time_axis
 from ..figures.dashboard import ApertureOutline
-from ..figures.plasma import draw_plasma_trend
+from ..figures.plasma import ELEMENT_QUANTITIES, draw_plasma_trend
+from ..figures.quantity import quantity_figure
 from ..figures.style import BLUE, GREY, ORANGE, Sheet, highest
-from ..figures.summary import draw_plasma_row, frame_panels, leading_series, plasma_quantities
+from ..figures.summary import draw_plasma_row, frame_panels, leading_series, plasma_quantities, plasma_rows
 
 # These keep the page at a few MB however long the run is.
 _MOST_SLIDES, _MOST_FLAGGED, _SLIDES_BYTES = 30, 6, 2_500_000
@@ -35,9 +37,8 @@ class Slide(NamedTuple):
 def slides(dataset: xarray.Dataset, course: Course) -> list[Slide]:
     """Return a shot for each delay and setting, or an even choice of them, and a few flagged frames."""
     info, frames = RunInfo.from_dataset(dataset), Frames(dataset)
-    has_plasma = bool(plasma_quantities(dataset))
-    sheet = Sheet(1 + has_plasma)
-    panels = frame_panels(sheet, info, frames[0], plasma=has_plasma)
+    sheet = Sheet(1 + (rows := plasma_rows(dataset)))
+    panels = frame_panels(sheet, info, frames[0], plasma=bool(rows))
     points = {point.index: (series, point) for series in course.series for point in series.points}
 
     def slide(index: int) -> Slide:
@@ -92,11 +93,15 @@ def trends(dataset: xarray.Dataset, course: Course) -> list[str]:
 def plasma(dataset: xarray.Dataset) -> list[str]:
     by_delay = plasma_by_delay(dataset)
     several = np.isfinite(by_delay["gate_delay"].values).sum() > 1
-    sheet = Sheet(1 + several)
+    sheet = Sheet((rows := plasma_rows(dataset)) + several)
     draw_plasma_row(sheet, 0, dataset)
     for place, name in enumerate(plasma_quantities(dataset) if several else ()):
-        draw_plasma_trend(sheet.cell(1, 1.5 * place, columns=1.5), by_delay, name)
-    return [_url(sheet.figure)]
+        draw_plasma_trend(sheet.cell(rows, 1.5 * place, columns=1.5), by_delay, name)
+    # Maps over the height; or with several delays, each element's profiles.
+    maps = maps_of(dataset)
+    names = [name for name in PROFILES if f"{name}_map" in maps or (several and name in ELEMENT_QUANTITIES)]
+    names = [name for name in names if name in by_delay and np.isfinite(by_delay[name].values).any()]
+    return [_url(sheet.figure), *(_url(quantity_figure([dataset], name, columns=3)) for name in names)]
 
 
 def fit(dataset: xarray.Dataset, course: Course) -> str | None:
