@@ -31,7 +31,7 @@ def test_runs_are_searched_and_their_text_stays_text(folder):
     _heading, row = run_cli(
         "runs", "--sample", "*stål*", "--since", "2001-01-01", "--store", folder
     ).out.splitlines()
-    assert row.endswith(r"[bold]Stål\x1b[2J")
+    assert row.split()[-3:] == [r"[bold]Stål\x1b[2J", "1e+17", "nan"]
 
 
 def test_show(folder):
