@@ -115,8 +115,8 @@ def misplaced_delay(paths: Sequence[Path], delays: Sequence[float]) -> list[str]
 def unnamed_heights(paths: Sequence[Path]) -> list[str]:
     """Return a note if the files' names hold different lengths, which would be taken for repeated shots."""
     names = (unicodedata.normalize("NFKC", path.name).lower() for path in paths)
-    lengths = dict.fromkeys(" ".join(re.findall(rf"{_NUMBER}[ _]?{_LENGTH_UNIT}", name)) for name in names)
-    if len(lengths := [length for length in lengths if length]) < 2:
+    found = dict.fromkeys(" ".join(re.findall(rf"{_NUMBER}[ _]?{_LENGTH_UNIT}", name)) for name in names)
+    if len(lengths := [length for length in found if length]) < 2:
         return []
     return [
         f"The files' names hold different lengths, such as {lengths[0]} and {lengths[1]}. If these are heights "

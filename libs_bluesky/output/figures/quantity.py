@@ -179,7 +179,11 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
     if labels:
         texts = [style.drawable(label, 40) for label in labels]
         figure.legend(
-            map(handles.get, labels), texts, loc="outside lower center", ncols=across, columnspacing=1
+            [handles[label] for label in labels],
+            texts,
+            loc="outside lower center",
+            ncols=across,
+            columnspacing=1,
         )
     return figure
 
@@ -211,12 +215,12 @@ def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[tuple[_Qua
             named = (curve._replace(label=_joined(name, "" if is_alone else curve.label)) for curve in curves)
             by_element.setdefault(element, []).extend(named)
 
-    key = next(iter(noted[0]), None)
+    key = next(iter(noted[0]), "")
     is_a_series = all(list(values) == [key] and isinstance(values[key], Real) for values in noted)
     if x_label == _DELAY and same_delay and is_a_series and all(len(run.frames) == 1 for run in runs):
         # One number from each run: draw it against the number that tells the runs apart.
         points = sorted((values[key], *run.at(0, "")) for run, values in zip(runs, noted, strict=True))
-        x_label, by_element = style.drawable(str(key), 40), {"": [_Curve("", *np.array(points, float).T)]}
+        x_label, by_element = style.drawable(key, 40), {"": [_Curve("", *np.array(points, float).T)]}
     if len(runs) == 1 and all(len(curves) == 1 for curves in by_element.values()):
         by_element = {"": [curves[0]._replace(label=element) for element, curves in by_element.items()]}
     where = "" if math.isnan(radius) else f"r = {radius:.2g} mm"

@@ -187,7 +187,7 @@ def _columns(plasma: xarray.Dataset, name: str, title: str) -> dict[str, list[st
     if not np.isfinite(at[name].values).any():
         return {}
     units = words.typeset(at[name].attrs.get("units", ""))
-    power = math.floor(math.log10(highest(at[name].values))) if "cm" in units else 0
+    power = math.floor(math.log10(highest(at[name].values))) - 1 if "cm" in units else 0
     units = f" ({f'10{words.superscript(power)} ' if power else ''}{units})" if units else ""
     values, sigma, atomic = (np.ravel(at.get(name + end, np.nan)) / 10.0**power for end in _ERRORS)
     columns = {f"{title} at r = {float(at['r']):.2g} mm{units}": list(map(words.plus_minus, values, sigma))}
