@@ -50,11 +50,13 @@ class Response:
 
     def __call__(self, wavelengths: ArrayLike) -> Array:
         """Return the counts per photon at ``wavelengths``, nm, relative to the curve's highest; NaN where unknown."""
-        return np.interp(np.asarray(wavelengths, float), *self._per_photon, left=np.nan, right=np.nan)
+        x = np.asarray(wavelengths, float)
+        # The curve is a straight line between its points in its own unit, however few they are.
+        values = np.interp(x, *self._relative, left=np.nan, right=np.nan)
+        return values / x if self.per == "energy" else values
 
     @cached_property
-    def _per_photon(self) -> tuple[Array, Array]:
+    def _relative(self) -> tuple[Array, Array]:
         wavelengths, values = np.array(self.wavelengths), np.array(self.values)
-        if self.per == "energy":
-            values /= wavelengths
-        return wavelengths, np.where(values > 0, values / values.max(), np.nan)
+        highest = (values / wavelengths if self.per == "energy" else values).max()
+        return wavelengths, np.where(values > 0, values / highest, np.nan)

@@ -30,6 +30,9 @@ class Reference:
         return f"<data in {self._where}>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        # This adds the HDF5 compression filters that areaDetector can write with, such as Blosc.
+        import hdf5plugin  # noqa: F401
+
         try:
             return np.asarray(self._read(), dtype)
         except LibsError:

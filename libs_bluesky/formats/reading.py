@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from typing import IO, NamedTuple
 
 from ..errors import InputError
@@ -21,14 +22,24 @@ class _Format(NamedTuple):
 
 _BINARY = (
     _Format(
-        "Andor SIF", "sif.read", (".sif",), rb"Andor Technology Multi-Channel File|Oriel Instruments Multi"
+        "Andor SIF",
+        "sif.read",
+        (".sif", ".sifx"),
+        rb"Andor Technology Multi-Channel File|Oriel Instruments Multi",
     ),
-    _Format("TIFF", "pictures.read_tiff", (".tif", ".tiff"), rb"II[*+]\x00|MM\x00[*+]"),
+    _Format("TIFF", "pictures.read_tiff", (".tif", ".tiff", ".pcoraw"), rb"II[*+]\x00|MM\x00[*+]"),
     _Format("PNG", "pictures.read_picture", (".png",), rb"\x89PNG"),
     _Format("BMP", "pictures.read_picture", (".bmp",), rb"BM.{12}[\x0c-\x7c]\x00{3}"),
     _Format("JPEG", "pictures.read_picture", (".jpg", ".jpeg"), rb"\xff\xd8\xff"),
     _Format("FITS", "fits.read", (".fits", ".fit", ".fts"), rb"SIMPLE  ="),
     _Format("Hamamatsu IMG", "vendors.read_hamamatsu", (".img",), rb"IM.{10}[\x00-\x03]\x00"),
+    _Format("PCO B16", "vendors.read_pco", (".b16",), rb"PCO-.{7}\x00"),
+    _Format(
+        "Avantes AvaSoft 8",
+        "vendors.read_avantes",
+        (".raw8", ".rwd8", ".irr8", ".rir8"),
+        rb"AVS8\d[\x00-\x20]",
+    ),
     _Format("NPY", "arrays.read_npy", (".npy",), rb"\x93NUMPY"),
     _Format("NPZ", "arrays.read_npy", (".npz",), rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy"),
     _Format(
@@ -54,6 +65,28 @@ _FOREIGN = {
     "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a Git LFS pointer, not the file itself": rb"version https://git-lfs",
 }
+# Binary formats that are not read, by their extensions: the name, and how to get the numbers out.
+_UNREAD = {
+    "roh|drk|ref|trm|abs|irr": ("an AvaSoft 6 or 7 spectrum", "In AvaSoft, convert it to ASCII"),
+    "str8": ("an AvaSoft Store-to-RAM series", "In AvaSoft, convert it to ASCII or to .RAW8"),
+    "l6s|l6m|l6v|ngs|ngc": ("a Horiba LabSpec file", "In LabSpec, save it as text"),
+    "procspec": (
+        "an Ocean Optics ProcSpec file",
+        "In SpectraSuite or OceanView, save it as tab-delimited text",
+    ),
+    "spc": ("a GRAMS SPC spectrum", "Export it as text from the program that wrote it"),
+    "wdf": ("a Renishaw WiRE file", "In WiRE, save it as text"),
+    "spf2": ("a Thorlabs spectrum", "In ThorSpectra, export it as CSV"),
+    "ary|aryx": ("an LTB Sophi spectrum", "In Sophi, export it as text"),
+    "opju?|ogwu?": ("an Origin project or workbook", "In Origin, export the worksheet as ASCII"),
+    "ibw|pxp": ("an Igor Pro file", "In Igor, save the waves as delimited text or HDF5"),
+    "tdms": ("a LabVIEW TDMS file", "Export it as CSV or HDF5, in LabVIEW or with npTDMS"),
+    "im7|imx": ("a LaVision DaVis image", "In DaVis, export it as 16-bit TIFF"),
+    "dcimg": ("a Hamamatsu DCIMG recording", "In HCImage, export it as TIFF"),
+    "cine|mraw": ("a high-speed camera's recording", "In the camera's program, export it as 16-bit TIFF"),
+    "avi|mp4|mov": ("a video", "Save the raw frames as a TIFF stack"),
+    "cr2|cr3|nef|arw|dng": ("a photo camera's raw picture", "Convert it to a linear 16-bit TIFF"),
+}
 _TEXT = "text.read_text"
 TEXT_EXTENSIONS = (".asc", ".csv", ".dat", ".tsv", ".txt", ".ttt", ".trt")
 EXTENSIONS = frozenset((*TEXT_EXTENSIONS, *(name for kind in _BINARY for name in kind.extensions)))
@@ -73,7 +106,8 @@ def open_recording(
     Parameters
     ----------
     path
-        SIF, SPE, Hamamatsu IMG, FITS, TIFF, PNG, BMP, JPEG, NPY, NPZ, HDF5, MATLAB, Excel or text.
+        Andor SIF or spool, SPE, Hamamatsu IMG, PCO B16, AvaSoft 8, FITS, TIFF, PNG, BMP, JPEG, NPY, NPZ,
+        HDF5, MATLAB, Excel or text.
     dataset
         Which array of an HDF5, NPZ, MATLAB or FITS file, or which sheet, if several could be the frames.
     decimal
@@ -83,7 +117,8 @@ def open_recording(
     channel
         ``"red"``, ``"green"`` or ``"blue"``: which colour of a picture. A grey one has the same in each.
     columns
-        Whether a table's columns of counts are ``"frames"`` of a series or ``"places"`` across the plume.
+        Whether a table's spectra, one to a column or one to a line, are ``"frames"`` of a series or
+        ``"places"`` across the plume.
         None: places, unless they are titled with delays.
 
     Yields
@@ -110,10 +145,14 @@ def opened(path: PathLike, hints: Hints) -> Iterator[Recording]:
     with blaming(path), ExitStack() as closing:
         file = closing.enter_context(open_bytes(path))
         suffix = extension(path)
+        if re.fullmatch(r"\d{10}spool\.dat", Path(path).name):
+            raise InputError(
+                "it is one part of an Andor spool. Give the .sifx file beside it, or their folder."
+            )
         module, function = _reader_for(file, suffix).split(".")
         # Only the reader that is needed is loaded, since some libraries take a second to import.
         read = getattr(import_module(f".readers.{module}", __package__), function)
-        recording = read(file, replace(hints, extension=suffix), closing)
+        recording = read(file, replace(hints, extension=suffix, folder=Path(path).parent), closing)
         if hints.columns == "frames" and module != "text":
             recording.notes.append("it is not a table, so `columns=` does not apply to it.")
         yield recording
@@ -126,6 +165,11 @@ def _reader_for(file: IO[bytes], suffix: str) -> str:
         raise InputError("it is empty.")
     found = next((kind for kind in _BINARY if re.match(kind.signature, head, re.DOTALL)), None)
     named = next((kind for kind in _BINARY if suffix in kind.extensions), None)
+    # Some of these extensions are also given to text. Raw photographs pass for TIFF, and would give a preview.
+    binary = b"\x00\x00" in head or (b"\x00" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")))
+    for extensions, (what, remedy) in _UNREAD.items():
+        if binary and re.fullmatch(extensions, suffix[1:]) and (not found or found.name == "TIFF"):
+            raise InputError(f"it is {what}, which cannot be read here. {remedy}.")
     if found:
         if suffix not in found.extensions and suffix in EXTENSIONS - {".dat"}:
             raise InputError(

@@ -1,11 +1,13 @@
 """What every reader makes of a file."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import IO, Any, Literal, get_args
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..errors import InputError
@@ -30,6 +32,7 @@ LOSSY = (
     "its JPEG compression is lossy: it has altered the counts and their noise, so error bars are not valid."
 )
 SUBTRACTED = "a background was already subtracted from it; give no dark file."
+_SHORTEST_NM = 100
 _USUAL_NAMES = {"data", "frame", "frames", "image", "images"}
 # The start and stop of a slice of the rows, and of the columns.
 Crop = tuple[tuple[int | None, int | None], tuple[int | None, int | None]]
@@ -45,6 +48,7 @@ class Hints:
     extension: str = ""
     channel: Channel | None = None
     columns: Columns | None = None
+    folder: Path | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("first_column", FirstColumn), ("channel", Channel), ("columns", Columns)):
@@ -135,10 +139,11 @@ class Region:
     def calibrated(
         cls, frames: Frames, wavelengths: ArrayLike | None, binning: tuple[int, int] = (1, 1)
     ) -> "Region":
-        """Return a region dispersed along its rows, unless ``wavelengths`` are none or are of zero order."""
+        """Return a region dispersed along its rows, unless ``wavelengths`` are pixel numbers or of zero order."""
         if wavelengths is not None:
             values = np.atleast_2d(np.asarray(wavelengths, np.float64))
-            if values.shape[1] > 1 and np.isfinite(values).all() and values.min() > 0 and np.ptp(values) > 0:
+            known = np.isfinite(values).all() and values.min() > 0 and np.ptp(values, axis=1).all()
+            if known and not are_pixel_numbers(values):
                 return cls(frames, 1, values, binning)
         return cls(frames, binning=binning)
 
@@ -265,6 +270,21 @@ def stack_shape(shape: tuple[int, ...]) -> tuple[int, tuple[int, int]]:
         sizes.pop()
     count, rows, columns = [1, 1, *sizes][-3:]
     return count, (rows, columns)
+
+
+def are_pixel_numbers(values: NDArray[Any]) -> bool:
+    """Whether would-be wavelengths begin near zero and go on in equal whole steps, as binned pixels do."""
+    steps = np.abs(np.diff(values))
+    step = round(steps.flat[0]) if steps.size and np.isfinite(steps).all() else 0
+    return bool(step and np.allclose(steps, step) and values.min() < min(2 * step + 1, _SHORTEST_NM))
+
+
+def calibration(polynomial: Sequence[float], pixels: NDArray[Any]) -> NDArray[np.float64]:
+    """Return the wavelengths that a spectrometer's ``polynomial`` gives, or NaN if it only counts pixels."""
+    offset, slope, *higher = *polynomial, 0, 0
+    with np.errstate(all="ignore"):
+        counts_pixels = slope == 1 and not any(higher) and offset < _SHORTEST_NM
+        return polyval(pixels, [math.nan] if counts_pixels else [offset, slope, *higher])
 
 
 def pixel_centres(first: int, binning: int, count: int) -> NDArray[np.float64]:

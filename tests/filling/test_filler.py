@@ -1,8 +1,11 @@
 import copy
+import subprocess
+import sys
 import time
 
 import event_model
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 from support.detectors import KINDS, in_files
@@ -151,3 +154,18 @@ def test_an_event_waits_for_a_number_that_comes_after_its_frame(tmp_path):
     datum = {"uid": "w/0", "stream_resource": "w", "descriptor": descriptor["uid"], **spans}
     found = events([*documents[:-1], ("stream_resource", widths), ("stream_datum", datum)])
     assert [np.asarray(event["data"]["width"]) for event in found] == [10, 20, 30]
+
+
+READ_IN_A_NEW_PROCESS = """
+import sys, numpy
+from libs_bluesky.filling.files import ResourceFiles
+resource = {"spec": "AD_HDF5", "resource_path": sys.argv[1], "resource_kwargs": {"frame_per_point": 1}}
+print(numpy.asarray(ResourceFiles(resource, {}, bool).reference({"point_number": 1}, 0)).sum())
+"""
+
+
+def test_a_blosc_compressed_file_is_read_without_the_user_loading_its_filter(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("entry/data/data", data=np.full((2, 50, 50), 3, "u2"), **hdf5plugin.Blosc())
+    command = [sys.executable, "-c", READ_IN_A_NEW_PROCESS, tmp_path / "a.h5"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "7500\n"

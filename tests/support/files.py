@@ -58,6 +58,50 @@ def write_img(path, frame, comment="", wavelengths=None):
     return path
 
 
+def write_b16(path, frame, header=128, colour=0):
+    rows, columns = frame.shape
+    head = b"PCO-" + struct.pack("<4I2i", header + 2 * frame.size, header, columns, rows, -1, colour)
+    path.write_bytes(head.ljust(header, b"\0") + frame.astype("<u2").tobytes())
+    return path
+
+
+def write_avantes(path, *channels, first=0):
+    """Each channel is ``(wavelengths, counts, dark)``."""
+    data = b"AVS84" + bytes([len(channels)])
+    for number, (wavelengths, values, dark) in enumerate(channels):
+        arrays = np.array([wavelengths, values, dark, np.ones(len(dark))], "<f4").tobytes()
+        head = struct.pack(
+            "<I4B75s2H", 322 + len(arrays), number, 0, 0, 0, b"S1", first, first + len(dark) - 1
+        )
+        data += head.ljust(322, b"\0") + arrays + bytes(10)
+    path.write_bytes(data)
+    return path
+
+
+def write_spool(folder, frames, encoding="Mono16", per_file=1):
+    """Rows and frames are padded, as Andor's sCMOS cameras pad them. Returns the header's path."""
+    _, rows, columns = frames.shape
+    header = write_sif(folder / "Spooled files.sifx", frames)
+    header.write_bytes(header.read_bytes()[: -4 * frames.size - 8])
+
+    def row_bytes(row):
+        if encoding != "Mono12Packed":
+            return row.astype("<u4" if encoding == "Mono32" else "<u2").tobytes() + bytes(8)
+        pairs = zip(row[::2].tolist(), row[1::2].tolist(), strict=True)
+        return bytes(byte for a, b in pairs for byte in (a // 16, a % 16 + b % 16 * 16, b // 16)) + bytes(2)
+
+    images = [b"".join(map(row_bytes, frame)) + bytes(40) for frame in frames]
+    for number, start in enumerate(range(0, len(images), per_file)):
+        name = str(number)[::-1].ljust(10, "0")
+        (folder / f"{name}spool.dat").write_bytes(b"".join(images[start : start + per_file]))
+    (folder / "acquisitionmetadata.ini").write_text(
+        f"[data]\nAOIHeight = {rows}\nAOIWidth = {columns}\nAOIStride = {len(row_bytes(frames[0, 0]))}\n"
+        f"PixelEncoding = {encoding}\nImageSizeBytes = {len(images[0])}\n\n[multiimage]\nImagesPerFile = {per_file}\n",
+        encoding="utf-8-sig",
+    )
+    return header
+
+
 def write_mat73(path, **arrays):
     """``arrays`` are indexed as in MATLAB."""
     with h5py.File(path, "w", userblock_size=512) as file:

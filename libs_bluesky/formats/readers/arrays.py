@@ -26,6 +26,7 @@ from ..recording import (
     Hints,
     Recording,
     Region,
+    are_pixel_numbers,
     choose_array,
     stack_shape,
 )
@@ -90,7 +91,8 @@ def read_hdf5(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
             if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "uif":
                 # MATLAB also keeps text, truth values and the size of an empty array as numbers.
                 kind = _text(item.attrs.get("MATLAB_class", "double"))
-                if kind in _NUMERIC_CLASSES and "MATLAB_empty" not in item.attrs:
+                internal = name.startswith("#subsystem#") or "MATLAB_sparse" in item.parent.attrs
+                if kind in _NUMERIC_CLASSES and "MATLAB_empty" not in item.attrs and not internal:
                     shapes[name] = item.shape
 
         # This follows no link into another file.
@@ -114,7 +116,7 @@ def read_hdf5(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
         widths = _axis(beside, "gate_width", {1, frames.count}, notes)
         wavelengths = _axis(beside, "wavelength", set(frames.shape), notes)
     region = Region(frames)
-    if np.isfinite(wavelengths).all():
+    if np.isfinite(wavelengths).all() and not are_pixel_numbers(wavelengths):
         if frames.shape[0] == frames.shape[1]:
             notes.append("its frames are square, so its wavelengths were taken to run across the columns.")
         region = Region(frames, int(len(wavelengths) == frames.shape[1]), wavelengths[np.newaxis])
@@ -143,9 +145,8 @@ def _check_storage(data: h5py.Dataset) -> None:
     if data.id.get_storage_size() == 0:
         raise InputError(f"it is empty: nothing was ever written to {data.name}.")
     limits.check_unpacked(math.prod(data.chunks or ()) * data.dtype.itemsize)
-    # Where it is installed, this adds the filters that areaDetector can write with.
-    with suppress(ImportError):
-        import hdf5plugin  # noqa: F401
+    # This adds the compression filters that areaDetector can write with.
+    import hdf5plugin  # noqa: F401
 
 
 def _axis(beside: dict[str, h5py.Dataset], name: str, lengths: set[int], notes: list[str]) -> NDArray[Any]:
@@ -164,33 +165,47 @@ def _axis(beside: dict[str, h5py.Dataset], name: str, lengths: set[int], notes: 
 
 def read_matlab(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
     """Read MATLAB up to version 7. Version 7.3 is HDF5. In all, an array is (row, column, frame)."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    def load(name: str) -> Any:
+    def load(name: str, *, as_matlab: bool) -> dict[str, NDArray[Any]]:
         file.seek(0)
-        return loadmat(file, variable_names=[name], mat_dtype=True)[name]
+        return dict(_arrays_in(name, loadmat(file, variable_names=[name], mat_dtype=as_matlab)[name]))
 
     with damage_in("MATLAB"), warnings.catch_warnings():
-        # scipy only warns of an unreadable variable, and of dropping an imaginary part.
+        # SciPy only warns of an unreadable variable. In MATLAB's own types it drops imaginary parts, so the
+        # real arrays are first told from the types that they are stored in.
         warnings.simplefilter("error")
-        listed = whosmat(file)
-        shapes = {name: shape for name, shape, kind in listed if kind in _NUMERIC_CLASSES}
-        limits.check_unpacked(max(map(math.prod, shapes.values()), default=0) * 8)
-        nested = {
-            path: array
-            for name, _, kind in listed
-            if kind in ("struct", "cell")
-            for path, array in _arrays_in(name, load(name))
-        }
-        shapes |= {path: array.shape for path, array in nested.items()}
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        shapes: dict[str, tuple[int, ...]] = {}
+        for name, shape, kind in _variables(file):
+            limits.check_unpacked(math.prod(shape) * 8 if kind in _NUMERIC_CLASSES else 0)
+            if kind in (*_NUMERIC_CLASSES, "struct", "cell", "object") and not name.startswith("__"):
+                shapes |= {path: array.shape for path, array in load(name, as_matlab=False).items()}
+        if not shapes:
+            raise InputError(
+                "it holds no array of real numbers. Text, complex numbers and objects are not read."
+            )
         name = choose_array(shapes, hints.dataset and hints.dataset.replace(".", "/"))
-        array = nested[name] if name in nested else load(name)
+        array = load(name.partition("/")[0], as_matlab=True)[name]
     return _matlab_recording(f"MATLAB ({name})", array.T, hints.channel, lambda index: array.T[index])
+
+
+def _variables(file: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Yield the name, size and class of each variable. SciPy fails to list an object, such as a string."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    try:
+        yield from whosmat(file)
+    except TypeError:
+        for _, variable in varmats_from_mat(file):
+            with suppress(TypeError):
+                yield from whosmat(variable)
 
 
 def _arrays_in(path: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     """Yield the numeric arrays within a structure or cell array, named like ``run/2/image``."""
-    if not isinstance(value, np.ndarray):
+    # A function handle or an object keeps its bookkeeping in arrays.
+    if not isinstance(value, np.ndarray) or type(value).__name__ in ("MatlabFunction", "MatlabOpaque"):
         return
     if value.dtype.kind in "uif":
         yield path, value

@@ -3,20 +3,24 @@
 import math
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...diagnostics.lines import vacuum_to_air
 from ...errors import InputError
 from .. import limits
 from ..recording import CHANNELS, Frames, Hints, Recording, Region, choose_array
 from ..sources import damage_in, length
-from ..text.titles import wavelength_unit
+from ..text.titles import wavelength_scale
 
 Header = dict[str, Any]
 
+# Far beyond the infrared: the unit is wrong.
+_LONGEST_NM = 1e6
 _BLOCK, _CARD = 2880, 80
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _VALUE = re.compile(r"= *(?:'((?:[^']|'')*)'|([^/]*))")
@@ -44,8 +48,12 @@ def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
             frames = Frames.of(frames[CHANNELS.index(hints.channel)][np.newaxis])
         down = max(int(header.get("YBINNING") or header.get("VBIN") or 1), 1)
         across = max(int(header.get("XBINNING") or header.get("HBIN") or 1), 1)
-        region = Region.calibrated(frames, _wavelengths(header, columns), (down, across))
-    return Recording("FITS" if len(images) == 1 else f"FITS ({name})", [region])
+        notes: list[str] = []
+        region = Region.calibrated(frames, _wavelengths(header, 1, columns, notes), (down, across))
+        if region.wavelengths is None:
+            region = Region.calibrated(frames, _wavelengths(header, 2, rows, notes), region.binning)
+            region = replace(region, dispersion=None if region.wavelengths is None else 0)
+    return Recording("FITS" if len(images) == 1 else f"FITS ({name})", [region], notes=notes)
 
 
 def _units(file: IO[bytes]) -> Iterator[tuple[Header, int]]:
@@ -105,13 +113,35 @@ def _scaled(stored: Frames, header: Header) -> Frames:
     return Frames(stored.count, stored.shape, dtype, read_frame)
 
 
-def _wavelengths(header: Header, columns: int) -> NDArray[np.float64] | None:
-    """Return a linear wavelength axis along the rows, if the header gives one with its unit."""
-    step = header.get("CDELT1", header.get("CD1_1"))
-    linear = str(header.get("CTYPE1")).upper() in ("WAVE", "AWAV", "WAVELENGTH")
-    if not linear or step is None or not header.keys() >= {"CRVAL1", "CUNIT1"}:
+def _wavelengths(header: Header, axis: int, count: int, notes: list[str]) -> NDArray[np.float64] | None:
+    """Return the wavelengths in air along the FITS ``axis``, if the header describes them.
+
+    ``WAVE`` is in vacuum and ``AWAV`` in air. The ``CD`` matrix replaces ``CDELT``, unless there is a ``PC`` one.
+    """
+    name, _, algorithm = str(header.get(f"CTYPE{axis}")).upper().partition("-")
+    if name not in ("WAVE", "AWAV", "WAVELENGTH", "LAMBDA") or f"CRVAL{axis}" not in header:
         return None
-    values = header["CRVAL1"] + step * header.get("PC1_1", 1) * (
-        np.arange(columns) + 1 - header.get("CRPIX1", 0)
+    own, other = f"{axis}_{axis}", f"{axis}_{3 - axis}"
+    step = header.get(f"CDELT{axis}", 1) * header.get(f"PC{own}", 1)
+    step = step if f"PC{own}" in header else header.get(f"CD{own}", step)
+    start, offsets = (
+        header[f"CRVAL{axis}"],
+        step * (np.arange(1.0, count + 1) - header.get(f"CRPIX{axis}", 0)),
     )
-    return values * (wavelength_unit(f"({header['CUNIT1']})") or 1)
+    # The unit may begin with a power of ten. Without one, the standard means metres.
+    unit = str(header.get(f"CUNIT{axis}") or "m")
+    power, bare = re.fullmatch(r"(?:10(?:\*\*|\^)?\(?([-+]?\d+)\)?[ *.]*)?(.*)", unit).groups(0)  # type: ignore[union-attr]
+    with np.errstate(all="ignore"), suppress(InputError):
+        values = start * np.exp(offsets / start) if algorithm == "LOG" else start + offsets
+        values = 10**values if header.get("DC-FLAG") == 1 else values
+        values = values * 10.0 ** int(power) * wavelength_scale(f"({bare})")
+        slanted = header.get(f"CD{other}") or header.get(f"PC{other}")
+        if algorithm in ("", "LOG") and not slanted and np.abs(values).max() < _LONGEST_NM:
+            if name == "WAVE":
+                notes.append("its wavelengths are in vacuum (WAVE), and were converted to air.")
+            return np.array([vacuum_to_air(value) for value in values]) if name == "WAVE" else values
+    notes.append(
+        f"its wavelength axis ({header[f'CTYPE{axis}']}, in {unit!r}) was not used. It must be linear or "
+        "logarithmic, lie along the rows or columns, and have a unit such as nm or Angstrom."
+    )
+    return None

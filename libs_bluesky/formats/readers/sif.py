@@ -1,4 +1,4 @@
-"""Andor SIF files. sif-parser reads the header; the gate, regions and wavelength axis are corrected here.
+"""Andor SIF files and spools. sif-parser reads the header; the gate, regions and wavelength axis are corrected here.
 
 Its public reader loads every frame and hangs on a header that is cut off. So its private parser of headers is
 called, here only, and pyproject.toml gives it an upper bound.
@@ -8,18 +8,19 @@ import math
 import re
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 from sif_parser._sif_open import _open as parse_header
 
 from ...errors import InputError
 from ...units import format_time
 from .. import limits
-from ..recording import Frames, Hints, Recording, Region, pixel_centres
+from ..recording import Frames, Hints, Recording, Region, calibration, pixel_centres
 from ..sources import damage_in
+from ..text.decoding import read_text
 
 _SIGNATURE = b"Andor Technology Multi-Channel File\n"
 _LAST_WITHOUT_INTENSIFIER_BLOCK = 65565
@@ -27,6 +28,8 @@ _PS = 1e-3
 # Fire only, always on, always off: the delay generator does not time the gate.
 _UNTIMED_MODES = (1, 3, 4)
 _NO_STEP = 100
+_SPOOL_TYPES = {"Mono12": "<u2", "Mono12Packed": "<u2", "Mono16": "<u2", "Mono32": "<u4"}
+_SPOOL_SIZES = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
 
 
 class _Guarded:
@@ -92,7 +95,12 @@ def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
         header = file.read(info["offset"])
         areas = _areas(header, info)
         gate = _gate(header, info, count)
-        regions = _regions(file, info, count, areas, gate.notes)
+        if hints.extension == ".sifx" and hints.folder:
+            frames, area = _spooled(hints.folder, count), areas[0]
+            wavelengths = _wavelengths(info, count, area) if frames.shape == area.shape else None
+            regions = [Region.calibrated(frames, wavelengths, (area.row_binning, area.column_binning))]
+        else:
+            regions = _regions(file, info, count, areas, gate.notes)
     if b"corrected" in info["DataType"].lower():
         gate.notes.append(
             f"its values are already {info['DataType'].decode('latin-1')!r}; give no dark file."
@@ -137,6 +145,41 @@ def _regions(
     return regions
 
 
+def _spooled(folder: Path, count: int) -> Frames:
+    """Return the frames of a spool. They lie in files beside its header, as an ``.ini`` file there describes."""
+    text = "".join(map(read_text, folder.glob("acquisitionmetadata.ini")))
+    settings = dict(re.findall(r"(\w+) *= *(\w+)", text))
+    if settings.get("PixelEncoding") not in _SPOOL_TYPES or not settings.keys() >= {*_SPOOL_SIZES}:
+        raise InputError(
+            "it is an Andor spool, but no acquisitionmetadata.ini beside it gives the frames' size and one of "
+            f"the encodings {', '.join(_SPOOL_TYPES)}. Open it in Solis and save it as .sif."
+        )
+    rows, columns, stride, size = (int(settings[name]) for name in _SPOOL_SIZES)
+    dtype, per_file = np.dtype(_SPOOL_TYPES[settings["PixelEncoding"]]), int(settings.get("ImagesPerFile", 1))
+
+    def place(index: int) -> tuple[Path, int]:
+        # A file's name has the digits of its number in reverse.
+        return folder / f"{f'{index // per_file:010}'[::-1]}spool.dat", index % per_file * size
+
+    def read_frame(index: int) -> NDArray[Any]:
+        path, offset = place(index)
+        with damage_in("spool"):
+            data = np.fromfile(path, np.uint8, rows * stride, offset=offset).reshape(rows, stride)
+            if settings["PixelEncoding"] != "Mono12Packed":
+                return data[:, : columns * dtype.itemsize].view(dtype)
+            # Three bytes hold two pixels. The middle one has the low bits of both.
+            first, low, second = (
+                data[:, byte::3][:, : (columns + 1) // 2].astype(dtype) for byte in range(3)
+            )
+            return np.dstack([first << 4 | low & 15, second << 4 | low >> 4]).reshape(rows, -1)[:, :columns]
+
+    frames = Frames(count, (rows, columns), dtype, read_frame)
+    for index, (path, offset) in enumerate(map(place, range(count))):
+        if not path.is_file() or path.stat().st_size < offset + rows * stride:
+            raise InputError(f"its spool is cut off: frame {index + 1:,} of {count:,} is not in {path.name}.")
+    return frames
+
+
 def _data_offset(file: IO[bytes], info: dict[str, Any], count: int) -> int:
     """sif-parser skips the frames' second time stamps in one version only."""
     file.seek(info["offset"])
@@ -155,11 +198,8 @@ def _wavelengths(info: dict[str, Any], count: int, area: _Area) -> NDArray[np.fl
         polynomials = [info["Calibration_data"]]
     else:
         return None
-    if polynomials[0][:2] == [0, 1]:
-        return None
     pixels = pixel_centres(area.left, area.column_binning, area.shape[1])
-    with np.errstate(all="ignore"):
-        return np.array([polyval(pixels, polynomial) for polynomial in polynomials])
+    return np.array([calibration(polynomial, pixels) for polynomial in polynomials])
 
 
 def _gate(header: bytes, info: dict[str, Any], count: int) -> _Gate:

@@ -11,12 +11,11 @@ from typing import IO, Any
 
 import numpy as np
 from lxml import etree
-from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from ...errors import InputError
 from .. import limits
-from ..recording import SUBTRACTED, Frames, Hints, Recording, Region, pixel_centres
+from ..recording import SUBTRACTED, Frames, Hints, Recording, Region, calibration, pixel_centres
 from ..sources import damage_in, length
 
 with warnings.catch_warnings():
@@ -81,15 +80,14 @@ def _binned(start: int, end: int, group: int) -> int:
 
 
 def _wavelengths(header: Any, area: Any, columns: int) -> NDArray[np.float64] | None:
-    calibration = header.xcalibration
-    polynomial = list(calibration.polynom_coeff)[: (calibration.polynom_order or 5) + 1]
-    if not calibration.calib_valid or calibration.polynom_unit not in _NANOMETRES or polynomial[:2] == [0, 1]:
+    stored = header.xcalibration
+    polynomial = list(stored.polynom_coeff)[: (stored.polynom_order or 5) + 1]
+    if not stored.calib_valid or stored.polynom_unit not in _NANOMETRES:
         return None
     # The polynomial counts the sensor's pixels from 1; a glued spectrum has no place on the sensor.
     on_sensor = not header.SpecGlueFlag and _binned(area.startx, area.endx, area.groupx) == columns
     first, binning = (min(area.startx, area.endx), max(area.groupx, 1)) if on_sensor else (1, 1)
-    with np.errstate(all="ignore"):
-        return polyval(pixel_centres(first, binning, columns), polynomial or [0])
+    return calibration(polynomial, pixel_centres(first, binning, columns))
 
 
 def _gates(header: Any, count: int, notes: list[str]) -> tuple[Any, Any]:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ..recording import are_pixel_numbers
 from .titles import COUNTS, Kind, axis_kind, wavelength_unit
 
 # Noise alone puts this many values in order once in 20,000 tables.
@@ -20,6 +22,8 @@ _PLAUSIBLE_NM = (100, 20_000)
 _ALIKE = 5
 # Along a grating spectrometer's sensor, the smallest step in wavelength is above this share of the largest.
 _STEADY = 0.6
+# A value that repeats more often than this is resting while another column runs, and was not just rounded.
+_MOST_REPEATS = 25
 
 
 @dataclass(frozen=True)
@@ -39,11 +43,13 @@ class Axis:
         period = _period(column)
         if rest := len(column) % period:
             raise InputError(f"it is cut off: its last frame has {rest} of the {period} lines of the others.")
-        values = column.astype(np.float64).reshape(-1, period)
+        values = np.array([unrounded(frame) for frame in column.astype(np.float64).reshape(-1, period)])
         whole_steps = is_whole(values[0]) and (np.abs(np.diff(values[0])) == 1).all()
         found: Kind = "index" if whole_steps else "wavelength" if could_be_nm(values[0]) else "position"
-        kind = kind or axis_kind(title) or found
-        return cls(kind, values * (wavelength_unit(title) or 1) if kind == "wavelength" else values)
+        named, in_nm = axis_kind(title), values * (wavelength_unit(title) or 1)
+        # An uncalibrated spectrometer lists its pixels under the title "Wavelength".
+        kind = kind or ("index" if named == "wavelength" and are_pixel_numbers(in_nm) else named) or found
+        return cls(kind, in_nm if kind == "wavelength" else values)
 
     @property
     def wavelengths(self) -> NDArray[np.float64] | None:
@@ -65,6 +71,26 @@ def counts_up(values: NDArray[Any]) -> bool:
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
+def unrounded(values: NDArray[Any]) -> NDArray[Any]:
+    """Return an axis that was rounded until its values repeat as the smooth curve that it came from.
+
+    The range of each spectrometer gets its own cubic. Values that no cubic explains are returned as they are.
+    """
+    steps = np.diff(values)
+    moves = np.abs(steps[steps != 0])
+    if not max(CONVINCING, len(steps) / _MOST_REPEATS) <= len(moves) < len(steps) or np.isnan(moves).any():
+        return values
+    digit, smooth = moves.min(), values.astype(np.float64)
+    joins = np.flatnonzero((np.abs(steps) > 2.5 * digit) | (steps * (values[-1] - values[0]) < 0)) + 1
+    # The parts are views. Noise would fall into very many.
+    for part in np.split(smooth, joins) if len(joins) < len(steps) / CONVINCING else ():
+        if CONVINCING <= np.count_nonzero(np.diff(part)) < len(part) - 1:
+            curve = Polynomial.fit(pixels := np.arange(len(part)), part, 3)(pixels)
+            # Rounding errs by half a digit, and the fit adds a little.
+            part[:] = curve if np.abs(curve - part).max() <= 0.75 * digit else part
+    return smooth
+
+
 def runs_one_way(values: NDArray[Any]) -> bool:
     """Whether there are several values, all finite, that rise or that fall.
 
@@ -72,7 +98,7 @@ def runs_one_way(values: NDArray[Any]) -> bool:
     """
     if len(values) < 2 or not np.isfinite(values).all():
         return False
-    steps = np.diff(values)
+    steps = np.diff(unrounded(values))
     return bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= (0.98 if len(values) > 100 else 1))
 
 
@@ -80,6 +106,7 @@ def is_even(values: NDArray[Any], share: float = 0.9) -> bool:
     """Whether they run in steps of at least ``share`` of the largest, or lie on a line but for rounding."""
     if not runs_one_way(values):
         return False
+    values = unrounded(values)
     steps, line = np.abs(np.diff(values)), np.linspace(values[0], values[-1], len(values))
     return bool(steps.min() >= share * steps.max() or np.abs(values - line).max() <= 0.15 * steps.mean())
 
@@ -125,7 +152,9 @@ def begins_with_axis(values: NDArray[Any]) -> bool:
 def _compare(first: NDArray[Any], second: NDArray[Any], third: NDArray[Any]) -> tuple[float, bool]:
     """Return the slope of ``second`` against ``first`` (0 unless it runs one way), and whether they lie near."""
     with np.errstate(all="ignore"):
-        slope = np.median(np.diff(second) / np.diff(first)) if runs_one_way(second) else 0.0
+        slope = (
+            np.median(np.diff(unrounded(second)) / np.diff(unrounded(first))) if runs_one_way(second) else 0.0
+        )
         return float(slope), np.median(np.abs(first - second)) <= _ALIKE * np.median(np.abs(second - third))
 
 
@@ -133,7 +162,8 @@ def has_axis_row(values: NDArray[Any], *, cornered: bool) -> bool:
     """Whether the first row is an axis. ``cornered``: a corner is empty or words, so a short row will do."""
     if len(values) < 2 or not runs_one_way(values[0]):
         return False
-    if len(values[0]) >= CONVINCING - 1 and len(values) > 2 and begins_with_axis(values[:3].T):
+    unlike = len(values) > 2 or not runs_one_way(values[1])
+    if len(values[0]) >= CONVINCING - 1 and unlike and begins_with_axis(values[:3].T):
         return True
     if not cornered or len(values) < 3:
         return False

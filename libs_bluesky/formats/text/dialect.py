@@ -111,16 +111,20 @@ class Dialect:
 
     def spoilt_cell(self, cells: list[str]) -> str | None:
         """Return the first cell that keeps a line from being a row of numbers, if it nearly is one."""
-        bad = []
+        good, bad = [], []
         for cell in cells:
             try:
-                self.number(cell)
+                good.append(self.number(cell))
             except ValueError:
                 bad.append(cell)
         # "Total,1,2", "Width: 7,5", "Cu2O,1,2" and "1024 points" are prose; "1O2,1,2" is a slip.
         titled = cells[0] in bad and (":" in cells[0] or not re.search(r"(?<![^\W_])\d|^.\d+$", cells[0]))
         counted = self.delimiter is None and len(cells) == 2 and cells[0].isdigit()
-        return None if 2 * len(bad) > len(cells) or titled or counted else bad[0]
+        # Wavelengths or pixel numbers are titles, whatever stands beside them.
+        steps = np.diff(good)
+        axis = len(steps) > 7 and steps.any() and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.98
+        axis = axis and bad[0] in (cells[0], cells[-len(bad)]) and not self.readings(bad[0])
+        return None if 2 * len(bad) > len(cells) or titled or counted or axis else bad[0]
 
     def readings(self, cell: str) -> list[float]:
         """Return what a number in a title may be, first by the table's own decimal mark."""
@@ -156,7 +160,7 @@ def find_dialect(sample: list[str], above: list[str], line: int, decimal: str | 
         delimiter = None
     if delimiter == "," and not any('"' in row for row in sample):
         return Dialect(*_settle_commas(sample, above, line, decimal))
-    return Dialect(delimiter, decimal)
+    return Dialect(delimiter)
 
 
 def find_delimiter(lines: Sequence[str]) -> str | None:
@@ -176,14 +180,20 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
     if mostly("\t" in line.strip() for line in bare):
         return "\t"
     if mostly("," in line for line in bare):
-        # "1,5 2,5" has decimal commas; in "Cu I,510.5" the space is part of a cell.
-        words = (re.search(r"[^\W\deE]", re.sub(r"(?i)nan|inf", "", line)) for line in bare)
+        # "1,5 2,5" has decimal commas; in "Cu I,510.5", or within a date and time, the space is part of a cell.
+        words = (
+            re.search(r"[^\W\deE]|:\d\d[.\d]*,|,\d+[-/]\d", re.sub(r"(?i)nan|inf", "", line)) for line in bare
+        )
         return None if mostly(_SPACED.search(line) for line in bare) and not mostly(words) else ","
     return None
 
 
-def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | None) -> str | None:
+def find_decimal(
+    rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | None, given: str | None
+) -> str | None:
     """Return the decimal mark of ``rows``, which are line numbers and cells, or None if they have none.
+
+    The ``given`` mark stands unless all numbers plainly have the other, since one option may serve several files.
 
     Raises
     ------
@@ -213,6 +223,8 @@ def find_decimal(rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | Non
                 votes[_OTHER[mark]] += 1
         if sum(votes.values()) > 20:
             break
+    if given and (votes[given] or given in doubtful or not votes[_OTHER[given]]):
+        return given
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     if not doubtful:
@@ -239,7 +251,7 @@ def _settle_commas(
     rows = [[cell.strip() for cell in row.rstrip(", \t").split(",")] for row in sample]
     width = max(map(len, rows))
     if decimal == "." or any("." in row or ", " in row for row in sample):
-        return ",", decimal
+        return ",", None
     # "1,5e+03" is one number, and so is each line of a column in which only some have a comma.
     exponents = all(re.fullmatch(r"(-?\d,\d+[eE][-+]?\d+,?)+", row.strip()) for row in sample)
     if width <= 2 and (decimal == "," or exponents or min(map(len, rows[1:-1]), default=width) < width):

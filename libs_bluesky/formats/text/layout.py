@@ -15,7 +15,7 @@ from . import axes
 from .axes import CONVINCING, Axis
 from .dialect import Dialect
 from .tables import Table
-from .titles import Kind, axis_kind, wavelength_unit
+from .titles import SUMMARY, Kind, axis_kind, wavelength_unit
 
 Places = dict[int, Kind | None]
 
@@ -27,6 +27,7 @@ _MEANING = {
     "position": "a position, and left out",
     "spectral": "a spectral axis that is not a wavelength, and left out",
 }
+_IF_NOT = 'If not, give `first_column="data"`, index or wavelength.'
 _NUMBERED = re.compile(r"(\D*?)((?:^[-+−])?\.?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)(\D*)")
 _ERROR = re.compile(r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|uncertainty)( ?\(.*)?")
 _TIME = re.compile(
@@ -45,9 +46,10 @@ def read(table: Table, hints: Hints) -> Recording:
     places = _axis_places(table, numbered, hints) if guess else {}
     top = _spectrum_along_lines(table, numbers, top_title, places, hints) if guess else None
     if top is not None:
+        # What was said of the axis is said of this one.
+        table, hints = replace(table, axis_title=""), replace(hints, first_column=None)
         places = {p: kind for p, kind in places.items() if kind in ("position", "index") and not numbered[p]}
-        first, last = top.values[0, [0, -1]]
-        notes.append(f"its first row ({first:g} to {last:g}) was read as {_MEANING[top.kind]}.")
+        notes += _explain(top, "first row", "")
     elif numbered.any() and not any(table.labels):
         notes.append("its first row was read as the columns' numbers.")
     counts = _count_columns(table, places, numbered, notes) if guess else np.arange(len(numbers))
@@ -62,7 +64,7 @@ def read(table: Table, hints: Hints) -> Recording:
         stack = columns_as_frames(stack).transpose(0, 2, 1)
     spectral = side is not None and side.kind in _SPECTRAL
     spectra = stack.shape[2] if spectral else stack.shape[1] if top else 1
-    if hints.columns is None and spectra > 1 and (spectra < 16 or table.has_words):
+    if hints.columns is None and len(stack) == 1 < spectra and (spectra < 16 or top):
         notes.append(
             f"its {spectra} {'columns' if spectral else 'lines'} of counts were taken as places across the "
             'plume. If they are a series of spectra, give `columns="frames"`.'
@@ -72,7 +74,7 @@ def read(table: Table, hints: Hints) -> Recording:
     region = Region(Frames.of(stack.transpose(0, 2, 1) if turned else stack))
     if side is not None and spectral:
         region = replace(region, dispersion=int(turned), wavelengths=side.wavelengths)
-    elif top is not None and top.kind == "wavelength":
+    elif top is not None and top.kind in _SPECTRAL:
         region = replace(region, dispersion=1, wavelengths=top.wavelengths)
     return Recording("text table", [region], np.full(1, np.nan) if delays is None else delays, notes=notes)
 
@@ -99,7 +101,8 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
     for words, _ in Counter(parts[1] + parts[3] for parts in found.values()).most_common(1):
         for place, parts in found.items():
             if parts[1] + parts[3] == words:
-                numbers[place] = [*table.dialect.readings(parts[2]), np.nan][0]
+                mark = table.dialect.decimal or ("," if "," in parts[2] else ".")
+                numbers[place] = [*Dialect(None, mark).readings(parts[2]), np.nan][0]
         row, title = numbers[np.isfinite(numbers)], words.replace("_", " ").strip(" ()[]xX")
         is_axis = not title or axis_kind(title) in ("wavelength", "index")
         most = len(row) >= CONVINCING and len(row) > (0.5 if is_axis else 0.8) * len(labels)
@@ -113,7 +116,8 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
         cornered = known[0] > 0 and (table.has_words or axes.runs_one_way(values[1:, 0]))
         if axes.has_axis_row(inner, cornered=cornered) or (table.has_words and axes.counts_up(values[0])):
             numbers = values[0].astype(np.float64)
-            if not axes.is_even(numbers[:3], 0.4):
+            steps = np.abs(np.diff(numbers[known]))
+            if steps[0] > 2 * steps[1:].max(initial=0) or not axes.runs_one_way(numbers[known]):
                 numbers[0] = np.nan
             return replace(table, values=values[1:]), numbers, ""
     return table, np.full(len(labels), np.nan), None
@@ -123,6 +127,10 @@ def _axis_places(table: Table, numbered: NDArray[np.bool_], hints: Hints) -> Pla
     """Return the columns that are axes, by the user's word, by an empty corner, or by `axes.axis_columns`."""
     places = axes.axis_columns(table.values, table.labels)
     places = {place: kind for place, kind in places.items() if not (place and numbered[place])}
+    if numbered.any() and (~numbered).sum() > 1:
+        # Beside the pixels stand settings. Those of a map rest, which a rounded axis seems to do too.
+        moving = [place for place in places if places[place] or np.diff(table.values[:, place]).all()]
+        return {place: places[place] for place in moving}
     column = table.values[np.isfinite(table.values[:, 0]), 0]
     if not places and (
         hints.first_column or (numbered.any() and not numbered[0] and axes.runs_one_way(column))
@@ -142,18 +150,24 @@ def _spectrum_along_lines(
     usually whole; and then the longer one.
     """
     row = numbers[np.isfinite(numbers)]
-    if not len(row) or hints.first_column == "wavelength" or "spectral" in places.values():
+    if not len(row) or "spectral" in places.values():
         return None
     # In "Wavelength, 500.1, 500.2" the corner names the row.
     corner = table.labels[0] if axis_kind(table.labels[0]) == "wavelength" else ""
-    top = Axis.of(row, title or corner, "index" if title is None else None)
+    told: Kind | None = "wavelength" if hints.axis == "wavelength" else None
+    top = Axis.of(row, title or corner or table.axis_title, "index" if title is None else told)
     sides = [table.values[:, place] for place, kind in places.items() if kind in ("wavelength", None)]
     rivals = [side for side in sides if axes.could_be_nm(side * (wavelength_unit(corner) or 1))]
     if top.kind == "wavelength" and axes.could_be_nm(top.values):
-        possible = not (corner and rivals and axes.is_whole(row))
+        # Beside a titled side, whole numbers are rather delays.
+        titled = (corner and rivals) or (hints.columns == "frames" and "position" in places.values())
+        possible = not (titled and axes.is_whole(row))
+    elif top.kind == "spectral":
+        possible = len(row) > len(table.values)
     else:
         # Pixel numbers along the top matter only for which way the frames lie.
-        possible = top.kind == "index" and hints.columns == "frames" and not rivals
+        beside = table.has_words or len(row) < len(numbers) - 1
+        possible = (top.kind == "index" or beside) and not told and hints.columns == "frames" and not rivals
         possible = possible and (table.has_words or not places) and len(row) > len(table.values)
     if hints.columns == "frames" and places:
         rivals.append(np.arange(len(table.values)))
@@ -175,6 +189,9 @@ def _count_columns(
         return np.array([bool(label and re.fullmatch(pattern, label)) for label in labels])
 
     rules = [(titled(_ERROR), "holds errors, which are found from the counts instead")]
+    # Titles such as "mean at 100 ns" have digits, and name spectra of their own.
+    if (kept & ~(summary := titled(SUMMARY))).sum() > 1:
+        rules.append((summary, "sums up the others"))
     if numbered.any():
         rules.append((~numbered, "is not numbered like the others"))
     # AvaSoft puts the dark, the reference and their ratio beside the sample's counts.
@@ -193,6 +210,11 @@ def _count_columns(
             )
             kept &= ~unwanted
     return np.flatnonzero(kept)
+
+
+def _title(table: Table, place: int) -> str:
+    label = table.labels[place]
+    return label if axis_kind(label) or axes.counts_up(table.values[:, place]) else table.axis_title or label
 
 
 def _names(table: Table, places: Any) -> str:
@@ -224,7 +246,7 @@ def _stack(
     xs = xs if len(owned) == len(xs) and np.ptp(owned) == 0 else [best]
     if len(xs) > 1 and not np.isfinite(values[:, xs]).all():
         raise InputError("its X,Y pairs are not of one length, or an X is missing. Save them one to a file.")
-    side, *more = (Axis.of(values[:, x], labels[x] or labels[best], hints.axis) for x in xs)
+    side, *more = (Axis.of(values[:, x], _title(table, x) or labels[best], hints.axis) for x in xs)
     every = np.concatenate([axis.values.reshape(1, -1) for axis in (side, *more)])
     spans = np.ptp(every, axis=1)
     if np.abs(every - every[0]).max() > 0.01 * spans[0] / every.shape[1]:
@@ -236,10 +258,14 @@ def _stack(
         side, stack = Axis(side.kind, every), np.concatenate(np.split(stack, len(xs), axis=1))
     elif more:
         notes.append(f"its {len(xs)} X columns agree, and were read as one.")
+    if side.kind == "wavelength" and (np.diff(values[:, best]) == 0).any() and np.diff(side.values).all():
+        notes.append("its wavelengths were rounded until they repeat, so a smooth curve was fitted to them.")
     if spare := sorted(places.keys() - set(xs)):
         notes.append(f"its column {_names(table, spare)} is a second axis, and was left out.")
     if hints.first_column is None:
-        notes += _explain(side, f"column {_names(table, [best])}" if best else "first column", labels[best])
+        notes += _explain(
+            side, f"column {_names(table, [best])}" if best else "first column", _title(table, best)
+        )
     return side, stack.reshape(*side.values.shape, -1)
 
 
@@ -247,7 +273,7 @@ def _explain(axis: Axis, where: str, title: str) -> list[str]:
     first, last = axis.values[0, [0, -1]]
     notes = [
         f"its {where} ({first:g} to {last:g}) was read as {_MEANING[axis.kind]}. "
-        'If not, give `first_column="data"`, index or wavelength.'
+        + ('If it holds counts, give `first_column="data"`.' if where == "first row" else _IF_NOT)
     ]
     if axis.kind == "position":
         notes.append(_explain_positions(axis.values[0], titled=axis_kind(title) == "position"))

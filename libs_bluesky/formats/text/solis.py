@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ..recording import Frames, Hints, Recording, Region
+from ..recording import Frames, Hints, Recording, Region, calibration
 from .axes import Axis
 from .layout import columns_as_frames
 from .tables import Table
@@ -35,6 +34,9 @@ def read(table: Table, settings: dict[str, str], hints: Hints, *, ends_in_data: 
     notes = list(table.notes)
     has_axis = hints.first_column != "data" and table.values.shape[1] > 1
     axis = Axis.of(table.values[:, 0], kind=hints.axis) if has_axis else None
+    step = _count(settings, "horizontal binning")
+    if axis and not hints.axis and step > 1 and (np.diff(axis.values) == step).all():
+        axis = replace(axis, kind="index")
     if axis is None:
         stack = table.values.T[np.newaxis]
     else:
@@ -122,7 +124,7 @@ def _wavelengths(
         polynomials = np.array([_terms(str(line)) for line in lines])
     except ValueError:
         raise InputError("the wavelength calibration at its end is cut off or damaged.") from None
-    return np.array([polyval(axis.values[0], polynomial) for polynomial in polynomials])
+    return np.array([calibration(polynomial, axis.values[0]) for polynomial in polynomials])
 
 
 def _terms(line: str) -> list[float]:

@@ -6,7 +6,7 @@ first. Rows of one width form a block, the largest block is the table, and the l
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +21,16 @@ from .. import limits
 from ..sources import PathLike, blaming, length, open_bytes
 from .decoding import read_text, text_blocks
 from .dialect import COMMENT, MISSING, Dialect, find_decimal, find_delimiter, find_dialect, looks_numeric
-from .titles import RULE, column_titles, is_units_row, title_cells, with_units
+from .titles import (
+    RULE,
+    SUMMARY,
+    axis_kind,
+    column_titles,
+    is_units_row,
+    stated_axis,
+    title_cells,
+    with_units,
+)
 
 _NUMBER = re.compile(r"(?!\d\d?\.\d\d?\.\d\d)[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
 # Part of a word, a time or a date.
@@ -47,6 +56,8 @@ class Table:
         What the user should be told, such as numbers that were passed over.
     has_words
         Whether columns of words stood beside the numbers.
+    axis_title
+        What the prose, or the label of the first line, says of the axis: ``"1/cm"``, ``"Wavelength (Å)"``.
     """
 
     values: NDArray[Any]
@@ -55,6 +66,7 @@ class Table:
     notes: list[str]
     dialect: Dialect
     has_words: bool
+    axis_title: str
 
 
 @dataclass(frozen=True)
@@ -100,7 +112,8 @@ def read_cells(path: PathLike, *, decimal: str | None = None) -> Cells:
                 titles[:] = with_units(titles, cells)
             elif any(cells):
                 rows.append((number, cells))
-        return Cells(rows, Dialect(dialect.delimiter, decimal or find_decimal(rows, dialect.delimiter)))
+        given = Dialect(None, decimal).decimal
+        return Cells(rows, replace(dialect, decimal=find_decimal(rows, dialect.delimiter, given)))
 
 
 @dataclass
@@ -154,7 +167,7 @@ class Sheet:
     def __init__(self, file: IO[bytes], decimal: str | None = None) -> None:
         self.blocks: list[Block] = []
         self.footer: list[str] = []
-        self.dialect = Dialect(None, decimal)
+        self.dialect, self._given = Dialect(None), Dialect(None, decimal).decimal
         self._words: _WordColumns | None = None
         self._open: Block | None = None
         # By their number of cells: lines that passed for prose, but are spoilt rows if a table is as wide.
@@ -192,7 +205,7 @@ class Sheet:
         body = self.blocks[place]
         width = body.values.shape[1]
         labels = column_titles(body.above, self.dialect, width, body.margin)
-        notes = [self._words.note] if self._words else []
+        notes = list(dict.fromkeys(self._words.notes)) if self._words else []
         for index, block in enumerate(self.blocks):
             rows, columns = block.values.shape
             heads = index == place - 1 and not body.above and rows == 1 and columns == width - 1
@@ -207,7 +220,9 @@ class Sheet:
                 raise self._misfit(index if index > place else index + 1)
         if self._last_lines[-1] and not self.footer:
             notes.append("it ends without a line break; if it was cut off, its last number is incomplete.")
-        return Table(body.values, labels, self.prose, notes, self.dialect, self._words is not None)
+        title = (self._words and self._words.corner) or stated_axis(self.prose)
+        dialect = replace(self.dialect, decimal=self.dialect.decimal or self._given)
+        return Table(body.values, labels, self.prose, notes, dialect, self._words is not None, title)
 
     def _misfit(self, index: int) -> InputError:
         block = self.blocks[index]
@@ -235,13 +250,14 @@ class Sheet:
         self._last_lines = lines[-4:]
         if not self.blocks and (sample := list(islice(filter(looks_numeric, lines), _SAMPLE_LINES))):
             above = lines[: lines.index(sample[0])]
-            self.dialect = find_dialect(sample, above, first + len(above), self.dialect.decimal)
+            self.dialect = find_dialect(sample, above, first + len(above), self._given)
         # Whole numbers may go on for long before the first decimal mark.
         if self.dialect.decimal is None and self.dialect.has_mark(piece):
             marked = (line for line in lines if self.dialect.has_mark(line))
             if any(map(looks_numeric, marked)):
                 rows = ((n, self.dialect.split(x)) for n, x in enumerate(lines, first) if looks_numeric(x))
-                self.dialect = replace(self.dialect, decimal=find_decimal(rows, self.dialect.delimiter))
+                mark = find_decimal(rows, self.dialect.delimiter, self._given)
+                self.dialect = replace(self.dialect, decimal=mark)
         values = None if lines[-1] else self.dialect.plain_numbers(lines)
         if values is not None and (not self._open or self._open.width == values.shape[1]):
             start = next(number for number, line in enumerate(lines, first) if line.strip())
@@ -323,7 +339,8 @@ class _WordColumns:
     places: frozenset[int]
     end: int | None
     first_row: int
-    note: str
+    corner: str
+    notes: list[str]
 
     @classmethod
     def find(cls, lines: list[str], first: int) -> "_WordColumns | None":
@@ -333,13 +350,7 @@ class _WordColumns:
         heads = [line.lstrip("#% ") for line in lines[:100] if _REMARKS.search(line)]
         if len(texts) < 2 or not (worded or heads):
             return None
-        # Rows look alike, unlike the lines of a header. They are the lines of the shape with the most digits.
-        shapes = {n: _shape(texts[n]) for n in list(texts)[:: 1 + len(texts) // _SAMPLE_LINES]}
-        digits = Counter[str]()
-        for n, shape in shapes.items():
-            digits[shape] += sum(map(str.isdigit, texts[n][:2000]))
-        picked = [n for n, shape in shapes.items() if shape == digits.most_common(1)[0][0]][-20:]
-        if 3 * digits[shapes[picked[0]]] < digits.total():
+        if not (picked := _typical_rows(texts)):
             return None
         sample = [texts[n] for n in picked]
         spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d", line) for line in sample)
@@ -359,17 +370,27 @@ class _WordColumns:
         votes = Counter(place for n in picked for place in numbers[n])
         most = max(votes.values(), default=0)
         usual = {place for place, count in votes.items() if 2 * count > most}
-        body = [n for n, own in numbers.items() if 2 * len(own) > len(usual) and own <= usual]
-        body = [n for n in body if not words[n] & usual]
+        last, body = max(usual, default=0), []
+        for n, own in numbers.items():
+            # After a word at the end of a row anything may follow, such as a setting's value.
+            free = min((place for place in words[n] if place > last), default=math.inf)
+            own = {place for place in own if place < free}
+            if 2 * len(own) > len(usual) and own <= usual and not words[n] & usual:
+                body.append(n)
         places = frozenset(place for n in body for place in words[n])
-        if len(body) < 2 or not places:
+        # One row is evidence only if it is long, and below titles that have no number over its words.
+        alone = len(body) == 1 and (
+            len(usual) < 8 or any(len(own) > 7 and own & places for own in numbers.values())
+        )
+        if alone or not places:
             return None
-        end = min(places - set(range(max(usual))), default=None)
+        end = min(places - set(range(last)), default=None)
         start = next(n for n in texts if n in body or n not in numbers)
         above = dict(enumerate(title_cells(next(filter(str.strip, lines[:start][::-1]), ""), dialect)))
         names = (repr(above[p]) if above.get(p) else str(p + 1) for p in sorted(places) if p <= (end or p))
         note = f"its column {', '.join(names)} holds words, and was left out."
-        return cls(dialect, places, end, first + start, note)
+        corner = next(filter(axis_kind, dialect.split(texts[start])[: min(usual)]), "")
+        return cls(dialect, places, end, first + start, corner, [note])
 
     def remove(self, number: int, line: str) -> str:
         """Return a row, or a line of titles, without these columns."""
@@ -380,6 +401,9 @@ class _WordColumns:
         if number < self.first_row and looks_numeric(line) and 0 in self.places and cells[0]:
             # Numbers as titles, with no corner above the words.
             return line
+        if number > self.first_row and 0 in self.places and SUMMARY.fullmatch(label := "".join(cells[:1])):
+            self.notes.append(f"its line {label!r} sums up the others, and was left out.")
+            return ""
         kept = (cell for place, cell in enumerate(cells[: self.end]) if place not in self.places)
         return mark.join(f'"{cell}"' if mark in cell else cell for cell in kept)
 
@@ -388,6 +412,20 @@ def _is_missing(cell: str) -> bool:
     return cell.lower() in MISSING or bool(re.fullmatch(r"(?i)[-+]?inf(inity)?|=.*", cell))
 
 
-def _shape(line: str) -> str:
-    """Return how a line begins, with ``0`` for each stretch of numbers and ``a`` for each word."""
-    return re.sub(r"\d[-+\d.,;|\s]*", "0", re.sub(r"[^\W\d]+", "a", line[:200].strip()))[:6]
+def _typical_rows(lines: dict[int, str]) -> list[int]:
+    """Return some of the numbers of the ``lines`` that are rows of data, or none if all are prose.
+
+    Rows begin alike, unlike the lines of a header, and they hold a good part of the digits.
+    """
+    shapes: defaultdict[str, list[int]] = defaultdict(list)
+    digits = {
+        n: sum(map(str.isdigit, lines[n][:2000])) for n in list(lines)[:: 1 + len(lines) // _SAMPLE_LINES]
+    }
+    for n in digits:
+        shapes[re.sub(r"\d[-+\d.,;|\s]*", "0", re.sub(r"[^\W\d]+", "a", lines[n][:200].strip()))[:6]].append(
+            n
+        )
+    groups = (group for group in shapes.values() if 4 * sum(digits[n] for n in group) > sum(digits.values()))
+    rows = max(groups, key=lambda group: (len(group), group[-1]), default=[])
+    # The first may be the titles.
+    return rows[1:][-20:] or rows

@@ -21,12 +21,21 @@ Kind = Literal["wavelength", "spectral", "position", "index"]
 
 _AXIS_TITLES: dict[Kind, str] = {
     "spectral": r"wave ?number|raman|cm\^?-1|1/cm|\bev\b",
-    "wavelength": r"wave ?l|^wave\b|wellenl|longueur d|lambda|λ|\bwl\b|(?<![a-z])(nm|å|ang|[aå]ngstr\w*)\b",
+    "wavelength": r"wave ?l|^wave\b|wellenl|longueur d|lambda|λ|\bwl\b|(?<![a-z])(nm|å|ang|[aå]ngstr\w*|nanomet\w*)\b",
     "index": r"^(pixels?|px|index|idx|rows?|channel|no\.?|#)$|pixel (number|index)",
     "position": r"position|^pos\b|height|distance|radius|(?<![a-z])(mm|[uµμ]m)\b",
 }
 # "Intensity at 510 nm" and "0.5 mm" title counts.
 COUNTS = re.compile(r"(?i)intens|counts|signal|emissi|radian|(?<![a-z])(?<![a-z][_.])\d ?(nm|å|mm|[uµμ]m)\b")
+_STATISTICS = (
+    "mean|median|avg|average|sum|total|min(imum)?|max(imum)?|std(ev)?|r?sd|var(iance)?|mittelwert|moyenne"
+)
+SUMMARY = re.compile(rf"(?i)(\D*[ _.])?({_STATISTICS})([ _.]\D*| of .*| ?\(.*)?")
+# Horiba's LabSpec, OceanView, JCAMP and WITec name the axis in a setting. A lone title may do so too.
+_STATED_AXIS = re.compile(
+    r"(?i)\W*(?:(?:axisunit\[1\]|x[- ]?axis ?(?:mode|unit)s?|x ?units?)\s*[:=]\W*(.+?)\W*$|range (\(.+\))="
+    r"|((?:wavelength|lambda|λ) ?[(\[]\S+[)\]])\W*$)"
+)
 _TO_EV = {"ev": 1.0, "cm-1": EV_NM * 1e-7, "1/cm": EV_NM * 1e-7, "ry": 13.605693123}
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _TRAILING = re.compile(
@@ -100,6 +109,13 @@ def axis_kind(title: str) -> Kind | None:
     if not title or COUNTS.search(title):
         return None
     return next((kind for kind, words in _AXIS_TITLES.items() if re.search(words, title.lower())), None)
+
+
+def stated_axis(prose: list[str]) -> str:
+    """Return the title or unit of the spectral axis, if a line of ``prose`` gives it."""
+    found = (_STATED_AXIS.match(line, 0, 200) for line in prose)
+    titles = (_plain("".join(match.groups(""))).replace("^", "") for match in found if match)
+    return next(filter(axis_kind, titles), "")
 
 
 def _plain(title: str) -> str:
