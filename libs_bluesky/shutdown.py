@@ -53,12 +53,17 @@ class _State:
     ----------
     devices, live
         The devices that want the handlers, and the hazards that may be on now.
-    holds, sweeps
-        One entry for each signal that is being handled, and for each sweep that may have frames to save.
+    holds, hearing, sweeps
+        One entry for each signal that a handler has, that the watcher has, and for each sweep that may have
+        frames to save.
     ending
         Its name, and the RunEngine call that the main thread was in at that time.
-    pipe, chained
-        The watcher's end for writing; the wake-up file that it replaced, with our own copy of that.
+    pipe, reader, chained
+        The ends of the watcher's pipe; the wake-up file that it replaced, with our own copy of that.
+    untried
+        Whether no signal has reached a handler of ours since one was put in front of another's.
+    wakings, handled
+        How often the main thread has been woken, and has begun to handle an ending.
     """
 
     def __init__(self) -> None:
@@ -67,9 +72,12 @@ class _State:
         self.holds: list[None] = []
         self.sweeps: list[None] = []
         self.ending: tuple[str, FrameType | None] | None = None
+        self.hearing: list[None] = []
         self.pipe: int | None = None
+        self.reader = -1
+        self.untried = False
         self.chained: tuple[int, int] | None = None
-        self.wakings = 0
+        self.wakings = self.handled = 0
 
 
 _state = _State()
@@ -110,13 +118,14 @@ def ask_to_switch_on(hazard: Hazard, sleep: Callable[[float], None]) -> None:
             logger.warning(
                 "A signal will not make this rig safe: build it, or call the plan, on the main thread."
             )
-    carry_on()
     while True:
         # Before the checks, so that an ending which comes after them finds it.
         _state.live.add(hazard)
-        if _state.ending or not _state.holds or _on_main_thread():
-            break
-        sleep(0.01)
+        if _on_main_thread() or not _signal_is_on_its_way():
+            carry_on()
+            if _state.ending or not _state.holds or _on_main_thread():
+                break
+        sleep(0.005)
     if ending := _state.ending:
         raise DeviceError(f"The scan was stopped by {ending[0]}.")
 
@@ -168,6 +177,7 @@ class _Handler:
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         name = signal.Signals(number).name
+        _state.handled, _state.untried = _state.handled + 1, False
         with _counted(_state.holds):
             try:
                 if callable(self.previous):
@@ -195,7 +205,7 @@ class _CommandHandler:
         self.heard: dict[int, float] = outer.heard if isinstance(outer, _CommandHandler) else {}
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        now = time.monotonic()
+        now, _state.untried = time.monotonic(), False
         hung_up_before = number in self.heard and signal.Signals(number).name == "SIGHUP"
         if not (hung_up_before or any(now - earlier < _ECHO_TIME for earlier in self.heard.values())):
             self.heard[number] = now
@@ -282,6 +292,7 @@ def _install() -> None:
     if not _state.devices:
         return
     for number in filter(_is_foreign, _ENDINGS):
+        _state.untried = True
         signal.signal(number, _Handler(signal.getsignal(number)))
     _start_watching()
 
@@ -327,15 +338,18 @@ if sys.platform == "win32":
         _start_watching()
         return False
 
+    def _signal_is_on_its_way() -> bool:
+        return False
+
 else:
 
     def _start_watching() -> None:
         if signal.getsignal(signal.SIGURG) == signal.SIG_DFL:
             signal.signal(signal.SIGURG, _on_waking)
         if _state.pipe is None:
-            reader, _state.pipe = os.pipe()
+            _state.reader, _state.pipe = os.pipe()
             os.set_blocking(_state.pipe, False)
-            threading.Thread(target=_watch, args=[reader], name="signal-watcher", daemon=True).start()
+            threading.Thread(target=_watch, name="signal-watcher", daemon=True).start()
         previous = signal.set_wakeup_fd(_state.pipe, warn_on_full_buffer=False)
         if previous not in (-1, _state.pipe) and _plan_call() is not None:
             # A window's event loop wakes the main thread itself, and afterwards closes whichever file it finds.
@@ -376,30 +390,45 @@ else:
 
         return _waited(woke, _WAKING_TIME) and _state.wakings != before
 
-    def _watch(reader: int) -> None:
-        poll = select.poll()
-        poll.register(reader, select.POLLIN)
-        while True:
-            numbers = os.read(reader, 512) if poll.poll(1000 * _WAKING_TIME) else b""
-            if not numbers and any(map(_is_foreign, _ENDINGS)) and _plan_call() is not None:
-                _wake_main_thread()
-            for number in numbers.replace(bytes([signal.SIGURG]), b""):
-                if chained := _state.chained:
-                    with suppress(OSError):
-                        os.write(chained[1], bytes([number]))
-                _heard(number)
+    def _signal_is_on_its_way() -> bool:
+        """Return whether the watcher has yet to deal with a signal."""
+        return _state.pipe is not None and (_has_bytes(0) or bool(_state.hearing))
 
-    def _heard(number: int) -> None:
-        if number in _ENDINGS and not _is_ours(number):
-            # Nobody will learn whether this handler returns, so it counts as the end.
+    def _has_bytes(timeout: float) -> bool:
+        poll = select.poll()
+        poll.register(_state.reader, select.POLLIN)
+        return bool(poll.poll(1000 * timeout))
+
+    def _watch() -> None:
+        while True:
+            handled = _state.handled
+            if not _has_bytes(_WAKING_TIME):
+                if any(map(_is_foreign, _ENDINGS)) and _plan_call() is not None:
+                    _wake_main_thread()
+                continue
+            with _counted(_state.hearing):
+                for number in os.read(_state.reader, 512).replace(bytes([signal.SIGURG]), b""):
+                    if chained := _state.chained:
+                        with suppress(OSError):
+                            os.write(chained[1], bytes([number]))
+                    if number in _ENDINGS:
+                        _heard(number, handled=_state.handled != handled)
+                    elif number == signal.SIGINT:
+                        _wake_main_thread()
+
+    def _heard(number: int, *, handled: bool) -> None:
+        ours = handled or _is_ours(number)
+        if not ours:
+            # Nobody will learn whether another's handler returns, so it counts as the end.
             _end(signal.Signals(number).name)
-        if number not in (*_ENDINGS, signal.SIGINT) or _wake_main_thread() or number == signal.SIGINT:
-            return
-        # The main thread is busy outside Python. The rig waits for it in safety.
-        with _counted(_state.holds):
+        if not _wake_main_thread():
+            # It is busy outside Python. The rig waits for it in safety.
             _make_safe()
             while signal.getsignal(signal.SIGURG) is _on_waking and not _wake_main_thread():
                 pass
+        if ours and not _waited(lambda: not _state.untried, _WAKING_TIME):
+            # Another's handler had the signal just before ours went in front of it.
+            _end(signal.Signals(number).name)
 
     def _forget_parent() -> None:
         """A forked child has copies of the devices and of the pipe, but the scan is its parent's."""
