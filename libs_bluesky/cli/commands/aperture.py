@@ -18,25 +18,25 @@ def command(
     aperture: ApertureOptions,
     optics: OpticsOptions,
     instrument: Annotated[
-        Path | None, typer.Option(metavar="FILE|sim-table", help="Take the table and the camera from it.")
+        Path | None,
+        typer.Option(metavar="FILE|sim-table", help="The instrument whose optics and camera to use."),
     ] = None,
     counts: Annotated[
         float | None,
         typer.Option(
-            metavar="N", help=f"A frame's peak at your gate, through the cone of --against: {_COUNTS:g}."
+            metavar="N",
+            help=f"Counts of the brightest pixel, at the f-number of --against. Default: {_COUNTS:g}.",
         ),
     ] = None,
     against: Annotated[
         str, typer.Option(metavar="N", help="Compare the light with that of an f/N cone.")
     ] = "5",
-    plume_radius: Annotated[
-        str, typer.Option(metavar="LENGTH", help="For the axial resolution, and of the model plume.")
-    ] = "1mm",
+    plume_radius: Annotated[str, typer.Option(metavar="LENGTH", help="The radius of your plume.")] = "1mm",
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Work out an aperture's light gain, or find the aperture with the least error on your table.
+    """Work out an aperture's light gain, or find the aperture with the least error for your set-up.
 
-    Give an aperture for its throughput and axial resolution. Give --instrument, --counts, or a table such as
+    Give an aperture for its throughput and axial resolution. Give --instrument, --counts, or optics such as
     --edge-distance 10mm --blur 80um, to have a model plume reconstructed through a range of apertures.
     """
     from ...tomography import aperture_from_dict
@@ -48,7 +48,7 @@ def command(
         raise InputError(
             "Describe an aperture, such as --f-number 1, or "
             "--aperture hyperbolic --focal-length 100mm --half-width 100mm --half-height 5mm; "
-            "or a table, such as --edge-distance 10mm."
+            "or your optics, such as --edge-distance 10mm."
         )
     f_number, radius = check(FNumber, against, "--against"), parse_length(plume_radius)
     figures: dict[str, Any] = {"against_f_number": f_number, "plume_radius_mm": radius}
@@ -90,7 +90,7 @@ def command(
                 ("aperture", "peak/counts", "error", "error by eye"),
             )
             result(
-                f"Choose {figures['best']}; if the table's numbers are only estimated by eye, "
+                f"Choose {figures['best']}; if your optics are only estimated by eye, "
                 f"{best(rows, 'error_by_eye').name}. Errors are rms over the peak, for a simulated hollow plume "
                 f"of radius {radius:g} mm that gives {counts:g} counts at f/{f_number:g}."
             )

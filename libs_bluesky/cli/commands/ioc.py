@@ -18,22 +18,24 @@ ApertureKind = StrEnum("ApertureKind", ["iris", "slit", "2slit", "mask", "fixed"
 
 
 def command(
-    driver: Annotated[Driver, typer.Option(case_sensitive=False, help="Whose records and quirks to copy.")],
+    driver: Annotated[Driver, typer.Option(case_sensitive=False, help="The camera driver to imitate.")],
     write_instrument: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to write the instrument file that reaches this IOC.")
     ],
     spectrometer: Annotated[
-        bool, typer.Option("--spectrometer", help="Add one: LightField's, or else a Shamrock.")
+        bool, typer.Option("--spectrometer", help="Add a spectrometer: LightField's own, or a Shamrock.")
     ] = False,
     aperture: Annotated[
         ApertureKind | None,
-        typer.Option(case_sensitive=False, help="Default: an iris, or a slit for a spectrometer."),
+        typer.Option(
+            case_sensitive=False, help="The kind of aperture. Default: an iris; with a spectrometer, a slit."
+        ),
     ] = None,
     laser: Annotated[
         str | None,
         typer.Option(
             metavar="RATE",
-            help="Run the laser free, such as 10Hz: a pulse that finds the camera unready is lost. "
+            help="The laser's rate, such as 10Hz. A pulse is lost if the camera is not ready for it. "
             "Default: it fires when the camera waits.",
         ),
     ] = None,
@@ -46,9 +48,11 @@ def command(
         typer.Option("--table", help="Put the plume on a sample, with blur and defocus left to calibrate."),
     ] = False,
     port: Annotated[
-        int, typer.Option(metavar="N", min=0, max=65535, help="On 127.0.0.1. Default: any that is free.")
+        int, typer.Option(metavar="N", min=0, max=65535, help="The port on 127.0.0.1. Default: any free one.")
     ] = 0,
-    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Of the noise and the jitter.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="The simulation's random seed.")
+    ] = None,
     force: Annotated[
         bool, typer.Option("--force", help="Replace a file that this command did not write.")
     ] = False,
