@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .iccd import ICCD
     from .instrument import Instrument
     from .interlock import IntensifierLimits
-    from .sample_stage import SampleStage
+    from .sample_stage import SampleStage, SlitHeight
     from .shutter import LaserShutter
     from .spectrometer import Grating, Spectrometer
 
@@ -28,7 +28,7 @@ _HOMES = {
     "IntensifierLimits": "interlock",
     "LaserShutter": "shutter",
     **dict.fromkeys(("CameraDriver", "Frame", "Readout"), "driver"),
-    "SampleStage": "sample_stage",
+    **dict.fromkeys(("SampleStage", "SlitHeight"), "sample_stage"),
     **dict.fromkeys(("Grating", "Spectrometer"), "spectrometer"),
 }
 __all__ = list(_HOMES)

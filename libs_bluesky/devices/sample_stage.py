@@ -1,6 +1,7 @@
-"""A stage that brings fresh spots of the sample under the laser."""
+"""Motors around the sample: a stage that brings fresh spots under the laser, and the slit's height."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 from ophyd import Component, Device, Signal
 
 from ..errors import InputError
+from ..schema import SLIT_HEIGHT
 from ..tomography.arguments import finite, positive
 from ..units import conversion_factor
 
@@ -120,6 +122,74 @@ class SampleStage(Device):
         self._latest_spot[raster] = spot
         self.spot.put(spot)
         self.shot.put(0)
+
+
+class SlitHeight:
+    """The height above the sample that a spectrometer's slit looks at, mm. A Bluesky device, moved by a motor.
+
+    The height is ``scale * (position - surface)``.
+
+    Parameters
+    ----------
+    motor
+        An ophyd positioner, in the length that its ``egu`` names, else in mm. It may move the lens, the
+        spectrometer, or the sample with the laser's focus.
+    surface
+        The motor's position in mm at which the slit looks at the sample's surface.
+    scale
+        Height gained for each mm that the motor moves. Negative if the height falls.
+    tolerance
+        A motor within this many mm of its target is recorded as on it, so that repeated shots have one height.
+    """
+
+    name, parent = SLIT_HEIGHT, None
+
+    def __init__(
+        self, motor: Any, *, surface: float = 0.0, scale: float = 1.0, tolerance: float = 0.02
+    ) -> None:
+        self.motor, self.tolerance, self._target = motor, tolerance, math.nan
+        self.surface, self.scale = finite(surface, "The surface in mm"), finite(scale, "The height's scale")
+        if not self.scale:
+            raise InputError("The height's scale must not be 0. It is 1 if the motor moves the slit's image.")
+
+    @property
+    def position(self) -> float:
+        """The present height, mm."""
+        found = self.scale * (self.motor.position * _mm(self.motor) - self.surface)
+        return (
+            self._target if abs(found - self._target) <= abs(self.scale) * self.tolerance else round(found, 3)
+        )
+
+    def check_value(self, height: float) -> None:
+        """Raise InputError unless the motor can reach ``height``, mm."""
+        try:
+            self.motor.check_value(self._motor_position(height))
+        except ValueError as error:
+            raise InputError(f"A height of {height:g} mm is out of reach: {error}") from error
+
+    def set(self, height: float) -> Any:
+        """Move to ``height``, mm, and return the move's status."""
+        self._target = float(height)
+        return self.motor.set(self._motor_position(height))
+
+    def stop(self, *, success: bool = False) -> None:
+        """Halt the motor. Unless ``success`` is True, its move fails."""
+        self.motor.stop(success=success)
+
+    def read(self) -> dict[str, Any]:
+        """Return the height as a reading."""
+        return {self.name: {"value": self.position, "timestamp": time.time()}}
+
+    def describe(self) -> dict[str, Any]:
+        """Return the data key of `read`."""
+        return {self.name: {"source": self.motor.name, "dtype": "number", "shape": [], "units": "mm"}}
+
+    def destroy(self) -> None:
+        """Disconnect."""
+        self.motor.destroy()
+
+    def _motor_position(self, height: float) -> float:
+        return (self.surface + height / self.scale) / _mm(self.motor)
 
 
 def _mm(motor: Any) -> float:

@@ -1,8 +1,9 @@
-"""Plans that take the frames for measuring a set-up's blur, defocus and surface."""
+"""Plans that take the frames for measuring a set-up's optics, and for calibrating it with lamps."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -14,15 +15,23 @@ from ..errors import InputError
 from ..tomography import Aperture
 from ..tomography.calibration.focus import Side, half_aperture
 from .arguments import Plan
-from .fixed_exposure import aperture_grid, gate_sweep
+from .fixed_exposure import aperture_grid, gate_sweep, window_sweep
 
 _NARROWING = 4
 
 
-def target_frames(rig: Instrument, delay: float, **exposure: Any) -> Plan:
-    """Take frames of a back-lit knife edge or pinhole. A laser shutter stays closed, and the stage still."""
+def target_frames(
+    rig: Instrument, delay: float | None = None, window: float | None = None, **exposure: Any
+) -> Plan:
+    """Take frames of a lamp, a ruler, a knife edge or a pinhole. A laser shutter stays closed, and the stage still.
+
+    ``delay`` in ns and the spectrometer's ``window`` in nm are by default as they are now. ``exposure`` takes the
+    keywords of `gate_sweep`, whose limits and dark frames hold here too.
+    """
+    sweep = gate_sweep if window is None else partial(window_sweep, windows=[window])
+    delays = [rig.iccd.gate.delay.get() if delay is None else delay]
     with nullcontext() if rig.shutter is None else rig.shutter.kept_closed():
-        return (yield from gate_sweep(rig, [delay], shots_per_spot=0, cleaning_shots=0, **exposure))
+        return (yield from sweep(rig, delays, shots_per_spot=0, cleaning_shots=0, **exposure))
 
 
 def can_halve(rig: Instrument) -> bool:

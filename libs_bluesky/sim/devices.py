@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from ophyd import Component, Staged
 
-from ..devices import ICCD, Frame, Gate, Instrument, Readout, Spectrometer
+from ..devices import ICCD, Frame, Gate, Instrument, Readout, SlitHeight, Spectrometer
 from ..devices.apertures import FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
 from ..errors import DeviceError
 from .ablation import Ablation
@@ -97,6 +97,7 @@ class SimICCD(ICCD):
     ) -> None:
         self.scene, self.aperture, self.frame_time = scene, aperture, frame_time
         self.spectrometer: Spectrometer | None = None
+        self.slit_height: SlitHeight | None = None
         self.intensifier_on = False
         self._hardware_gain = self._pulse_time = 0.0
         self._stopping = False
@@ -148,6 +149,8 @@ class SimICCD(ICCD):
         if self.spectrometer is not None:
             dispersed["wavelengths"] = self.spectrometer._calibration()
             dispersed["instrument_width"] = self.spectrometer.instrument_width.get()
+        if self.slit_height is not None:
+            dispersed["slit_height"] = self.slit_height.position
         return self.scene.expose(
             Exposure(
                 delay=self.gate.delay.get(),

@@ -22,6 +22,10 @@ def simulated_instrument(
     pixels: int = 128,
     frame_time: float = 0.0,
     sample_stage: bool = False,
+    height_motor: bool = False,
+    brightness: float = 1.0,
+    wander: float = 0.015,
+    flicker: float = 0.03,
 ) -> "SimulatedInstrument":
     """Return simulated devices that look at one plume.
 
@@ -47,6 +51,13 @@ def simulated_instrument(
     sample_stage
         Add a sample stage, a laser shutter, a pulse-energy meter and bursts. Each shot then deepens a crater
         that dims the plume.
+    height_motor
+        Add a motor that moves a spectrometer's slit up and down the plume, whose centre is 1 mm above the sample.
+    brightness
+        A factor on the plume's light. At 1e-4 the brightest pixel of the default sweep gets about one photoelectron.
+    wander, flicker
+        How the plume varies from shot to shot, as one standard deviation: its axis in mm, and its
+        brightness as a share.
 
     Examples
     --------
@@ -56,10 +67,12 @@ def simulated_instrument(
     (128, 3)
     """
     # Imported here so that the scene can be rendered without ophyd.
-    from ..devices import Grating, IntensifierLimits, LaserShutter, SampleStage
+    from ophyd import SoftPositioner
+
+    from ..devices import Grating, IntensifierLimits, LaserShutter, SampleStage, SlitHeight
     from .ablation import Ablation
     from .devices import SimICCD, SimSpectrometer, SimulatedInstrument
-    from .scene import Scene
+    from .scene import CENTER_HEIGHT, Scene
 
     if name not in SIMULATED:
         raise InputError(
@@ -71,8 +84,9 @@ def simulated_instrument(
         raise InputError(f"The seed must not be negative, as {seed} is.")
     spectral = name == "sim-spectrometer"
     make_scene = {"sim": Scene.imaging, "sim-table": Scene.on_table}.get(name, Scene.spectroscopic)
+    light = {"brightness": brightness, "wander": wander, "flicker": flicker}
     iccd = SimICCD(
-        scene=make_scene(pixels=pixels, seed=seed, jitter=jitter, noise=noise, flat=flat),
+        scene=make_scene(pixels=pixels, seed=seed, jitter=jitter, noise=noise, flat=flat, **light),
         aperture=_aperture(aperture or ("slit" if spectral else "iris")),
         limits=IntensifierLimits(max_gain=100, max_gate_width=1e5, min_gate_delay=-1e3, max_gate_delay=1e6),
         gain=50,
@@ -94,6 +108,9 @@ def simulated_instrument(
             sample.x, sample.y, area=((0, 10), (0, 10)), pitch=0.5, shots_per_spot=5
         )
         rig.shutter, rig.records = LaserShutter(sample.blade), (sample.energy,)
+    if height_motor and spectral:
+        motor = SoftPositioner(name="height_motor", init_pos=CENTER_HEIGHT, egu="mm", limits=(-1, 10))
+        rig.slit_height = iccd.slit_height = SlitHeight(motor)
     return rig
 
 

@@ -98,18 +98,29 @@ COPPER = (
     (578.213, 1.65e6, 2, 3.785898, 0.02),
 )
 _H_ALPHA = 656.282
+FILTER = 521.8  # nm, the middle of the built-in filter
 
 # These put the built-in instruments' default sweeps well inside the camera's range.
 _FILTERED_SCALE = 1.7e-3
 _SPECTRAL_SCALE = 1.7e-3
 _HYDROGEN = 4e8
 _CONTINUUM = 4e3
+# A pixel takes 52 µm by 50 µm by 0.07 nm, and a tenth of its photons gives an electron.
+_RESPONSE = 0.1 * 52e-6 * 50e-6 * 0.07 * 1e-9 / 1.986446e-16  # the last is hc in J nm
 
 
-def filtered_emission(plume: Plume, rho: Array, t: float) -> Array:
-    """Return the emission that passes a filter around Cu I 521.8 nm."""
-    _, rate, weight, energy, _ = COPPER[3]
-    return _FILTERED_SCALE * rate * weight * _copper_population(plume, rho, t, energy)
+def photoelectron_rate(radiance: Array, wavelength: Array) -> Array:
+    """Return the photoelectrons per pixel, sr and ns of a radiance in W/m²/sr/nm. The detector counts photons."""
+    return _RESPONSE * radiance * wavelength
+
+
+def filtered_emission(plume: Plume, rho: Array, t: float, band: tuple[float, float] | None = None) -> Array:
+    """Return the emission of Cu I 521.8 nm alone, or of all that lies between the ends of ``band``, nm."""
+    lines = [COPPER[3]] if band is None else [line for line in COPPER if band[0] <= line[0] <= band[1]]
+    light = 0.0 if band is None else (band[1] - band[0]) * _continuum(plume, rho, t)
+    for _, rate, weight, energy, _ in lines:
+        light = light + rate * weight * _copper_population(plume, rho, t, energy)
+    return _FILTERED_SCALE * np.asarray(light)
 
 
 def spectral_emission(
@@ -129,13 +140,17 @@ def spectral_emission(
     hydrogen = _HYDROGEN * atoms * np.exp(-6.0 / (BOLTZMANN * temperature)) * density**0.3
     lines.append((_H_ALPHA, hydrogen, 1.098 * density**0.67965))
 
-    continuum = _CONTINUUM * density**2 * np.sqrt(1e4 / temperature) * np.exp(-8 * rho**4)
-    emission = np.tile(continuum, (len(wavelengths), 1))
+    emission = np.tile(_continuum(plume, rho, t), (len(wavelengths), 1))
     for center, strength, stark_width in lines:
         detuning = (wavelengths - center)[:, None]
         if np.abs(detuning).min() < 30:
             emission += strength * voigt_profile(detuning, instrument_width / FWHM_PER_SIGMA, stark_width / 2)
     return _SPECTRAL_SCALE * emission
+
+
+def _continuum(plume: Plume, rho: Array, t: float) -> Array:
+    density = plume.electron_density(rho, t) / 1e17
+    return _CONTINUUM * density**2 * np.sqrt(1e4 / plume.temperature(rho, t)) * np.exp(-8 * rho**4)
 
 
 def _copper_population(plume: Plume, rho: Array, t: float, energy: float) -> Array:

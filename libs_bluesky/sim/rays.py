@@ -36,10 +36,10 @@ def image(plume: Plume, t: float, emission: Array, rays: Array, y: Array, z: Arr
     return light.astype(np.float64)
 
 
-def spectrum(plume: Plume, t: float, emission: Array, rays: Array, y: Array) -> Array:
-    """Return the light ``[wavelength, y]`` along a slit on the optical axis."""
+def spectrum(plume: Plume, t: float, emission: Array, rays: Array, y: Array, z: float = 0.0) -> Array:
+    """Return the light ``[wavelength, y]`` along a slit that is ``z`` mm above the optical axis."""
     response = np.zeros((len(y), len(NODES)))
-    for chord, weight in _trace(plume, t, rays, y, np.zeros(1)):
+    for chord, weight in _trace(plume, t, rays, y, np.array([z])):
         response += weight * _chord_matrix().take(chord[0], axis=0, mode="clip")
     return emission @ response.T
 

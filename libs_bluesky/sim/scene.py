@@ -1,7 +1,7 @@
 """Renders the frames of a camera that looks at the plume, and keeps the truth behind each. Needs no ophyd."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
+from ..options.values import Fraction, Positive, Width, check
 from ..schema import CameraSetup, Orientation, RecordedOptics
-from . import rays, sensor, tracer
+from . import lamps, rays, sensor, tracer
 from .plume import EDGE, Array, Plume, filtered_emission, gate_quadrature, spectral_emission
 
 _PITCH = 0.026
 _FIELD = 128 * 0.052  # mm across the plume, whatever the number of pixels
 _SHOTS_KEPT = 10_000
 _GROUND = -1.675  # mm above the optical axis
-_LAMP = 100.0  # photoelectrons per pixel and ns
-_EDGE_ANGLE = np.radians(5)
+CENTER_HEIGHT = 1.0  # mm from the sample to the centre of the plume that a spectrometer sees
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +37,8 @@ class Exposure:
         False while the intensifier is off.
     brightness
         A factor on the plume's emission, from the pulse's energy and the crater. 0: the laser is shuttered.
+    slit_height
+        Of a spectrometer's slit above the sample, mm.
     """
 
     delay: float
@@ -51,6 +53,7 @@ class Exposure:
     instrument_width: float = 0.22
     lit: bool = True
     brightness: float = 1.0
+    slit_height: float = CENTER_HEIGHT
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class Shot:
         Of the oriented frame.
     table
         The sample, blur and defocus that the plume is seen through, if any.
+    band
+        The ends of the filter's pass band in nm, if it is not the built-in filter.
     """
 
     exposure: Exposure
@@ -77,6 +82,12 @@ class Shot:
     y: Array
     binning: tuple[int, int]
     table: RecordedOptics | None = None
+    band: tuple[float, float] | None = None
+
+    @property
+    def slit(self) -> float:
+        """The slit's height above the optical axis, mm."""
+        return self.exposure.slit_height - CENTER_HEIGHT
 
     @property
     def center(self) -> float:
@@ -86,14 +97,14 @@ class Shot:
     def emissivity(self, r: ArrayLike) -> Array:
         """Return ``[row, r]`` in counts per mm per sr per ns of open gate, averaged over the gate."""
         r = np.atleast_1d(np.asarray(r, dtype=float))
-        total = self._over_gate(r, 0.0 if self.spectral else self.rows[:, None])
+        total = self._over_gate(r, self.slit if self.spectral else self.rows[:, None])
         if self.plume.ground is not None:
             total = total * (self.rows[:, None] > self.plume.ground)
         counts = sensor.counts_per_photoelectron(self.exposure.gain) * self.binning[1]
         return _binned(total, (self.binning[0], 1)) * counts / self.exposure.width
 
     def temperature(self, r: ArrayLike, height: float = 0.0) -> Array:
-        """Return the temperature in the middle of the gate, K."""
+        """Return the temperature in the middle of the gate, K. ``height`` counts from the slit, if there is one."""
         return self.plume.temperature(*self._at_mid_gate(r, height))
 
     def electron_density(self, r: ArrayLike, height: float = 0.0) -> Array:
@@ -109,7 +120,7 @@ class Shot:
         for t, weight in gate_quadrature(self.exposure.delay, self.exposure.width):
             table = weight * self._emission(rays.NODES, t)
             if self.spectral:
-                light += rays.spectrum(self.plume, t, table, bundle, y)
+                light += rays.spectrum(self.plume, t, table, bundle, y, self.slit)
             else:
                 light += _pixel_mean(rays.image(self.plume, t, table, bundle, y, _padded(self.rows)))
         return np.maximum(_pixel_mean(light.T).T, 0) * self.exposure.accumulations
@@ -140,11 +151,11 @@ class Shot:
         if self.spectral:
             width = self.exposure.instrument_width
             return self.brightness * spectral_emission(self.plume, rho, t, self.rows, width)
-        return self.brightness * filtered_emission(self.plume, rho, t)
+        return self.brightness * filtered_emission(self.plume, rho, t, self.band)
 
     def _at_mid_gate(self, r: ArrayLike, height: float) -> tuple[Array, float]:
         t = max(self.exposure.delay + self.exposure.width / 2, 0)
-        return self.plume.scaled_radius(np.asarray(r, dtype=float), height, t), t
+        return self.plume.scaled_radius(np.asarray(r, dtype=float), height + self.slit, t), t
 
 
 class Scene:
@@ -156,6 +167,10 @@ class Scene:
         Of the sensor, as the camera gives it.
     jitter
         Whether the plume's brightness, size and place vary from shot to shot.
+    brightness
+        A factor on the plume's light. A small one starves the frames.
+    wander, flicker
+        With ``jitter``, one standard deviation of the axis's place in mm, and of the brightness as a share.
     noise
         Whether frames have shot noise and read noise.
     flat
@@ -168,7 +183,11 @@ class Scene:
     shots
         The truth behind the latest lit frames, oldest first.
     target
-        What stands at the plume's place: the ``"plume"``, or a back-lit ``"edge"`` or ``"pinhole"`` in focus.
+        What stands at the plume's place: the ``"plume"``, or one of the sources of `lamps`.
+    lamp
+        The elements of the ``"arc"``.
+    band
+        Returns the ends of the filter's pass band in nm, for an image. None: only Cu I 521.8 nm passes.
     open_half
         ``"left"`` or ``"right"`` while a card covers the aperture's other half.
     """
@@ -181,13 +200,20 @@ class Scene:
         spectral: bool,
         seed: int | None = None,
         jitter: bool = True,
+        brightness: float = 1.0,
+        wander: float = 0.015,
+        flicker: float = 0.03,
         noise: bool = True,
         flat: bool = False,
         table: RecordedOptics | None = None,
     ) -> None:
         self.plume, self.sensor, self.spectral = plume, shape, spectral
         self.jitter, self.noise, self.table = jitter, noise, table
-        self.target: Literal["plume", "edge", "pinhole"] = "plume"
+        self.brightness = check(Positive, brightness, "brightness")
+        self.wander, self.flicker = check(Width, wander, "wander"), check(Fraction, flicker, "flicker")
+        self.target: lamps.Target = "plume"
+        self.lamp = "Hg,Ar"
+        self.band: Callable[[], tuple[float, float] | None] = lambda: None
         self.open_half: Literal["left", "right"] | None = None
         self.sensitivity = sensor.sensitivity(shape) if flat else None
         self.shots: deque[Shot] = deque(maxlen=_SHOTS_KEPT)
@@ -234,7 +260,8 @@ class Scene:
         electrons = np.pad(np.zeros(self.sensor)[region], margin)
         is_open = exposure.lit and exposure.width > 0
         if is_open and self.target != "plume":
-            electrons = self._back_lit(region, margin) * _LAMP * exposure.width * exposure.accumulations
+            rate = self.setup.orientation.apply(self._target_light(exposure, region, margin))
+            electrons = rate * exposure.width * exposure.accumulations
         elif is_open and exposure.brightness > 0:
             shot = self._fire(exposure, region)
             electrons = self.setup.orientation.apply(shot.photoelectrons(margin))
@@ -248,15 +275,27 @@ class Scene:
             signal = sensor.amplified(_binned(electrons * response, exposure.binning), rng)
         return sensor.digitize(signal, exposure.gain, exposure.accumulations, rng)
 
-    def _back_lit(self, region: tuple[slice, ...], margin: int) -> Array:
-        """Return how much of each pixel the target leaves open."""
-        rows, columns = (
+    def _target_light(self, exposure: Exposure, region: tuple[slice, ...], margin: int) -> Array:
+        """Return the photoelectrons per ns from a lamp, in the oriented frame."""
+        rows, columns = [
             np.arange(part.start - margin, part.stop + margin) - size // 2
             for part, size in zip(region, self.sensor, strict=True)
-        )
-        if self.target == "pinhole":
-            return 4 * np.outer(*(_pixel_mean(np.pad(each == 0, 1)) for each in (rows, columns)))
-        return np.clip(columns - np.tan(_EDGE_ANGLE) * rows[:, None], 0, 1)
+        ][:: -1 if self.spectral else 1]
+        if self.target not in ("arc", "standard"):
+            return lamps.back_lit(self.target, rows, columns, _PITCH / self.setup.magnification)
+        wavelengths = self._wavelengths(exposure, region)[:, None] if self.spectral else None
+        if self.target == "standard":
+            light = lamps.standard_lamp(wavelengths, rays.ray_bundle(exposure.aperture)[:, 2].sum())
+        elif wavelengths is None:
+            raise InputError("A line lamp needs a spectrometer. Rehearse with sim-spectrometer.")
+        else:
+            light = lamps.arc_lamp(self.lamp, wavelengths, exposure.instrument_width)
+        return np.broadcast_to(light, (len(rows), len(columns)))
+
+    def _wavelengths(self, exposure: Exposure, region: tuple[slice, ...]) -> Array:
+        if exposure.wavelengths is None or len(exposure.wavelengths) != self.sensor[1]:
+            raise InputError(f"A spectrometer frame needs {self.sensor[1]} wavelengths.")
+        return np.array(exposure.wavelengths[region[1]], float)
 
     def _region(self, exposure: Exposure) -> tuple[slice, ...]:
         region = []
@@ -271,21 +310,29 @@ class Scene:
 
     def _fire(self, exposure: Exposure, region: tuple[slice, ...]) -> Shot:
         # One plume stands for all the accumulated shots, with the scatter of their mean.
-        brightness, size, shift = self._jitter_rng.normal(0, (0.03, 0.01, 0.015)) * (
+        brightness, size, shift = self._jitter_rng.normal(0, (self.flicker, 0.01, self.wander)) * (
             self.jitter / np.sqrt(exposure.accumulations)
         )
         pixel = _PITCH / self.setup.magnification
         rows, columns = ((np.arange(n) - (n - 1) / 2) * pixel for n in self.sensor)
         rows, columns, binning = rows[region[0]], columns[region[1]], exposure.binning
         if self.spectral:
-            if exposure.wavelengths is None or len(exposure.wavelengths) != self.sensor[1]:
-                raise InputError(f"A spectrometer frame needs {self.sensor[1]} wavelengths.")
-            rows, columns, binning = np.array(exposure.wavelengths[region[1]], float), rows, binning[::-1]
+            rows, columns, binning = self._wavelengths(exposure, region), rows, binning[::-1]
         plume = replace(self.plume, size=self.plume.size * (1 + size))
         if self.open_half:
             exposure = replace(exposure, aperture={**exposure.aperture, "open_half": self.open_half})
-        brightness = (1 + brightness) * exposure.brightness
-        return Shot(exposure, plume, brightness, self.spectral, rows, columns - shift, binning, self.table)
+        brightness = max(1 + brightness, 0) * exposure.brightness * self.brightness
+        return Shot(
+            exposure,
+            plume,
+            brightness,
+            self.spectral,
+            rows,
+            columns - shift,
+            binning,
+            self.table,
+            self.band(),
+        )
 
 
 def _edges(centers: Array, margin: int) -> Array:
