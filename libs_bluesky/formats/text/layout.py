@@ -112,7 +112,7 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
     known = np.flatnonzero(np.isfinite(values[0]))
     if guess and 2 * len(known) > len(labels) and not (all(labels) and axis_kind(labels[0])):
         # The corner may hold any number.
-        inner = values[:3, max(known[0], 1) : known[-1] + 1]
+        inner = values[:3, known[known > 0]]
         cornered = known[0] > 0 and (table.has_words or axes.runs_one_way(values[1:, 0]))
         if axes.has_axis_row(inner, cornered=cornered) or (table.has_words and axes.counts_up(values[0])):
             numbers = values[0].astype(np.float64)

@@ -187,7 +187,7 @@ class Sheet:
         if not self.blocks and not self.footer:
             raise InputError("it is empty.")
         if not self.blocks:
-            raise InputError(
+            raise next(iter(self._spoilt.values()), None) or InputError(
                 f"it holds no table of numbers: every line has text, like {self.footer[-1][:60]!r}."
             )
         if self._open and self._last_lines[-1] and (mark := self.dialect.delimiter) in (",", ";"):
@@ -353,7 +353,7 @@ class _WordColumns:
         if not (picked := _typical_rows(texts)):
             return None
         sample = [texts[n] for n in picked]
-        spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d", line) for line in sample)
+        spaced = all(re.match(r"\s*-?[\d.]+(,\d+)? +-?\d[^\s,]*(,\d+)?(\s|$)", line) for line in sample)
         dialect = Dialect(None if (mark := find_delimiter(sample)) == "," and spaced else mark)
         # A remark may be a number, too.
         titles = (title for line in heads for title in enumerate(title_cells(line, dialect)))
