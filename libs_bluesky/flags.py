@@ -40,6 +40,8 @@ FLAGS_BY_SOURCE = {
         "no_dark": "No dark frame fits this frame, so at most the camera's nominal bias was subtracted.",
         "dark_mismatch": "The dark frames were taken with another gain or number of accumulations.",
         "flat_unused": "The flat field does not fit this frame and was not applied.",
+        "not_calibrated": "None of the calibrations is for this frame's spectral window, so none was applied.",
+        "calibration_mismatch": "The gain, slit or aperture is not the calibration's, so values may be wrong.",
         "no_aperture": "No aperture was recorded, so neither its blur nor its throughput was allowed for.",
         "unknown_gate": "A gate width is unknown, so the values could not be put per ns of open gate.",
         "gain_changed": "The gain differs from the first frame's, so their values do not compare.",

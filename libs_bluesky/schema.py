@@ -25,6 +25,7 @@ class Stream(StrEnum):
     PRIMARY = "primary"
     DARK = "dark"
     FLAT = "flat"
+    CALIBRATION = "calibration"
     TRIAL = "trial"
     CLEANING = "cleaning"
     TALLY = "tally"
@@ -39,10 +40,20 @@ class Suffix(StrEnum):
     GAIN = "_gain"
     ACCUMULATIONS = "_accumulations"
     FLAT = "_flat"
+    CALIBRATION = "_calibration"
     SETUP = "_setup"
     GEOMETRY = "_geometry"
     WAVELENGTHS = "_wavelengths"
     INSTRUMENT_WIDTH = "_instrument_width"
+
+
+def data_key(value: Any, source: str) -> dict[str, Any]:
+    """Return the description of a reading's ``value``, for a descriptor."""
+    described: dict[str, Any] = {"source": source, "shape": list(np.shape(value))}
+    if isinstance(value, str):
+        return described | {"dtype": "string"}
+    kind = "array" if np.ndim(value) else "integer" if isinstance(value, int) else "number"
+    return described | {"dtype": kind, "dtype_numpy": np.asarray(value).dtype.str}
 
 
 RAW_UID = "raw_uid"
@@ -146,7 +157,7 @@ class RecordedOptics(OpticalOptions):
 
 
 _OF_THE_SAMPLE = ("edge_distance", "reflectance", "height")
-_OPTIONAL = ("reconstruction", "table", "skipped_rows")
+_OPTIONAL = ("reconstruction", "table", "skipped_rows", "skipped_columns")
 
 
 class CameraSetup(CameraOptions, PlumeOptions):
@@ -167,8 +178,8 @@ class CameraSetup(CameraOptions, PlumeOptions):
     table
         The optics. In a run, their rows and kernel count in the frames' pixels. For a rig they count in the
         pixels of the whole unbinned sensor, until `read_out` converts them.
-    skipped_rows
-        How many of the sensor's unbinned rows come before the oriented frame's first.
+    skipped_rows, skipped_columns
+        How many of the sensor's unbinned rows and columns come before the oriented frame's first.
     """
 
     orientation: Orientation = Orientation()
@@ -176,6 +187,7 @@ class CameraSetup(CameraOptions, PlumeOptions):
     reconstruction: dict[str, Any] = Field(default_factory=dict)
     table: RecordedOptics = RecordedOptics()
     skipped_rows: int = 0
+    skipped_columns: int = 0
 
     @model_serializer(mode="wrap")
     def _without_empty_parts(self, dump: Any) -> Any:
@@ -183,14 +195,24 @@ class CameraSetup(CameraOptions, PlumeOptions):
         return {name: value for name, value in dump(self).items() if value or name not in _OPTIONAL}
 
     @property
+    def oriented_binning(self) -> Pair:
+        """Unbinned pixels in an oriented frame's row, and in its column."""
+        return self.binning[::-1] if self.orientation.transpose else self.binning
+
+    @property
+    def skipped(self) -> Pair:
+        """The unbinned pixel at which the oriented frame starts."""
+        return self.skipped_rows, self.skipped_columns
+
+    @property
     def pixel_size(self) -> float | None:
         """Width of an oriented column at the plume, mm."""
-        return self._at_plume(self.binning[0 if self.orientation.transpose else 1])
+        return self._at_plume(self.oriented_binning[1])
 
     @property
     def row_size(self) -> float | None:
         """Height of an oriented row at the plume, mm."""
-        return self._at_plume(self.binning[1 if self.orientation.transpose else 0])
+        return self._at_plume(self.oriented_binning[0])
 
     def read_out(self, binning: Pair, shape: Pair, sensor: Pair | None = None, start: Pair = (0, 0)) -> Self:
         """Return a rig's set-up for frames of one binning and region, with its optics in their pixels.
@@ -210,21 +232,21 @@ class CameraSetup(CameraOptions, PlumeOptions):
         """
         table, axis = self.table, int(self.orientation.transpose)
         changes: dict[str, Any] = {"surface_error": table.surface_error / binning[axis]}
-        skipped = start[axis]
-        if self.orientation.flip_rows:
-            skipped = 0 if sensor is None else sensor[axis] - skipped - shape[axis] * binning[axis]
+        after = (0, 0) if sensor is None else np.subtract(sensor, start) - np.multiply(shape, binning)
+        skipped = int((after if self.orientation.flip_rows else start)[axis])
+        columns = int((after if self.orientation.flip_columns else start)[1 - axis])
         if isinstance(table.surface, float):
             changes["surface"] = float((table.surface - skipped + 0.5) / binning[axis] - 0.5)
         if isinstance(table.blur, dict) and max(binning) > 1:
             kernel = unpacked(table.blur)
-            rows, columns = map(_binning_weights, kernel.shape, binning)
-            changes["blur"] = packed(rows @ kernel @ columns.T)
+            down, across = map(_binning_weights, kernel.shape, binning)
+            changes["blur"] = packed(down @ kernel @ across.T)
         update = {"binning": tuple(map(int, binning)), "table": table.model_copy(update=changes)}
-        return self.model_copy(update=update | {"skipped_rows": int(skipped)})
+        return self.model_copy(update=update | {"skipped_rows": skipped, "skipped_columns": columns})
 
     def sensor_row(self, row: float) -> float:
         """Return a frame's oriented ``row`` as an instrument file counts it, on the whole unbinned sensor."""
-        return (row + 0.5) * self.binning[int(self.orientation.transpose)] - 0.5 + self.skipped_rows
+        return (row + 0.5) * self.oriented_binning[0] - 0.5 + self.skipped_rows
 
     def _at_plume(self, binning: int) -> float | None:
         return None if self.pixel_pitch is None else self.pixel_pitch * binning / self.magnification

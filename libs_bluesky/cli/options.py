@@ -136,6 +136,16 @@ class OpticsOptions(FrameOptions):
         return given | ({"noise": noise} if noise else {})
 
 
+class CalibrationOptions(Model):
+    calibration: Annotated[
+        v.Files | None,
+        Option(
+            "From libs-bluesky calibrate: an .npz file for each window, in place of the run's or the instrument's.",
+            none="none",
+        ),
+    ] = None
+
+
 class LineOptions(LineFitOptions):
     """Those that a single spectrum takes."""
 

@@ -37,6 +37,8 @@ class Instrument:
         Gate width of a sweep that names none: in ns, or as a part of the delay.
     windows
         Centre wavelengths of a sweep over windows that names none, nm.
+    calibrations
+        One `libs_bluesky.calibration.Calibration` for each spectral window. Each sweep's run keeps them.
     """
 
     iccd: ICCD
@@ -52,6 +54,7 @@ class Instrument:
     width: float | None = None
     width_fraction: float | None = None
     windows: tuple[float, ...] = ()
+    calibrations: tuple[Any, ...] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -13,9 +13,10 @@ import event_model
 import numpy as np
 from numpy.typing import NDArray
 
+from ..calibration.stored import Calibration, CalibrationRecord
 from ..errors import InputError
 from ..flags import RunFlag
-from ..schema import SLIT_HEIGHT, CameraSetup, Orientation, Stream, Suffix
+from ..schema import SLIT_HEIGHT, CameraSetup, Orientation, Stream, Suffix, data_key
 from ..tomography import Aperture
 from ..tomography.optics.apertures import aperture_to_json
 from .series import Series
@@ -56,7 +57,7 @@ def recorded_setup(series: Series, base: CameraSetup | None = None, rows: str | 
 
 @dataclass(frozen=True)
 class FileRun:
-    """Everything that an imported run holds."""
+    """Everything that an imported run holds. ``chosen`` says which of the ``calibrations`` serves each file."""
 
     series: Series
     setup: CameraSetup
@@ -64,6 +65,8 @@ class FileRun:
     dark: Series | None = None
     flat: Series | None = None
     instrument_width: float | None = None
+    calibrations: tuple[Calibration, ...] = ()
+    chosen: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         region = self.series.region
@@ -116,6 +119,11 @@ class FileRun:
         selection = {name: value for name, value in asdict(first.selection).items() if value}
         exposures = {name: values.tolist() for name, values in self.series.exposures.items()}
         optics = [self.setup.model_dump(), self.aperture and self.aperture.to_dict(), self.instrument_width]
+        if self.calibrations:
+            optics += [
+                self.chosen,
+                [hashlib.sha256(each.to_bytes()).hexdigest() for each in self.calibrations],
+            ]
         single = len(self.series.parts) == 1
         return {
             "name": first.path.name if single else first.path.resolve().parent.name,
@@ -141,17 +149,25 @@ class FileRun:
             start["motors"] = [SLIT_HEIGHT]
         run = event_model.compose_run(metadata=start, validate=False)
         yield "start", run.start_doc
+        if self.calibrations:
+            yield from self._stream(
+                run, Stream.CALIBRATION, iter([CalibrationRecord(self.calibrations).data])
+            )
         if self.flat is not None:
             flat = flat_field(self.flat, (self.setup.bias or 0.0) if self.dark is None else _mean(self.dark))
             yield from self._stream(run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: flat}]))
         if self.dark is not None:
-            yield from self._stream(run, Stream.DARK, compress(self._readings(self.dark), _taken(self.dark)))
+            yield from self._stream(run, Stream.DARK, self._dark_readings(self.dark))
         yield from self._stream(run, Stream.PRIMARY, self._primary_readings())
         yield "stop", run.compose_stop(validate=False)
 
-    def _readings(self, series: Series) -> Iterator[dict[str, Any]]:
-        # A dark file that does not give its accumulations is taken to match the frames.
-        usual = np.nan_to_num(self.series.exposures["accumulations"][0], nan=1) if series is self.dark else 1
+    def _dark_readings(self, dark: Series) -> Iterator[dict[str, Any]]:
+        # A dark file that does not give its accumulations is taken to match the frames, whichever they have.
+        lit = np.nan_to_num(self.series.exposures["accumulations"], nan=1).tolist()
+        for usual in dict.fromkeys(lit if np.isnan(dark.exposures["accumulations"]).all() else lit[:1]):
+            yield from compress(self._readings(dark, usual), _taken(dark))
+
+    def _readings(self, series: Series, usual: float = 1) -> Iterator[dict[str, Any]]:
         accumulations = np.nan_to_num(series.exposures["accumulations"], nan=usual)
         dtype = series.dtype
         for index, frame in enumerate(series.frames()):
@@ -167,7 +183,10 @@ class FileRun:
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
         shared = {"aperture" + Suffix.GEOMETRY: aperture_to_json(self.aperture)}
         frames = zip(self._readings(self.series), self._flags(), self._wavelengths(), strict=True)
+        files = [place for place, part in enumerate(self.series.parts) for _ in range(part.count)]
         for index, (data, flags, wavelengths) in enumerate(frames):
+            if self.chosen:
+                data[_CAMERA + Suffix.CALIBRATION] = self.chosen[files[index]]
             if "height" in self.series.exposures:
                 data[SLIT_HEIGHT] = float(self.series.exposures["height"][index])
             data[f"{_CAMERA}_flags"] = flags
@@ -234,12 +253,8 @@ def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.fl
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:
-    described: dict[str, Any] = {"source": "file", "shape": list(np.shape(value))}
-    if isinstance(value, str):
-        return described | {"dtype": "string"}
-    kind = "array" if np.ndim(value) else "integer" if isinstance(value, int) else "number"
     units = next(({"units": unit} for suffix, unit in _UNITS.items() if key.endswith(suffix)), {})
-    return described | {"dtype": kind, "dtype_numpy": np.asarray(value).dtype.str} | units
+    return data_key(value, "file") | units
 
 
 def _mean(series: Series) -> NDArray[np.float64]:

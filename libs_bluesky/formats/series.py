@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from ..diagnostics.lines import vacuum_to_air
 from ..errors import InputError
 from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
@@ -22,13 +23,17 @@ _KEPT_BYTES = 2**27
 
 @dataclass(frozen=True)
 class Selection(Hints):
-    """Which frames of a file are meant. None: the first region, whole."""
+    """Which frames of a file are meant. None: the first region, whole. ``vacuum``: so are its wavelengths."""
 
     region: int | None = None
     crop: Crop | None = None
+    vacuum: bool = False
 
     def region_of(self, recording: Recording) -> Region:
         region = recording.region(self.region)
+        converted = any(note.endswith("converted to air.") for note in recording.notes)
+        if self.vacuum and region.wavelengths is not None and not converted:
+            region = replace(region, wavelengths=np.vectorize(vacuum_to_air)(region.wavelengths))
         return region if self.crop is None else region.cropped(self.crop)
 
 
@@ -235,9 +240,11 @@ def _spread(values: Sequence[float], counts: list[int], name: str, *, per_file: 
     if len(values) in (1, total):
         return np.resize(array, total)
     files = f" in {len(counts)} files" * (len(counts) > 1)
-    shots = total // len(values) if total % len(values) == 0 else 0
+    timed = name != "accumulations"
+    shots = total // len(values) if timed and total % len(values) == 0 else 0
     raise InputError(
-        f"{len(values)} gate {name}s were given for {total} frame(s){files}. Give one, or one for each frame"
+        f"{len(values)} {f'gate {name}s' if timed else name} were given for {total} frame(s){files}. "
+        "Give one, or one for each frame"
         + (" or file." if files else ".")
         + (f" If each was shot {shots} times in a row, add `shots={shots}`." if shots else "")
     )

@@ -50,6 +50,9 @@ class ReadingOptions(Model):
     channel: Annotated[
         Literal["red", "green", "blue"] | None, Option("Which colour of a colour picture to use.")
     ] = None
+    vacuum: Annotated[bool, Option("The file's wavelengths are in vacuum. They are converted to air.")] = (
+        False
+    )
 
     def keywords(self) -> dict[str, Any]:
         """Return the keywords of a ``Selection``."""
@@ -84,14 +87,26 @@ class SeriesOptions(Model):
         ),
     ] = None
     gain: Annotated[v.NonNegative | None, Option("The intensifier's gain setting.")] = None
-    accumulations: Annotated[v.Count | None, Field(le=2**31), Option("Gates summed in each frame.")] = None
+    accumulations: Annotated[
+        v.Counts | None, Option("Gates summed in a frame: one number, or one for each frame or file.")
+    ] = None
+    windows: Annotated[
+        v.Wavelengths | None,
+        Option(
+            "The centre wavelength, to choose among an instrument file's windows: one, or one for each file.",
+            spellings=("--windows", "--window"),
+        ),
+    ] = None
+    calibration: Annotated[
+        v.Files | None, Option("From libs-bluesky calibrate: one .npz file, or one for each file or window.")
+    ] = None
     dark: Annotated[Path | None, Option("A file of dark frames, or a folder of them.")] = None
     flat: Annotated[Path | None, Option("A file with a flat field.")] = None
     instrument: Annotated[
         Path | None, Option("An instrument file to take the optics from. Other options override it.")
     ] = None
 
-    def exposures(self) -> dict[str, list[float]]:
+    def exposures(self) -> dict[str, Any]:
         """Return the delays, widths, gain and accumulations that were given: one value, or one a frame."""
         if self.shots and self.delays is None:
             raise InputError("`shots=` goes with `delays=`.")
@@ -101,8 +116,8 @@ class SeriesOptions(Model):
                 raise InputError(f"`shots=` times the {name}s is more frames than a file may hold.")
             if len(times) > 1:
                 given[name] = [time for time in times for _ in range(self.shots or 1)]
-        numbers = {"gain": self.gain, "accumulations": self.accumulations}
-        return given | {name: [value] for name, value in numbers.items() if value is not None}
+        numbers = {"gain": None if self.gain is None else [self.gain], "accumulations": self.accumulations}
+        return given | {name: values for name, values in numbers.items() if values}
 
 
 APERTURE_SIZES = {

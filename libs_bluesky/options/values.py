@@ -13,11 +13,19 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+)
 from pydantic_core import core_schema
 
 from ..errors import InputError
-from ..units import parse_delays, parse_length, parse_time, parse_wavelength
+from ..units import parse_delays, parse_length, parse_time, parse_wavelength, split_list
 
 RECORDED = "recorded"
 """As an option's value: use what the run recorded."""
@@ -226,6 +234,14 @@ def _map(value: Any) -> Any:
     return value if isinstance(value, dict) else packed(array)
 
 
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, str | list | tuple) else [value]
+
+
+def _file_names(text: str) -> list[str]:
+    return [text] if Path(text).is_file() else [name.strip() for name in text.split(",") if name.strip()]
+
+
 def _without_f(text: str) -> str:
     return re.sub(r"^\s*[fF]\s*/", "", text)
 
@@ -248,6 +264,9 @@ Row = Annotated[Number, Field(ge=-1e6, le=1e6)]
 RowError = Annotated[Number, Field(ge=0, le=1e3)]
 Whole = Annotated[int, Text("N")]
 Count = Annotated[Whole, Field(gt=0)]
+Counts = Annotated[
+    list[Annotated[Count, Field(le=2**31)]], Text("N,...", split_list), BeforeValidator(_listed)
+]
 Binning = Annotated[tuple[Count, Count], Text("ROWSxCOLUMNS", _rows_and_columns)]
 
 Position = Annotated[_Finite, Text("LENGTH", parse_length, "25 mm")]
@@ -257,6 +276,8 @@ Time = Annotated[_Finite, Text("TIME", parse_time, "500 ns")]
 Duration = Annotated[Time, Field(gt=0)]
 Times = Annotated[list[float], Text("LIST", parse_delays)]
 Wavelength = Annotated[_Finite, Field(ge=0), Text("WAVELENGTH", parse_wavelength, "656.3 nm")]
+Wavelengths = Annotated[list[Wavelength], Text("WAVELENGTH,...", split_list)]
+Files = Annotated[list[str], Field(min_length=1), Text("FILE,...", _file_names), BeforeValidator(_listed)]
 
 Map = Annotated[dict[str, Any], PlainValidator(_map)]
 """A 2-D array, held `packed`; or the ``Path`` of a file that is still to be read."""

@@ -4,22 +4,26 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..calibration.nominal import SAME_WINDOW, fitted_wavelengths
+from ..calibration.stored import NEAR_WINDOW, calibrations_in, choose
 from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
 from ..formats.names import NamePattern, files_in, in_order
 from ..formats.reading import opened
 from ..formats.recording import EIGHT_BITS, GAMMA, LOSSY
-from ..formats.series import Selection, Series, load_series
+from ..formats.series import Part, Selection, Series, load_series
+from ..formats.sources import blaming
 from ..options.files import ApertureOptions, ReadingOptions, SeriesOptions
 from ..options.settings import OVERRIDES
 from ..processing.settings import Settings, warn_of_pixel_size
-from ..schema import CameraSetup, metadata_of
+from ..schema import CameraSetup, Orientation, metadata_of
 from ..store import RunSummary, Store
 from ..tomography import Aperture, aperture_from_dict
 from .stored import settings_of
@@ -38,6 +42,8 @@ class FileRuns:
         How the files are read, and how their frames were exposed.
     aperture
         The one that the frames were taken through. None: it does not matter.
+    lamp
+        The frames are for making a calibration. So none is applied, and the run says which pixels they cover.
     **settings
         Those of ``LiveReconstruction``. What describes the frames goes into each raw run, so that a replay
         needs no options. The rest is in the attribute ``settings``.
@@ -48,6 +54,8 @@ class FileRuns:
         reading: ReadingOptions,
         series: SeriesOptions,
         aperture: ApertureOptions | None = None,
+        *,
+        lamp: bool = False,
         **settings: Any,
     ) -> None:
         self._options = series
@@ -60,6 +68,18 @@ class FileRuns:
             {name: settings.pop(name) for name in {*OVERRIDES, "noise"} & {*settings}}
         )
         self.settings = Settings.of(settings, bias=self._described.bias)
+        named = series.calibration or (self._rig.calibrations if self._rig and not lamp else [])
+        self._lamp, self._calibration_files = lamp, [Path(name) for name in named]
+        self._calibrations = {
+            path: calibrations_in(path)[0] for path in dict.fromkeys(self._calibration_files)
+        }
+        if any(each.response is not None for each in self._calibrations.values()) and (
+            series.flat or self.settings.response
+        ):
+            raise InputError(
+                "The calibration holds the flat field and the spectral response already, and they must not be "
+                "divided out twice. Leave out `flat=` and `response=`."
+            )
 
     def files(self, path: Path) -> list[Path]:
         """Return the files that ``path`` stands for: itself, or those in it."""
@@ -76,10 +96,12 @@ class FileRuns:
 
         That is one run of each folder, and one of all the files if they come with delays or a pattern.
         """
-        ordered = in_order(paths)
+        listed = len(self._options.calibration or ()) > 1 or len(self._options.accumulations or ()) > 1
+        # Files with a calibration each are named one by one, so they keep the order in which they were typed.
+        ordered = list(paths) if listed or self._options.windows else in_order(paths)
         groups = [self.files(path) for path in ordered]
         files = [file for group in groups for file in group]
-        is_sweep = self._options.delays is not None or self._pattern is not None
+        is_sweep = listed or self._options.delays is not None or self._pattern is not None
         if join or (join is None and is_sweep and not any(path.is_dir() for path in paths)):
             if ordered != paths:
                 logger.warning("The files are taken in natural order: 2 comes before 10.")
@@ -91,12 +113,35 @@ class FileRuns:
         series = load_series(files, self._selection, self._pattern, self._exposures)
         for remark in series.notes:
             logger.warning("%s", remark)
-        rig = self._rig
-        setup = recorded_setup(series, rig.setup if rig else None, self._described.given().get("rows"))
-        setup = self._described.camera(self._read_out(setup, series) if rig else setup)
+        rig, calibrations = self._rig, tuple(self._calibrations.values())
+        base = rig.setup if rig else CameraSetup()
+        if not rig and calibrations and calibrations[0].camera:
+            base = CameraSetup(orientation=calibrations[0].camera.orientation)
+        elif not rig and self._lamp and series.region.frames.shape[0] == 1:
+            base = CameraSetup(orientation=Orientation(transpose=True))
+        calibrations = () if self._lamp else calibrations
+        if rig and rig.windows and not calibrations:
+            series = self._with_windows(series, rig, self._described.camera(recorded_setup(series, base)))
+        setup = recorded_setup(series, base, self._described.given().get("rows"))
+        setup = self._described.camera(
+            self._read_out(setup, series) if rig or calibrations or self._lamp else setup
+        )
+        shape = series.region.frames.shape[:: -1 if setup.orientation.transpose else 1]
+        for calibration in calibrations:
+            calibration.for_frames(shape, setup)  # refuses one that does not fit
+            setup = calibration.completed(setup)
         warn_of_pixel_size(setup, self._described.given())
         width = rig.instrument_width if rig else None
-        run = FileRun(series, setup, self._aperture, self._dark, self._flat, width)
+        run = FileRun(
+            series,
+            setup,
+            self._aperture,
+            self._dark,
+            self._flat,
+            width,
+            calibrations,
+            self._chosen(series) if calibrations else (),
+        )
         _warn_of_blank_frames(series)
         return run
 
@@ -130,6 +175,64 @@ class FileRuns:
             told = f"was already imported as scan {summary.scan_id} ({summary.uid[:8]}){outcome}"
             logger.warning("%s %s", run.series.name, told)
         return not same
+
+    def _chosen(self, series: Series) -> tuple[int, ...]:
+        """Return the index of each file's calibration: by its own wavelengths if it has any, or else by its place."""
+        files, calibrations, chosen = self._calibration_files, list(self._calibrations.values()), []
+        typed = self._options.calibration and len(files) == len(series.parts)
+        for place, part in enumerate(series.parts):
+            offered = [self._calibrations[files[place]]] if typed else calibrations
+            own = part.region.wavelengths
+            if own is None and len(offered) > 1:
+                raise InputError(
+                    f"{part.path} has no wavelengths by which to choose among {len(files)} calibrations. Give "
+                    f"`calibration=` one file, or one for each of the {len(series.parts)} files."
+                )
+            with blaming(part.path):
+                found = [
+                    choose(offered, axis) for axis in ([None] if own is None else np.unique(own, axis=0))
+                ]
+            # A file of several windows leaves the choice to each frame.
+            chosen.append(
+                next(n for n, each in enumerate(calibrations) if each is found[0]) if len(found) == 1 else -1
+            )
+        return () if -1 in chosen else tuple(chosen)
+
+    def _with_windows(self, series: Series, rig: RigOptics, setup: CameraSetup) -> Series:
+        """Give each file the wavelengths that the instrument file has for its window."""
+        typed, axis = self._options.windows or [None], int(setup.orientation.transpose)
+        if len(typed) not in (1, len(series.parts)):
+            raise InputError(
+                f"`windows=` has {len(typed)} values for {len(series.parts)} files. Give one, or one each."
+            )
+        region, binning = series.region, setup.binning[axis]
+        first, count = region.corner[axis], region.frames.shape[axis]
+        pixels = (region.whole or region.frames.shape)[axis] * binning
+        axes = {
+            center: fitted_wavelengths(points, pixels)
+            .reshape(-1, binning)
+            .mean(axis=1)[first : first + count]
+            for center, points in rig.windows.items()
+        }
+
+        def calibrated(part: Part, center: float | None) -> Part:
+            own = part.region.wavelengths
+            if center is not None:
+                fitting = [each for each in axes if abs(each - center) <= SAME_WINDOW]
+            else:
+                near = NEAR_WINDOW * (np.inf if own is None else np.ptp(own[0]))
+                fitting = [each for each in axes if own is None or np.abs(own - axes[each]).max() < near]
+            if len(fitting) == 1:
+                return replace(
+                    part, region=replace(part.region, dispersion=axis, wavelengths=axes[fitting[0]][None])
+                )
+            problem = f"{part.path}: the instrument file has windows at {', '.join(f'{each:g}' for each in axes)} nm"
+            if center is not None:
+                raise InputError(f"{problem}, and not one at {center:g} nm.")
+            logger.warning("%s, and none is used. Choose one with `windows=`.", problem)
+            return part
+
+        return replace(series, parts=list(map(calibrated, series.parts, cycle(typed))))
 
     def _read_out(self, setup: CameraSetup, series: Series) -> CameraSetup:
         """Bring an instrument's optics, which count the whole sensor's pixels, to those of the files."""

@@ -11,6 +11,7 @@ import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, IllegalMessageSequence, separate_devices
 
 from .. import shutdown
+from ..calibration.stored import CalibrationRecord
 from ..devices.interlock import State
 from ..devices.threaded import ThreadedDevice
 from ..errors import DeviceError, InputError, LibsError
@@ -149,6 +150,11 @@ class Sweep:
         self.spots.check_fit(self.frames, int(accumulations))
         if self.iccd is not None:
             self.iccd.flat.get()  # refuses one of the wrong shape
+            setup = self.iccd.camera_setup
+            for calibration in self.rig.calibrations:
+                calibration.for_frames(
+                    self.iccd.readout.shape[:: -1 if setup.orientation.transpose else 1], setup
+                )
         elif self.darks and self.rig.shutter is None:
             self.darks = self.args["darks"] = 0
             logger.warning(
@@ -185,6 +191,11 @@ class Sweep:
             if self.iccd is not None and self.iccd.has_flat:
                 yield from bps.checkpoint()
                 yield from bps.trigger_and_read([self.iccd.flat], name=Stream.FLAT.value)
+            if self.rig.calibrations:
+                yield from bps.checkpoint()
+                yield from bps.trigger_and_read(
+                    [CalibrationRecord(self.rig.calibrations)], name=Stream.CALIBRATION.value
+                )
             yield from body
         except Exception as failure:
             # That failure is the one to tell.

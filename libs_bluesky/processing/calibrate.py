@@ -1,16 +1,21 @@
-"""Measures the blur, the defocus and the sample's surface in the shots of a run.
+"""Makes calibrations from the shots of a run: of the optics, and of a spectrometer.
 
-Take the shots from `libs_bluesky.processing.shots.read_shots`, and choose among them with `of_one_gate`. Doubts
-are logged as warnings.
+Take the shots from `libs_bluesky.processing.shots.read_shots`, and choose among them with `of_one_gate`. Read
+the shots of a lamp with ``calibration=None``, and those of a standard lamp also with ``flat=False``. Doubts are
+logged as warnings.
 """
 
 import logging
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .. import calibration as lamps
+from ..calibration.stored import Calibration, choose, readout_of
 from ..errors import InputError
 from ..flags import RunFlag
 from ..numerics.arrays import Array
@@ -19,6 +24,7 @@ from ..results.words import parse_aperture
 from ..tomography import calibration
 from ..tomography.optics.apertures import aperture_to_json
 from ..units import format_time
+from .calibrated import SAME_SLIT
 from .settings import optics_keywords
 from .shots import Shot
 
@@ -53,23 +59,19 @@ def of_one_gate(shots: Iterable[Shot], delay: float | None = None) -> list[Shot]
         raise InputError(
             "The frames differ in shape or pixel size. Take them all with one binning and region."
         )
-    if lit[0].camera.setup.pixel_size is None:
-        raise InputError(
-            "The pixel size at the plume is needed: give `pixel_size=`, or `pixel_pitch=` with `magnification=`."
-        )
     return lit
 
 
 def blur(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredBlur:
     """Measure the blur in images of a knife edge, or of a pinhole with the diameter ``pinhole`` in mm."""
-    setup: Any = shots[0].camera.setup
+    setup = _scaled_setup(shots)
     mean = np.mean(_frames(shots), axis=0)
     return calibration.measure_blur(mean, setup.pixel_size, row_size=setup.row_size, pinhole=pinhole)
 
 
 def defocus(shots: Sequence[Shot]) -> calibration.Measured:
     """Measure the defocus in images of the plume through two halves of the aperture."""
-    setup: Any = shots[0].camera.setup
+    setup = _scaled_setup(shots)
     if len(shots) == 2:
         logger.warning(
             "With one frame through each half, the error leaves out how much the plume moves from shot to shot."
@@ -81,7 +83,7 @@ def defocus(shots: Sequence[Shot]) -> calibration.Measured:
 
 def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibration.MeasuredSurface:
     """Measure the sample's surface in images of the plume through a wide and a narrow aperture."""
-    setup: Any = shots[0].camera.setup
+    setup = _scaled_setup(shots)
     if setup.rows == "wavelength":
         raise InputError(
             "A spectrometer's frames have no heights. Measure the surface in an image of the plume."
@@ -111,6 +113,88 @@ def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibr
             "Add frames through an aperture a quarter as high, or measure it with a ruler."
         )
     return found
+
+
+def wavelength(
+    shots: Sequence[Shot], lamp: str, span: Sequence[float] | None = None, base: Calibration | None = None
+) -> "lamps.WavelengthFit":
+    """Calibrate the wavelengths in frames of a line ``lamp``. The ``span`` in nm is by default the frames' own."""
+    first, own = shots[0], _own_wavelengths(shots)
+    if (span := span or (None if own is None else own[[0, -1]].tolist())) is None:
+        raise InputError("The frames have no wavelengths, so a rough `span=` is needed, like 459nm:533nm.")
+    fit = lamps.calibrate_wavelength(np.mean(_frames(shots), axis=0), lamp, span)
+    made = fit.calibration.changed(
+        pixel_size=base and base.for_frames(first.counts.shape, first.camera.setup).pixel_size,
+        window=None if own is None else own[[0, -1]].mean(),
+        slit_width=_known(first.camera.slit_width(first.readings)),
+        camera=readout_of(first.camera.setup),
+    )
+    return replace(fit, calibration=made)
+
+
+def response(
+    shots: Sequence[Shot], certificate: ArrayLike, base: Calibration, filter_wavelength: float | None = None
+) -> Calibration:
+    """Add the response to ``base``, from frames of a standard lamp. See `calibrate_response`."""
+    first, time = shots[0], sum(shot.exposure.open_time for shot in shots)
+    if RunFlag.NO_DARK in first.flags:
+        raise InputError(
+            "The lamp's frames need `dark=`, or `bias=`; give `bias=0` if it is subtracted already."
+        )
+    if math.isnan(time):
+        raise InputError(
+            "The lamp's gate is unknown. Give `width=`, and `accumulations=` if there were several."
+        )
+    if len({_known(shot.exposure.gain) for shot in shots}) > 1:
+        raise InputError("The lamp's frames differ in gain. A response holds for one gain only.")
+    base = choose([base], _own_wavelengths(shots)).for_frames(first.counts.shape, first.camera.setup)
+    slit = _known(first.camera.slit_width(first.readings)) or base.slit_width
+    if slit and not math.isclose(slit, base.slit_width or slit, rel_tol=SAME_SLIT):
+        raise InputError(
+            "The slit has changed since the line lamp's frames. Take both lamps with the same slit."
+        )
+    total = np.sum(_frames(shots), axis=0)
+    made: Any = lamps.calibrate_response(total, certificate, time, base, wavelength=filter_wavelength)
+    lit, variances = (
+        np.isfinite(made.response),
+        [shot.variance for shot in shots if shot.variance is not None],
+    )
+    return made.changed(
+        response_noise=np.median(np.sqrt(np.sum(variances, axis=0)[lit]) / total[lit]) if variances else 0.0,
+        gain=_known(first.exposure.gain),
+        slit_width=slit,
+        throughput=first.aperture and first.aperture.throughput,
+    )
+
+
+def scale(
+    shots: Sequence[Shot], spacing: float, base: Calibration
+) -> tuple[Calibration, calibration.Measured]:
+    """Measure a column's width at the plume in images of marks ``spacing`` mm apart, and add it to ``base``."""
+    setup = base.completed(shots[0].camera.setup)
+    aspect = None if setup.rows == "wavelength" else np.divide(*setup.oriented_binning)
+    size = lamps.calibrate_scale(np.mean(_frames(shots), axis=0), spacing, aspect=aspect)
+    return base.for_frames(shots[0].counts.shape, setup).changed(pixel_size=size.value), size
+
+
+def _own_wavelengths(shots: Sequence[Shot]) -> Array | None:
+    axes = [shot.wavelengths for shot in shots if shot.wavelengths is not None]
+    if axes and np.ptp(axes, axis=0).max() > np.ptp(axes[0]) / len(axes[0]):
+        raise InputError("The frames are of several spectral windows. Calibrate one window at a time.")
+    return axes[0] if axes else None
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _scaled_setup(shots: Sequence[Shot]) -> Any:
+    """Return the shots' set-up, which must have a pixel size."""
+    if shots[0].camera.setup.pixel_size is None:
+        raise InputError(
+            "The pixel size at the plume is needed: give `pixel_size=`, or `pixel_pitch=` with `magnification=`."
+        )
+    return shots[0].camera.setup
 
 
 def _frames(shots: Sequence[Shot]) -> list[Array]:

@@ -217,6 +217,11 @@ class Camera:
             return None
         return wavelengths[::-1].copy() if self.setup.orientation.flip_rows else wavelengths
 
+    def slit_width(self, data: Document) -> float:
+        """Return the width of the spectrometer's slit in mm, or NaN."""
+        configured = self.descriptor.get("configuration", {}).get(self.spectrometer, {}).get("data", {})
+        return as_number({**configured, **data}.get(f"{self.spectrometer}_slit_width"))
+
     def instrument_width(self, data: Document) -> float | None:
         """Return the spectrometer's instrument width in nm, or None if the event does not say."""
         width = as_number(data.get(self.spectrometer + Suffix.INSTRUMENT_WIDTH))

@@ -1,25 +1,26 @@
 """From a camera's raw frame to counts of light and their variance: the dark, the flat field and saturation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..calibration.stored import LEAST_RESPONSE
 from ..formats.documents import LARGEST_RESPONSE
 from ..numerics.arrays import Array, Mask
 from ..results.same_setting import KnownSettings, Setting
 from ..schema import Orientation
 from .camera import Exposure
 
-# A pixel that responds less than this, relative to the others, is dead.
-LEAST_RESPONSE = 0.05
 # Limits the memory of a run whose every exposure has its own darks.
 _MOST_DARKS = 16
 # A dark records the gain that was asked for, and a lit frame what the camera rounded it to.
 _GAIN_ROUNDING = 0.5
 # In standard deviations. A dark pixel that differs more from its mean was hit by a cosmic ray.
 _COSMIC_RAY = 5
+# A polynomial of this degree follows a lamp and a grating, and leaves the single pixels alone.
+_SPECTRUM_DEGREE = 8
 _SIXTEEN_BITS = 65535
 # So many rows stay in the processor's cache through all steps of a correction.
 _ROWS_AT_ONCE = 64
@@ -108,6 +109,15 @@ class Flat:
             response /= typical
         dead = ~(np.isfinite(response) & (response >= LEAST_RESPONSE))
         return cls(1 / np.where(dead, np.float32(1), response), dead if dead.any() else None)
+
+    def without_spectrum(self) -> Self:
+        """Return it without its slow change from row to row, which is the lamp's spectrum times the response."""
+        live = np.ones(self.factor.shape, bool) if self.dead is None else ~self.dead
+        rows = np.flatnonzero(live.any(axis=1))
+        level = np.log((live / self.factor).sum(axis=1)[rows] / live.sum(axis=1)[rows])
+        trend = np.polynomial.Legendre.fit(rows, level, min(_SPECTRUM_DEGREE, len(rows) // 4))
+        shape = np.exp(trend(np.clip(np.arange(len(live)), rows[0], rows[-1])) - level.mean())
+        return replace(self, factor=(self.factor * shape[:, None]).astype(np.float32))
 
 
 def corrected(

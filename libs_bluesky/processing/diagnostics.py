@@ -232,10 +232,10 @@ class _Shared(Field):
 
 
 def _fields(layout: Layout, slots: int, thick: bool) -> dict[str, Field]:
-    sizes, per_ns = dict([layout.r], line=slots), " / ns" * layout.per_ns
+    sizes = dict([layout.r], line=slots)
     return {
         name: (Field if name == WINDOW_SET else _Shared)(
-            field.dtype, field.units.format(per_ns=per_ns), tuple((d, sizes[d]) for d in field.dims.split())
+            field.dtype, layout.units(field.units), tuple((d, sizes[d]) for d in field.dims.split())
         )
         for name, field in PLASMA_FIELDS.items()
         if thick or not name.startswith("optical_depth")

@@ -18,6 +18,11 @@ _LARGEST_PREVIEW = 256
 _LARGEST_WHOLE = 64
 # Names that a stored run or its dataset has for itself, beside the fields.
 _RESERVED = {"time", "frame", "point", "seq_num", "row", "shots", "spread", "plume_radius", "total_emission"}
+_ABSOLUTE_UNITS = {
+    "counts / mm / sr{per_ns}": "W / m^3 / sr / nm",
+    "counts / sr{per_ns}": "mW / m^2 / sr / nm",
+    "counts nm / mm / sr{per_ns}": "W / m^3 / sr",
+}
 _SCALARS = {"number": float, "integer": float, "boolean": float, "string": str}
 
 
@@ -62,6 +67,13 @@ class Layout:
     setup: CameraSetup
     per_ns: bool
     motors: tuple[str, ...] = ()
+    absolute: bool = False  # whether a calibration gives the emissivity in W/m³/sr/nm
+
+    def units(self, declared: str) -> str:
+        """Return a field's units in this run."""
+        return (_ABSOLUTE_UNITS.get(declared, declared) if self.absolute else declared).format(
+            per_ns=" / ns" * self.per_ns
+        )
 
     @property
     def spectral(self) -> bool:
@@ -95,7 +107,7 @@ class Layout:
         for name, field in FIELDS.items():
             dims = [*rows, "r"] if field.dims == "map" else field.dims.split()
             if sizes.keys() >= set(dims):
-                units = field.units.format(per_ns=" / ns" * self.per_ns)
+                units = self.units(field.units)
                 fields[name] = Field(field.dtype, units, tuple((dim, sizes[dim]) for dim in dims))
         if "height" not in sizes or self.setup.table.surface is None:
             fields.pop("height_above_surface", None)

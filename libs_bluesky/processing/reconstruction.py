@@ -17,6 +17,7 @@ from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Aperture, Reconstructor, Result
 from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
+from .calibrated import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
 from .long_gate import GateJudge
@@ -35,7 +36,7 @@ _FAINT = 0.15
 class Solved:
     """The values and flags of a shot's event so far. ``reconstructor`` is None if the frame failed.
 
-    Results were multiplied by ``scale``, to put them per ns of open gate.
+    Results were multiplied by ``scale``, to put them per ns of open gate, or with a calibration in W/m³/sr/nm.
     """
 
     shot: Shot
@@ -59,11 +60,16 @@ class RunReconstruction:
             first.camera.expected_shape(first.counts.shape),
             math.isfinite(first.exposure.open_time),
         )
-        self._layout = layout = Layout(shape, first.camera.setup, per_ns, self.records.motors)
+        absolute = per_ns and first.radiance is not None
+        self._layout = layout = Layout(shape, first.camera.setup, per_ns, self.records.motors, absolute)
+        self._has_response = first.radiance is not None
         self.fields = layout.fields() | self.records.fields
         self._diagnostics = None
         if settings.diagnostics and layout.spectral and layout.has_rows:
-            self._diagnostics = Diagnostics(layout, settings)
+            self._diagnostics = Diagnostics(
+                layout,
+                settings.model_copy(update={"response": PER_ENERGY}) if self._has_response else settings,
+            )
             self.fields |= self._diagnostics.fields
         elif settings.self_absorption:
             logger.warning(
@@ -95,6 +101,10 @@ class RunReconstruction:
             except Exception as error:
                 flags.append(RunFlag.ANALYSIS_FAILED)
                 values["message"] = explain(error)
+        if self._layout.absolute and "sigma" in values and (made := solved.shot.calibration):
+            # Only now: this error is the same at all wavelengths, so the lines' fits must not see it.
+            for name in values.keys() & {"sigma", "sigma_common"} if made.response_error else ():
+                values[name] = np.hypot(values[name], made.response_error * values["emissivity"])
         values["flags"] = merge_flags(flags)
         return {
             name: field.cast(values[name]) if name in values else field.blank()
@@ -121,6 +131,10 @@ class RunReconstruction:
             )
         if layout.spectral and shape[1] == 1:
             raise InputError("This is a spectrum with no spatial axis, so it cannot be inverted.")
+        if (shot.radiance is not None) != self._has_response:
+            raise InputError(
+                "Only some of the run's frames have a calibrated response, so they cannot be compared."
+            )
         if setup.pixel_size != layout.setup.pixel_size:
             raise InputError("The pixel size has changed since the run's first frame.")
         if setup.table != layout.setup.table:
@@ -132,7 +146,7 @@ class RunReconstruction:
         if shot.saturated is not None:
             values["preview_saturated"] = block_means(shot.saturated, *layout.preview_blocks) > 0
         if layout.per_ns and math.isfinite(shot.exposure.open_time):
-            solved.scale = 1 / shot.exposure.open_time
+            solved.scale = (shot.radiance or 1) / shot.exposure.open_time
         else:
             flags.append(RunFlag.UNKNOWN_GATE)
             if layout.per_ns:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, PlainValidator, ValidationInfo, field_validator
 
+from ..calibration.stored import Calibration, calibrations_in, packed
 from ..errors import InputError
 from ..formats.maps import maps_in
 from ..options.settings import AUTO, OVERRIDES, REMOVABLE, RunOptions, SolverOptions, merge
@@ -28,11 +29,16 @@ def _aperture(value: Any) -> Any:
     return value
 
 
+def _calibrations(value: Any) -> Any:
+    return value if isinstance(value, str) and value == RECORDED else calibrations_in(value)
+
+
 class Settings(DiagnosticsOptions, RunOptions):
     """The keywords of ``LiveReconstruction``: the plain options, and those that hold the package's objects."""
 
     aperture: Annotated[dict[str, Any] | str | None, PlainValidator(_aperture)] = RECORDED
     noise: NoiseModel | None = None
+    calibration: Annotated[tuple[Calibration, ...] | str, PlainValidator(_calibrations)] = RECORDED
 
     @field_validator("blur", "absorption")
     @classmethod
@@ -95,6 +101,8 @@ def _flattened(keywords: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _for_json(value: Any) -> Any:
+    if isinstance(value, Calibration):
+        return packed(value)
     if isinstance(value, BaseModel):
         return value.model_dump()
     if dataclasses.is_dataclass(value):

@@ -12,6 +12,7 @@ from typing import Any
 import event_model
 import numpy as np
 
+from ..calibration.stored import Calibration, CalibrationRecord, OtherWindow, choose
 from ..errors import InputError, LibsError
 from ..filling import Filler
 from ..flags import RunFlag, describe_flag, split_flags
@@ -22,6 +23,7 @@ from ..results.measures import Spectrum
 from ..results.words import parse_aperture
 from ..schema import RAW_UID, Orientation, Stream, Suffix
 from ..tomography import Aperture
+from .calibrated import Calibrated, Pixels
 from .camera import Camera, Document, Exposure, aperture_field
 from .corrections import Darks, Flat, corrected, saturated_pixels
 from .settings import Settings
@@ -53,6 +55,8 @@ class Shot:
         The highest raw pixel over the full scale.
     wavelengths, instrument_width
         Of each row, and of the spectrometer's image of a sharp line, in nm. None: unknown.
+    calibration, radiance
+        The calibration that was applied. If it has a response, the factor from counts per mm, sr and ns to W/m³/sr/nm.
     """
 
     start: Document
@@ -72,6 +76,8 @@ class Shot:
     peak_fraction: float = math.nan
     wavelengths: Array | None = None
     instrument_width: float | None = None
+    calibration: Calibration | None = None
+    radiance: float | None = None
 
     def flagged(self, *flags: str) -> "Shot":
         return replace(self, flags=(*self.flags, *flags))
@@ -142,16 +148,16 @@ def read_shots(documents: Iterable[tuple[str, Any]], settings: Settings | None =
     yield from shots
 
 
-def read_spectra(run: FileRun) -> Iterator[Spectrum]:
+def read_spectra(run: FileRun, settings: Settings | None = None) -> Iterator[Spectrum]:
     """Yield each frame of a spectrometer's files, summed along the slit."""
-    for part in run.series.parts:
+    for part in () if run.calibrations else run.series.parts:
         if part.region.wavelengths is None or part.region.dispersion is None:
             raise InputError(
                 f"{part.path}: it holds no wavelengths, so no line can be found in it. If a table's first column "
-                'has them, in nm, give `first_column="wavelength"`.'
+                'has them, in nm, give `first_column="wavelength"`. Or give a `calibration=`.'
             )
     origins = ((str(part.path), index + 1) for part in run.series.parts for index in range(part.count))
-    for origin, shot in zip(origins, read_shots(run.documents()), strict=True):
+    for origin, shot in zip(origins, read_shots(run.documents(), settings), strict=True):
         if shot.wavelengths is None or (shot.problem and RunFlag.BLANK not in shot.flags):
             raise InputError(f"{origin[0]}: {shot.problem or describe_flag(RunFlag.NO_WAVELENGTHS)}")
         counts = np.zeros((len(shot.wavelengths), 1)) if shot.problem else shot.counts.astype(float)
@@ -160,9 +166,10 @@ def read_spectra(run: FileRun) -> Iterator[Spectrum]:
         # Places along the slit that the flat field leaves unlit hold nothing.
         summed = counts[:, np.isfinite(counts).any(axis=0)].sum(axis=1)
         # A line's fit removes an even dark level, but not one that was divided by a flat field.
-        flags = {*shot.flags} - ({RunFlag.NO_DARK} if run.flat is None else set())
+        flags = {*shot.flags} - ({RunFlag.NO_DARK} if run.flat is None and shot.radiance is None else set())
         flags |= set() if shot.saturated is None else {"saturated"}
-        yield Spectrum(*origin, shot.exposure.delay, shot.exposure.width, shot.wavelengths, summed, (*flags,))
+        gate, energy = (shot.exposure.delay, shot.exposure.width), shot.radiance is not None
+        yield Spectrum(*origin, *gate, shot.wavelengths, summed, (*flags,), shot.instrument_width, energy)
 
 
 def explain(error: Exception) -> str:
@@ -182,6 +189,8 @@ class _RawRun:
         self._darks: defaultdict[tuple[str, Orientation], Darks] = defaultdict(Darks)
         self._recorded_flats: dict[str, Any] = {}
         self._flats: dict[tuple[str, Orientation], Flat | None] = {}
+        self._recorded_calibrations: list[Calibration] = []
+        self._calibrations: dict[tuple[int, str, tuple[int, ...]], Calibrated] = {}
         self._count = 0
         self._warned: set[str] = set()
 
@@ -211,6 +220,9 @@ class _RawRun:
                 key: it for key, it in event["data"].items() if key.endswith(Suffix.FLAT)
             }
             self._flats.clear()
+        elif stream == Stream.CALIBRATION and "calibration_facts" in event["data"]:
+            self._recorded_calibrations = CalibrationRecord.calibrations(event["data"])
+            self._calibrations.clear()
 
     def check_streams(self) -> None:
         """Warn if the frames are in another stream than the one that was read."""
@@ -248,8 +260,8 @@ class _RawRun:
             )
             self._count += 1
             try:
-                shot = self._with_aperture(shot)
-                shot = shot if shot.problem else self._calibrated(shot, frame)
+                shot, calibrated = self._with_calibration(self._with_aperture(shot), frame)
+                shot = shot if shot.problem else self._corrected(shot, frame, calibrated)
             except Exception as error:
                 shot = replace(shot, problem=explain(error))
             yield shot
@@ -261,7 +273,46 @@ class _RawRun:
             return replace(shot, aperture=parse_aperture(str(shot.readings[recorded])))
         return shot.flagged(RunFlag.NO_APERTURE)
 
-    def _calibrated(self, shot: Shot, frame: Array) -> Shot:
+    def _calibration(self, shot: Shot, shape: tuple[int, ...]) -> Calibrated | None:
+        """Return the calibration for the shot's window: one that the settings give, or else the run's own."""
+        camera, given, nominal = shot.camera, self._settings.calibration, shot.wavelengths
+        index = shot.readings.get(camera.name + Suffix.CALIBRATION)
+        own = self._recorded_calibrations if index is None else self._recorded_calibrations[int(index) :][:1]
+        if nominal is None and len(own) == 1 and own[0].wavelength is not None:
+            nominal = own[0].wavelength[:, 0]
+        if not (offered := own if isinstance(given, str) else given):
+            return None
+        chosen = own[0] if offered is own and index is not None else choose(offered, nominal)
+        if (key := (id(chosen), camera.descriptor["uid"], shape)) not in self._calibrations:
+            self._calibrations[key] = Calibrated(chosen, shape, camera.setup)
+        return self._calibrations[key]
+
+    def _with_calibration(self, shot: Shot, frame: Array) -> tuple[Shot, Calibrated | None]:
+        """Add what the calibration says of a shot. A blank frame needs that too, if it is its run's first."""
+        camera = shot.camera
+        try:
+            calibrated = self._calibration(shot, camera.expected_shape(frame.shape))
+        except OtherWindow as error:
+            self._warn(str(error))
+            return shot.flagged(RunFlag.NOT_CALIBRATED), None
+        if calibrated is None:
+            return shot, None
+        made = calibrated.calibration
+        if made.response is not None and self._settings.response is not None:
+            raise InputError("The calibration holds the spectral response already. Leave out `response=`.")
+        if changes := calibrated.changes(shot.exposure.gain, camera.slit_width(shot.readings), shot.aperture):
+            self._warn(f"Since the calibration was made, {' and '.join(changes)}.")
+            shot = shot.flagged(RunFlag.CALIBRATION_MISMATCH)
+        return replace(
+            shot,
+            camera=replace(camera, setup=made.completed(camera.setup)),
+            wavelengths=shot.wavelengths if made.wavelength is None else calibrated.wavelengths,
+            instrument_width=made.instrument_width or shot.instrument_width,
+            calibration=made,
+            radiance=calibrated.radiance(shot.aperture),
+        ), calibrated
+
+    def _corrected(self, shot: Shot, frame: Array, calibrated: Calibrated | None) -> Shot:
         """Return ``shot`` with its raw ``frame`` corrected. Every correction of a frame's pixels is made here."""
         camera, setup, flags = shot.camera, shot.camera.setup, []
         dark = self._darks[camera.name, setup.orientation].nearest(frame.shape, shot.exposure)
@@ -270,7 +321,10 @@ class _RawRun:
         if dark is not None and any(dark.distance(shot.exposure)[:2]):
             flags.append(RunFlag.DARK_MISMATCH)
         flat = self._flat(camera)
-        if camera.name + Suffix.FLAT in self._recorded_flats and (
+        if calibrated and calibrated.flat:
+            # The response holds the flat field. Dividing by both would take the lamp out twice.
+            flat = calibrated.flat
+        elif camera.name + Suffix.FLAT in self._recorded_flats and (
             not flat or flat.factor.shape != frame.shape
         ):
             flat = None
@@ -284,13 +338,11 @@ class _RawRun:
         level = (setup.bias or 0.0) if dark is None else dark.mean
         counts, variance = corrected(frame, level, flat.factor if flat else None, per_count, unlit)
         peak = float(np.fmax.reduce(frame, axis=None))
+        saturated = saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags)
+        pixels = Pixels(counts, variance, flat.dead if flat else None, saturated)
+        pixels = calibrated.straightened(pixels) if calibrated else pixels
         return replace(
-            shot.flagged(*flags),
-            counts=counts,
-            variance=variance,
-            mask=flat.dead if flat else None,
-            saturated=saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags),
-            peak_fraction=peak / (setup.full_scale or math.nan),
+            shot.flagged(*flags), **vars(pixels), peak_fraction=peak / (setup.full_scale or math.nan)
         )
 
     def _flat(self, camera: Camera) -> Flat | None:
@@ -298,7 +350,13 @@ class _RawRun:
         if key not in self._flats and name in self._recorded_flats:
             self._flats[key] = None
             try:
-                self._flats[key] = Flat.of(self._recorded_flats[name], camera.setup.orientation)
+                flat = Flat.of(self._recorded_flats[name], camera.setup.orientation)
+                if flat and camera.setup.rows == "wavelength" and self._settings.response is not None:
+                    self._warn(
+                        "The flat field evens out single pixels only; the spectrum's shape is left to the response."
+                    )
+                    flat = flat.without_spectrum()
+                self._flats[key] = flat
             except (InputError, TypeError, ValueError) as error:
                 self._warn(f"The flat field {name} was left out. {error}")
         return self._flats.get(key)

@@ -26,7 +26,10 @@ class Measures(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """One frame of a file, summed along the slit. Its saturated pixels are NaN. The gate is in ns, or NaN."""
+    """One frame of a file, summed along the slit. Its saturated pixels are NaN. The gate is in ns, or NaN.
+
+    With ``energy``, a calibration has taken out the response, and the counts are in proportion to the radiance.
+    """
 
     file: str
     frame: int
@@ -35,6 +38,8 @@ class Spectrum(NamedTuple):
     wavelengths: Array
     counts: Array
     flags: tuple[str, ...]
+    instrument_width: float | None = None
+    energy: bool = False
 
 
 def shown_row(info: RunInfo, frame: Frame, name: str) -> Array:

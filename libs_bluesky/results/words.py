@@ -30,7 +30,7 @@ def superscript(number: object) -> str:
 def typeset(units: str) -> str:
     """Return ``counts / mm`` as ``counts mm⁻¹``, and ``cm^-3`` as ``cm⁻³``."""
     above, *below = units.split(" / ")
-    text = " ".join([above, *(f"{unit}^-1" for unit in below)])
+    text = " ".join([above, *(unit.replace("^", "^-") if "^" in unit else f"{unit}^-1" for unit in below)])
     return re.sub(r"\^(-?\d+)", lambda match: superscript(match[1]), text)
 
 

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 from pydantic import Field
 
 from ...errors import InputError
 from ...options import values as v
-from ...options.files import ApertureOptions, ReadingOptions, SeriesOptions
+from ...options.files import DECIMAL_MARKS, ApertureOptions, ReadingOptions, SeriesOptions
 from ...options.values import Option
 from ...units import parse_length, split_list
+from ..lamps import LampCalibration, LampOptions
 from ..options import OpticsOptions, StoreOption
 from ..terminal import note, result, result_json
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from ...schema import CameraSetup
     from ...tomography.calibration import Measured, MeasuredBlur
 
+_What = Literal["wavelength", "response", "scale", "blur", "focus", "surface"]
+_SOURCES = {"wavelength": "arc", "response": "standard", "scale": "ruler"}
 _SHOTS = 8
 _LENGTHS = ("blur", "defocus", "edge_distance")
 _SIDES = {"left": "lower", "right": "higher"}
@@ -34,6 +37,23 @@ class _Frames(SeriesOptions):
         Option("The gate delay to use. Default: the middle one.", spellings=("--delay",), metavar="TIME"),
     ] = None
     width: Annotated[v.Times | None, Field(max_length=1), Option("The gate width.", metavar="TIME")] = None
+    accumulations: Annotated[
+        v.Counts | None, Field(max_length=1), Option("Gates summed in a frame.", metavar="N")
+    ] = None
+    windows: Annotated[
+        v.Wavelengths | None,
+        Field(max_length=1),
+        Option(
+            "The spectrometer's centre wavelength. Default: as it stands.",
+            spellings=("--window",),
+            metavar="WAVELENGTH",
+        ),
+    ] = None
+    calibration: Annotated[
+        v.Files | None,
+        Field(max_length=1),
+        Option("response, scale: the calibration to add to.", metavar="FILE"),
+    ] = None
     shots: Annotated[
         v.Count | None, Field(le=32), Option(f"Frames at each opening of a scan. Default: {_SHOTS}.")
     ] = None
@@ -46,7 +66,8 @@ class _Frames(SeriesOptions):
 
 
 def command(
-    what: Annotated[Literal["blur", "focus", "surface"], typer.Argument(metavar="blur|focus|surface")],
+    what: Annotated[_What, typer.Argument(metavar="|".join(get_args(_What)))],
+    lamp: LampOptions,
     frames: _Frames,
     optics: OpticsOptions,
     aperture: ApertureOptions,
@@ -70,7 +91,10 @@ def command(
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="A simulation's random seed.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with lengths in mm.")] = False,
 ) -> None:
-    """Measure the blur, the defocus or the sample's surface, and print the lines for the instrument file.
+    """Calibrate a spectrometer from its lamps, or measure the scale, blur, defocus or the sample's surface.
+
+    wavelength takes a line lamp, and writes a calibration. response takes a standard lamp, and adds the flat field
+    and the absolute scale to it. scale takes a ruler or a grid. The others print lines for the instrument file.
 
     blur takes a back-lit knife edge or pinhole in best focus. focus takes the plume through the left half of the
     aperture and then the right: left is the side on which objects appear in lower columns. surface takes the
@@ -78,8 +102,15 @@ def command(
     """
     from ...processing import calibrate
 
-    diameter = parse_length(pinhole)
-    settings = optics.settings()
+    lamp.check(what)
+    diameter, settings, lamps = parse_length(pinhole), optics.settings(), None
+    if what in _SOURCES:
+        if what == "response" and frames.flat:
+            raise InputError(
+                "The lamp's frame is the flat field, so it cannot be divided by one. Leave out --flat."
+            )
+        lamps = LampCalibration(what, lamp, frames.calibration, DECIMAL_MARKS[reading.decimal])
+        settings |= {"calibration": None, "flat": what != "response"}
     edge = settings.pop("edge_distance", None)
     if (f_numbers is not None and not (files and what == "surface")) or (files and run):
         raise InputError("--f-numbers goes with the files of a surface, and --run with no files.")
@@ -88,10 +119,13 @@ def command(
     elif unused := aperture.given() | reading.given() | _file_options(frames):
         raise InputError(f"`{next(iter(unused))}=` goes with files. A scan or a run describes itself.")
     else:
-        shots = _from_runs(what, run or [], frames, settings, store, seed)
+        shots = _from_runs(what, run or [], frames, settings, store, seed, lamp.lamp)
     # A scan has only the delay that it was asked for, as nearly as the camera could set it.
-    lit = calibrate.of_one_gate(shots, _time(frames.delays) if files or run else None)
+    lit = calibrate.of_one_gate(shots, _first(frames.delays) if files or run else None)
     setup = lit[0].camera.setup
+    if lamps is not None:
+        lamps.measure(lit, as_json=as_json)
+        return
     if what == "blur":
         found = _blur(calibrate.blur(lit, diameter), setup)
     elif what == "focus":
@@ -122,16 +156,16 @@ def _from_files(
 
     if what == "focus" and len(paths) != 2:
         raise InputError(f"focus takes two files or folders, {halves.replace('-', ' half, then ')} half.")
-    apertures = [None if what == "blur" else aperture] * len(paths)
+    apertures = [aperture if what in ("focus", "surface") or aperture.given() else None] * len(paths)
     if f_numbers is not None:
         apertures = [aperture.of(**aperture.given() | {"f_number": each}) for each in split_list(f_numbers)]
         if len(apertures) != len(paths):
             raise InputError(f"There are {len(apertures)} f-numbers for {len(paths)} files; give one each.")
     for index, (path, options) in enumerate(zip(paths, apertures, strict=True)):
         series = frames.model_copy(update={"delays": None, "shots": None})
-        runs = FileRuns(reading, series, options, **optics)
+        runs = FileRuns(reading, series, options, lamp=what in _SOURCES, **optics)
         loaded = runs.load(runs.files(path))
-        if loaded.obstacle:
+        if loaded.obstacle and what not in _SOURCES:
             raise InputError(f"{path}: {loaded.obstacle}")
         for shot in read_shots(loaded.documents(), runs.settings):
             if what == "focus" and shot.aperture is not None:
@@ -141,7 +175,13 @@ def _from_files(
 
 
 def _from_runs(
-    what: str, runs: list[str], frames: _Frames, optics: dict[str, Any], store: str | None, seed: int | None
+    what: str,
+    runs: list[str],
+    frames: _Frames,
+    optics: dict[str, Any],
+    store: str | None,
+    seed: int | None,
+    lamp: str | None,
 ) -> "Iterator[Shot]":
     from ...processing.settings import Settings
     from ...processing.shots import read_shots
@@ -154,12 +194,18 @@ def _from_runs(
         )
     if "binning" in optics:
         raise InputError("--binning goes with files. A scan or a run describes itself.")
-    settings, delay, width = Settings.of(optics), _time(frames.delays), _time(frames.width)
+    settings, delay, width = Settings.of(optics), _first(frames.delays), _first(frames.width)
     with (open_existing if runs else open_store)(store) as opened:
         if not runs:
             with open_instrument(str(frames.instrument), seed) as rig:
                 settings.camera(rig.iccd.camera_setup)
-                exposure = {"width": width, "gain": frames.gain, "accumulations": frames.accumulations}
+                exposure = {
+                    "width": width,
+                    "gain": frames.gain,
+                    "accumulations": _first(frames.accumulations),
+                }
+                if what in _SOURCES:
+                    exposure |= {"window": _first(frames.windows), "lamp": lamp}
                 runs = list(_scan(what, rig, opened, delay, shots=frames.shots or _SHOTS, **exposure))
         for run in runs:
             yield from read_shots(opened.documents(run), settings)
@@ -168,6 +214,7 @@ def _from_runs(
 def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any) -> Iterator[str]:
     """Take and store the frames for one calibration, and yield the uid of each run."""
     from ...plans import calibration as plans
+    from ...sim.lamps import show
     from ..acquisition import acquire
     from ..watching import Watch
 
@@ -182,12 +229,13 @@ def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any)
         note(f"Stored the frames as scan {store.summary(uid).scan_id}.")
         return uid
 
-    if what == "blur":
-        if scene is not None:
-            scene.target = "edge"
-        elif rig.shutter is None and sys.stdin.isatty():
+    if what == "blur" or what in _SOURCES:
+        lamp = exposure.pop("lamp", None)
+        if scene is None and rig.shutter is None and sys.stdin.isatty():
             _wait_for("No shutter keeps the laser off the target. Block its beam")
-        yield take(plans.target_frames(rig, delay, **exposure))
+        rig.calibrations = ()
+        with show(rig, _SOURCES.get(what, "edge"), lamp=lamp or "Hg,Ar"):
+            yield take(plans.target_frames(rig, delay, **exposure))
         return
     plans.whole_aperture(rig)
     if what == "surface":
@@ -222,8 +270,8 @@ def _wait_for(deed: str) -> None:
         ) from None
 
 
-def _time(times: list[float] | None) -> float | None:
-    return times[0] if times else None
+def _first(values: list[Any] | None) -> Any:
+    return values[0] if values else None
 
 
 def _blur(found: "MeasuredBlur", setup: Any) -> dict[str, Any]:

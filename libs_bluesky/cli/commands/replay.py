@@ -10,6 +10,7 @@ from ...errors import InputError, LibsError
 from ...options.files import ApertureOptions
 from ...options.settings import RecordOptions
 from ..options import (
+    CalibrationOptions,
     DiagnosticsOptions,
     NoViewOption,
     OpticsOptions,
@@ -32,6 +33,7 @@ def replay(
     optics: OpticsOptions,
     aperture: ApertureOptions,
     plasma: DiagnosticsOptions,
+    calibration: CalibrationOptions,
     search: Search,
     run: Annotated[
         str | None, typer.Argument(metavar="RUN", help="A scan number, a uid or its beginning, or -1.")
@@ -71,7 +73,7 @@ def replay(
         raise InputError("--workers goes with --cluster local.")
     if source is not None and cluster:
         raise InputError("--cluster works on a store's own runs. Take them --from their source without it.")
-    changes = run_settings(solver, records, optics, aperture, plasma)
+    changes = run_settings(solver, records, optics, aperture, plasma, calibration)
 
     from ...pipeline.sources import open_source
     from ...store import open_store

@@ -7,6 +7,7 @@ import typer
 from ...errors import InputError
 from ...options.files import ApertureOptions
 from ..options import (
+    CalibrationOptions,
     DiagnosticsOptions,
     MetadataOption,
     NoViewOption,
@@ -36,6 +37,7 @@ def command(
     optics: OpticsOptions,
     aperture: ApertureOptions,
     plasma: DiagnosticsOptions,
+    calibration: CalibrationOptions,
     sample: SampleOption = None,
     md: MetadataOption = None,
     store: StoreOption = None,
@@ -59,6 +61,7 @@ def command(
     metadata = parse_metadata(md, sample)
     settings = run_settings(solver, optics, aperture, plasma)
 
+    from ...calibration.stored import calibrations_in
     from ...pipeline import Publisher
     from ...processing.settings import Settings
     from ...store import open_store
@@ -68,6 +71,8 @@ def command(
     with ExitStack() as stack:
         rig = stack.enter_context(open_instrument(instrument, sweep.seed, sample_stage=sweep.spends_spots))
         Settings.of(**settings).camera(rig.iccd.camera_setup)  # refuses a clash before the first shot
+        if calibration.given() and not isinstance(calibration.calibration, str):
+            rig.calibrations = calibrations_in(calibration.calibration)
         if "aperture" in settings and rig.motorized_aperture is not None:
             raise InputError(
                 "This instrument's aperture is motorised, and the aperture options would not move it. "

@@ -44,7 +44,8 @@ def command(
     """Find the temperature and electron density of spectra, as averages along the line of sight."""
     from ...diagnostics.verdict import LINE_OF_SIGHT
     from ...output.atomic import refuse_to_replace
-    from ...processing.diagnostics_options import DiagnosticsOptions
+    from ...processing.calibrated import PER_ENERGY
+    from ...processing.settings import Settings
     from ...processing.shots import read_spectra
 
     if output is not None:
@@ -54,13 +55,14 @@ def command(
             )
         refuse_to_replace(output, force=force)
     density = None if electron_density is None else parse_number(electron_density, "--electron-density")
-    settings = DiagnosticsOptions.of(**plasma.settings())
-    run = _load(paths, reading, series)
+    settings = Settings.of(plasma.settings())
+    run = _load(paths, reading, series, settings.response)
     found = []
     with progress_bar() as bar:
-        for spectrum in bar.track(read_spectra(run), run.series.count, description="Fitting"):
-            diagnosis = settings.diagnose(
-                spectrum.wavelengths, spectrum.counts, run.instrument_width, density
+        for spectrum in bar.track(read_spectra(run, settings), run.series.count, description="Fitting"):
+            own = settings.model_copy(update={"response": PER_ENERGY}) if spectrum.energy else settings
+            diagnosis = own.diagnose(
+                spectrum.wavelengths, spectrum.counts, spectrum.instrument_width, density
             )
             found.append((spectrum, diagnosis))
 
@@ -80,11 +82,11 @@ def command(
         _draw(found, output, force)
 
 
-def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions) -> "FileRun":
+def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions, response: Any) -> "FileRun":
     from ...formats import names
     from ...pipeline.importing import FileRuns
 
-    runs = FileRuns(reading, series)
+    runs = FileRuns(reading, series, response=response)
     run = runs.load([file for path in names.in_order(paths) for file in runs.files(path)])
     region = run.series.region
     if region.dispersion is not None and (places := region.frames.shape[1 - region.dispersion]) > 1:

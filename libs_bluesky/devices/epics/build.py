@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from ...calibration.stored import calibrations_in
 from ...errors import DeviceError, InputError
 from ...formats.documents import flat_field
 from ...formats.series import Selection, load_series
@@ -82,6 +83,7 @@ def building(path: PathLike) -> Iterator[tuple[Instrument, Connection]]:
                 sample_stage=_sample_stage(connection, file.sample_stage) if file.sample_stage else None,
                 shutter=_shutter(connection, file.shutter) if file.shutter else None,
                 records=tuple(Meter(connection, name, record) for name, record in file.records.items()),
+                calibrations=calibrations_in(optics.calibrations),
                 record_lag=file.camera.record_lag,
                 name=file.name or Path(path).stem,
                 **file.sweep.given(),

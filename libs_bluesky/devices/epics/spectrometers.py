@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...calibration.nominal import SAME_WINDOW, fitted_wavelengths, grating_wavelengths
 from ...errors import DeviceError, InputError
 from ..instrument_file.sections import GratingSection, SpectrometerSection
 from ..spectrometer import Grating, Spectrometer
 from .ca import Connection, Record, Records, Refused, settles
-from .dispersion import fitted_wavelengths, grating_wavelengths
 
-_SAME_WINDOW = 0.005  # nm
 _READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
 
 
@@ -120,7 +119,7 @@ class LightFieldSpectrometer(EpicsSpectrometer):
     def _calibration(self) -> NDArray[np.float64]:
         table, grating, center = self.table, self._grating_table(), self.center_wavelength.get()
         for window in grating.windows or ():
-            if abs(window.center - center) <= _SAME_WINDOW:
+            if abs(window.center - center) <= SAME_WINDOW:
                 return fitted_wavelengths(window.points, self._pixels)
         middle = (self._pixels - 1) / 2 if table.center_pixel is None else table.center_pixel
         x = (np.arange(self._pixels) - middle) * (self.camera.camera_setup.pixel_pitch or math.nan)

@@ -127,6 +127,10 @@ class RigOptics:
         In nm, if all gratings share it.
     flat
         The file that holds the flat field.
+    calibrations
+        The files of the calibrations.
+    windows
+        For each centre wavelength, the pairs of pixel and wavelength that the file gives.
     """
 
     setup: CameraSetup
@@ -136,6 +140,8 @@ class RigOptics:
     acceptance_f_number: float | None
     instrument_width: float | None
     flat: Path | None
+    calibrations: list[Path]
+    windows: dict[float, list[tuple[float, float]]]
 
 
 def load_optics(path: PathLike) -> RigOptics:
@@ -155,6 +161,8 @@ def optics_of(file: InstrumentFile, folder: Path) -> RigOptics:
         acceptance_f_number=file.optics.acceptance_f_number,
         instrument_width=widths.pop() if len(widths) == 1 else None,
         flat=None if file.camera.flat is None else folder / Path(file.camera.flat).expanduser(),
+        calibrations=[folder / Path(name).expanduser() for name in file.camera.calibration or ()],
+        windows={window.center: window.points for grating in gratings for window in grating.windows or ()},
     )
 
 

@@ -77,6 +77,7 @@ class CameraSection(CameraKeys):
     hdf5: HDF5Section | None = None
     pixel_pitch: Annotated[v.Length, f.between(0.0005, 0.5, "mm")]
     flat: f.FileName | None = None
+    calibration: v.Files | None = None
     gain: v.NonNegative | None = None
     frame_timeout: f.Seconds = 10.0
     laser_period: f.Seconds | None = None

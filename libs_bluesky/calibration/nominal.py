@@ -1,9 +1,12 @@
-"""The wavelength axis of a spectrometer whose driver has none."""
+"""A spectrometer's wavelength axis without a lamp's frame: from known points, or from the grating equation."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
+from ..errors import InputError
+
+SAME_WINDOW = 0.005
+"""Two centre wavelengths that differ by less, in nm, are the same window."""
 
 
 def fitted_wavelengths(points: list[tuple[float, float]], pixels: int) -> NDArray[np.float64]:
