@@ -2,18 +2,21 @@
 
 Of the reconstruction it takes only the descriptions, `Aperture` and `Surface`, so that each can test the other.
 A ray through the pixel at (y, z) passes through (y, z) + (depth + defocus) * (u, v) / f, where depth counts
-from the plume's axis towards the lens.
+from the plume's axis towards the lens. With aberration each ray has its own defocus. The plume is then traced in
+focus, one direction at a time, and each direction's image is moved by its own displacement.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
+from scipy.fft import irfftn, rfftn
 from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
@@ -27,6 +30,7 @@ Field = Callable[[Array, Array], ArrayLike]
 """A function of r ``[1, n]`` and z ``[m, 1]``, both in mm."""
 
 _FINE = 128
+_GUARD_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,7 @@ def trace(
     surface: "Surface | None" = None,
     blur: float | ArrayLike | None = None,
     defocus: float = 0.0,
+    aberration: Sequence[float] | None = None,
     absorption: Field | None = None,
     peak: float | None = None,
     radius: float | None = None,
@@ -99,7 +104,7 @@ def trace(
     emissivity, absorption
         Functions of r and z = row x ``row_size`` (mm) that broadcast; per mm per sr, and per mm. They are not
         asked below the surface.
-    aperture, pixel_size, center, row_size, surface, blur, defocus
+    aperture, pixel_size, center, row_size, surface, blur, defocus, aberration
         As for `Reconstructor`. The axis is on the middle column unless ``center`` is given.
     shape
         Rows and columns of the frame.
@@ -135,6 +140,7 @@ def trace(
         radius=radius or columns / 2 * pixel_size,
         sample=sample,
         defocus=defocus,
+        aberration=aberration,
         absorption=absorption,
         steps=steps,
     )
@@ -157,18 +163,28 @@ def pixel_means(
     radius: float,
     sample: Sample | None = None,
     defocus: float = 0.0,
+    aberration: Sequence[float] | None = None,
     absorption: Field | None = None,
     steps: int = 40,
 ) -> Array:
     """Return the light ``[row, column]`` of the pixels between these rising edges, mm from the plume's axis."""
     step = radius / steps
+    lens = (
+        None
+        if aperture is None or not np.any(aberration)
+        else _Lens(aperture, (defocus, *(aberration or ())))
+    )
+    if lens is not None:
+        z_edges, defocus = lens.widened(z_edges), 0.0
     z, to_rows = _heights(z_edges, sample)
-    fan = _fan(aperture, z, sample, defocus, radius, step)
+    fan = _fan(aperture, z, sample, defocus, radius, step) if lens is None else lens.fan(z, sample)
     if fan is None:
         return np.zeros((len(z_edges) - 1, len(y_edges) - 1))
     u, v, weights = fan
     widest = np.abs(u).max()
-    reach = math.ceil((radius * math.hypot(1, widest) + abs(defocus) * widest) / step)
+    reach = math.ceil(
+        (radius * math.hypot(1, widest) + abs(defocus) * widest + (lens.spread if lens else 0)) / step
+    )
     y, r = np.arange(-reach, reach + 1) * step, np.arange(steps + 1) * step
     between_radii = _between_radii(steps)
     climb = (radius + abs(defocus)) * np.abs(v).max() + step
@@ -180,7 +196,7 @@ def pixel_means(
     path = (step * np.sqrt(1 + u**2 + v[..., None] ** 2)).astype(np.float32)
     weights = weights.astype(np.float32) * path
 
-    light = np.zeros((len(z), len(y)), np.float32)
+    light = np.zeros((len(z), len(y)) if lens is None else (*path.shape, len(y)), np.float32)
     passed: Any = np.float32(1)
     for depth in np.arange(steps - 1, -steps, -1) * step:
         distance = np.hypot(y + (depth + defocus) * u[:, None], depth).ravel()
@@ -192,21 +208,75 @@ def pixel_means(
             share[:] = clear + sample.reflectance * (1 - clear)
             height = sample.height + np.abs(height - sample.height)
         seen = weights * share[..., None]
-        if opacity is None:
+        if opacity is None and lens is None:
             mixed = seen.transpose(0, 2, 1) @ emission(height)
             across = across.reshape(len(u), len(y), -1).transpose(0, 2, 1).reshape(-1, len(y))
             light += mixed.reshape(len(z), -1) @ across
-        else:
-            emitted, absorbed = (
-                (each(height).reshape(-1, len(r)) @ across.T).reshape(*path.shape, -1)
-                for each in (emission, opacity)
-            )
+            continue
+        emitted = (emission(height).reshape(-1, len(r)) @ across.T).reshape(*path.shape, -1)
+        if opacity is not None:
+            absorbed = (opacity(height).reshape(-1, len(r)) @ across.T).reshape(*path.shape, -1)
             half_step = np.exp(absorbed * (path[..., None] / -2))
-            passed = passed * half_step
-            light += np.einsum("zvu,zvuy->zy", seen, emitted * passed)
-            passed *= half_step
-    summed = CubicSpline(y, to_rows @ light, axis=1).antiderivative()
+            emitted *= passed * half_step
+            passed = passed * np.square(half_step)
+        emitted *= seen[..., None]
+        light += emitted.sum(axis=(1, 2)) if lens is None else emitted
+    by_row = np.tensordot(to_rows.astype(np.float32), light, 1)
+    if lens is not None:
+        by_row = lens.moved(by_row, z_edges[1] - z_edges[0], step)
+    summed = CubicSpline(y, by_row, axis=1).antiderivative()
     return np.diff(summed(np.clip(y_edges, y[0], y[-1]))) / np.diff(y_edges)
+
+
+class _Lens:
+    """The rays of an aperture, each with its own defocus: a polynomial in the slope's square, of terms ``focus``."""
+
+    def __init__(self, aperture: Mapping[str, Any], focus: Sequence[float]) -> None:
+        self._u, v, self._light = (each[2::5] for each in rays.admitted_rays(aperture))
+        self._v, self._light = np.broadcast_to(v, self._u.shape), 5 * self._light
+        self._focus = polyval(self._u**2 + self._v**2, focus)
+        self.spread = float(np.abs(self._focus * np.hypot(self._u, self._v)).max(initial=0))
+        self._margin = 0
+
+    def widened(self, edges: Array) -> Array:
+        """Return evenly spaced ``edges`` of rows, with as many more at each end as light can come from."""
+        self._margin = math.ceil(self.spread / (edges[1] - edges[0])) + _GUARD_ROWS
+        return edges[0] + (edges[1] - edges[0]) * np.arange(-self._margin, len(edges) + self._margin)
+
+    def fan(self, z: Array, sample: Sample | None) -> tuple[Array, Array, Array]:
+        """Return the slopes ``[u]`` and ``[z, v]`` to trace, and the part of each band of v that clears the sample."""
+        angles, shares = rays.interpolation(np.arctan(self._u.ravel()))
+        self._shares = shares.reshape(*self._u.shape, -1) * self._light[..., None]
+        count = min(len(self._v), 8 + int(80 * np.ptp(self._v)))
+        self._bands = np.array_split(np.argsort(self._v[:, 0]), count)
+        means, clear = np.zeros(count), np.ones((len(z), count))
+        for index, band in enumerate(self._bands):
+            v, light = self._v[band, 0], self._light[band].sum(axis=1)
+            means[index] = np.average(v, weights=light)
+            if sample is not None:
+                clear[:, index] = (
+                    (z[:, None] + sample.edge_distance * v > sample.height) @ light / light.sum()
+                )
+        return np.tan(angles), np.broadcast_to(means, clear.shape), clear[..., None]
+
+    def moved(self, images: Array, row_size: float, step: float) -> Array:
+        """Return ``[row, y]``: the sum of ``images``, ``[row, v, u, y]``, each shifted as its rays are."""
+        rows, columns = len(images), images.shape[-1]
+        # Mirrored, the rows have no jump where they wrap around.
+        waves = rfftn(np.concatenate([images, images[::-1]]), axes=(0, 3))
+        along, across = (
+            2j * np.pi * np.fft.fftfreq(2 * rows, row_size),
+            2j * np.pi * np.fft.rfftfreq(columns, step),
+        )
+        total = np.zeros((2 * rows, across.size), complex)
+        for index, band in enumerate(self._bands):
+            up, right = (
+                np.exp(np.outer(k, self._focus[band] * slope[band]).astype(np.complex64))
+                for k, slope in ((along, self._v), (across, self._u))
+            )
+            shares = self._shares[band].reshape(up.shape[1], -1).T.astype(np.float32)
+            total += np.einsum("kuq,ukq->kq", waves[:, index], up @ (shares[..., None] * right.T))
+        return irfftn(total, (2 * rows, columns))[self._margin : rows - self._margin]
 
 
 def _heights(edges: Array, sample: Sample | None) -> tuple[Array, Array]:

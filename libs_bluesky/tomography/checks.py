@@ -103,7 +103,7 @@ def _assumptions(case: Evidence, flags: frozenset[str]) -> dict[str, str]:
             not settings.surface and case.cusps == (False, False),
         ),
         "blur": (settings.optics.blur is not None, shows_blur and "undescribed_blur" not in flags),
-        "defocus": (settings.defocus or settings.defocus_error, False),
+        "defocus": (settings.defocus or settings.defocus_error or any(settings.optics.aberration), False),
         "absorption": (prepared.frame.absorption is not None, False),
         "symmetry": (False, halves_agree and not flags & lopsided),
     }

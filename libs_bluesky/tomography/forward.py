@@ -19,6 +19,7 @@ from .operators.planes import Slices, spline_images
 from .optics import Optics
 from .optics.apertures import Aperture
 from .optics.surface import Surface
+from .optics.system import refuse_wider_than
 from .preprocess.folding import MIN_RADIUS
 from .preprocess.frame import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .settings import Settings
@@ -37,6 +38,7 @@ def forward_model(
     surface: Surface | None = None,
     blur: float | ArrayLike | None = None,
     defocus: float = 0.0,
+    aberration: tuple[float, float, float] | None = None,
     absorption: ArrayLike | None = None,
     height: float | None = None,
     row_size: float | None = None,
@@ -45,7 +47,7 @@ def forward_model(
 
     Parameters
     ----------
-    aperture, pixel_size, rows, surface, blur, defocus, height, row_size
+    aperture, pixel_size, rows, surface, blur, defocus, aberration, height, row_size
         As for `Reconstructor`. With a surface or absorption, detail is kept down to 1/64 of the plume's radius.
     emissivity
         At r = 0, ``pixel_size``, ...: [r] for a sphere, else [row, r]. It should fall to zero at its edges.
@@ -66,6 +68,7 @@ def forward_model(
         surface=surface,
         blur=blur,
         defocus=defocus,
+        aberration=aberration,
         height=height,
         row_size=row_size,
     )
@@ -88,6 +91,7 @@ def forward_model(
         math.nan if surface is None else surface.row or 0.0,
         None if absorption is None else checked_absorption(absorption, len(values)),
     )
+    refuse_wider_than(settings.optics, 2 * values.shape[1] - 1)
     # The aperture as it was given, not rounded.
     optics = replace(table or settings.optics, aperture=aperture)
     y, aspect = np.arange(1 - values.shape[1], values.shape[1]) - optics.shift, settings.aspect
@@ -146,9 +150,9 @@ def _by_height(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
     slices = Slices(optics, basis, np.pi / heights.spacing)
     cells = Cells(optics, range(len(values)), aspect, max(1, int(heights.spacing / aspect)))
     images = images_by_height(
-        slices, heights, cells, lambda plane: (slices.splines[plane] @ coefficients.T).T[..., None]
+        slices, heights, cells, np.moveaxis(slices.splines @ coefficients.T, -1, 0)[..., None]
     )
-    return _samples((slices.to_amplitudes @ cells.to_rows(slices.q, images.sum(axis=1))[..., 0]).T, basis, y)
+    return _samples((slices.to_amplitudes @ cells.to_rows(slices.q, images.sum(axis=0))[..., 0]).T, basis, y)
 
 
 def _coefficients(emissivity: Array, basis: Basis) -> Array:

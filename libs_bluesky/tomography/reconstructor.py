@@ -58,6 +58,9 @@ class Reconstructor(Settings):
         point, [row, column], in the frame's pixels.
     defocus
         How much nearer the lens the plume's axis is than the plane in focus, mm.
+    aberration
+        The lens's spherical aberration (a, b, c), mm. A ray of slope s has ``a s**2 + b s**4 + c s**6`` more
+        defocus. `~libs_bluesky.tomography.calibration.measure_lens` measures it.
     blur_error, defocus_error
         One standard deviation of each, mm. They enter `Result.sigma`.
     height

@@ -33,6 +33,7 @@ class _Lengths(Model):
     blur_error: Width
     defocus: Position | None
     defocus_error: Width
+    aberration: tuple[Position, Position, Position] | None
     height: Length | None
 
 
@@ -60,6 +61,7 @@ class Settings:
     defocus: float = 0.0
     defocus_error: float = 0.0
     height: float | None = None
+    aberration: tuple[float, float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.aperture is not None and not isinstance(self.aperture, Aperture):
@@ -78,7 +80,7 @@ class Settings:
         self.refuse_unless_joint(
             *(
                 name
-                for name in ("surface", "blur", "defocus", "blur_error", "defocus_error")
+                for name in ("surface", "blur", "defocus", "aberration", "blur_error", "defocus_error")
                 if np.any(getattr(self, name))
             )
         )
@@ -97,7 +99,7 @@ class Settings:
 
     @cached_property
     def optics(self) -> Optics:
-        """The aperture, blur and defocus, in columns, with all stated errors. `table` adds the sample."""
+        """The aperture, blur, defocus and aberration, in columns, with all stated errors. `table` adds the sample."""
         size, surface = self.pixel_size, self.surface or Surface(None, 1.0)
         if isinstance(self.blur, np.ndarray):
             blur = Blur.of_kernel(self.blur, self.aspect or 1.0)
@@ -109,7 +111,8 @@ class Settings:
             Sample(0.0, surface.edge_distance_error / size, surface.reflectance_error),
         )
         aperture = self.aperture and rounded(self.aperture)
-        return Optics(aperture, _shared(blur), (self.defocus or 0) / size, errors=errors).significant()
+        defocus, *aberration = (each / size for each in (self.defocus or 0, *(self.aberration or (0, 0, 0))))
+        return Optics(aperture, _shared(blur), defocus, tuple(aberration), errors=errors).significant()
 
     @property
     def imaging(self) -> Optics:

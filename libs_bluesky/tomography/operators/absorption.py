@@ -143,7 +143,7 @@ def absorbing_rows(optics: Optics, radius: int) -> AbsorbingRows:
     assert optics.absorption is not None
     basis = Basis(radius, min(_KNOTS, radius))
     slices, absorption = Slices(optics, basis), optics.absorption.values
-    splines = np.concatenate([slices.splines[::-1], slices.splines])
+    splines = slices.splines
     kernels: dict[int, Array] = {}
     absorbed, passed = [], []
     for start in range(0, len(absorption), _ROWS_AT_ONCE):

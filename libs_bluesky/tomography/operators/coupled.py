@@ -5,7 +5,7 @@ wavenumber, as in `gsvd`, and the data are the cosine amplitudes of bins of rows
 """
 
 import math
-from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ ORDER = 4
 _MOST_KNOTS = 128
 # Knots, nodes and bins for each cosine.
 _OVERSAMPLING = 1.2
-_CHUNK = 2**23
+_CHUNK = 2**24
 
 
 class Grid(NamedTuple):
@@ -78,7 +78,7 @@ def _products(grid: Grid) -> tuple[Array, Array, Array]:
     """Return the cosines across, which products with those along are unknowns, and the roughness of each."""
     basis = grid.basis
     squared = (grid.heights.wavenumbers[:, None] ** 2 + basis.wavenumbers**2).ravel()
-    chosen = np.argsort(squared, kind="stable")[: grid.unknowns]
+    chosen = np.sort(np.argsort(squared, kind="stable")[: grid.unknowns])
     # The broadest waves are all as likely; this also keeps the normal equations within double precision.
     roughness = (squared[chosen] + (2 * np.pi / basis.reach) ** 2) ** ORDER
     return basis.cosine_shapes.astype(np.float32), chosen, roughness
@@ -116,59 +116,62 @@ class Cells:
         return blurred[:, self._margin : self._margin + self._rows]
 
 
-def images_by_height(
-    slices: Slices, heights: Heights, cells: Cells, sources: Callable[[int], Array]
-) -> Array:
-    """Return [q, node, cell, source]: the image, before the blur, of what each source holds at each node.
+def images_by_height(slices: Slices, heights: Heights, cells: Cells, sources: Array) -> Array:
+    """Return [node, q, cell, source]: the image, before the blur, of what each source holds at each node.
 
-    ``sources`` gives the emissivity in one of the front planes, [node, x, source]; its first axis is 1 long if all
-    nodes are alike. Only absorption needs the nodes. Without it, the axial cosines take their place.
+    ``sources`` is their emissivity, [node, plane, x, source]; its first axis is 1 long if all nodes are alike. Only
+    absorption needs the nodes. Without it, the axial cosines take their place.
     """
-    half, is_clear = len(slices.depths) // 2, slices.optics.absorption is None
-    passed: Transmission = {(0, 0): np.ones((2 * half, 1, 1), np.float32)}
+    is_clear = slices.optics.absorption is None
+    passed: Transmission = {(0, 0): np.ones((1, heights.size, 1), np.float32)}
     if not is_clear:
         passed = transmission_at(slices, heights.nodes, heights.aspect)
-    visible, from_nodes = slices.visible(cells.middles, cells.sizes), heights.from_nodes.T
     phases = {power: slices.phases(power) for power in {across for across, _ in passed}}
-    shape = slices.q.size, heights.size, cells.middles.size
+    visible, slopes = slices.visible(cells.middles, cells.sizes), slices.v[:, None]
+    k = heights.wavenumbers.astype(np.float32)[:, None, None, None]
+    means = np.sinc(k / (2 * np.pi) * slices.thickness[..., None]).astype(np.float32)
 
-    def terms(plane: int) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the phases [q, bundle], the weights [bundle, node * cell] and the emission [node, q, source]."""
-        seen, direct, mirrored = slices.sources(plane, cells.middles, cells.sizes)
-        waves = heights.at(seen, cells.sizes).mT
-        means = np.sinc(np.outer(slices.thickness[plane], heights.wavenumbers / (2 * np.pi)))
-        waves = waves * means[..., None].astype(np.float32)
-        waves, source = (
-            waves if is_clear else from_nodes @ waves,
-            sources(max(plane - half, half - 1 - plane)),
-        )
-        for (across, along), part in passed.items():
+    @lru_cache(maxsize=1)
+    def emitted(node: int, term: tuple[int, int]) -> Array:
+        emissivity = passed[term][:, node, :, None] * sources[node % len(sources)]
+        return (slices.waves[term[0] % 2] @ emissivity).swapaxes(0, 1)
+
+    images = np.zeros((heights.size, slices.q.size, cells.sizes.size, sources.shape[-1]), np.float32)
+    length = max(1, _CHUNK // means.size)
+    for part in (slice(start, start + length) for start in range(0, cells.sizes.size, length)):
+        seen, direct, mirrored = slices.sources(cells.middles[part], cells.sizes[part])
+        waves = np.cos(k * (seen - heights.low))
+        waves *= means
+        waves *= heights.at(np.array([heights.low]).repeat(seen.shape[-1]), cells.sizes[part]).T[
+            :, None, None
+        ]
+        waves = waves if is_clear else np.tensordot(heights.from_nodes.T, waves, 1)
+        for across, along in passed:
             # Mirrored light left the plume downwards.
-            light = (direct + (-1) ** along * mirrored) * visible * slices.v[:, None] ** along
-            weights = (waves * light[:, None].astype(np.float32)).reshape(len(waves), -1)
-            yield phases[across][plane], weights, slices.waves[across % 2] @ (part[plane][..., None] * source)
-
-    images = np.zeros(1, np.float32)
-    for chunk in np.array_split(
-        np.arange(2 * half), min(half, 1 + 2 * half * len(passed) * math.prod(shape) // _CHUNK)
-    ):
-        found = [(phase @ weights, emission) for plane in chunk for phase, weights, emission in terms(plane)]
-        gathered, emitted = zip(*found, strict=True)
-        by_plane = np.stack(gathered, axis=1).reshape(shape[0], len(gathered), *shape[1:])
-        images = images + by_plane.transpose(0, 2, 3, 1) @ np.stack(emitted, axis=2).swapaxes(0, 1)
+            light = ((direct + (-1) ** along * mirrored) * visible[:, part] * slopes**along).astype(
+                np.float32
+            )
+            for node, wave in enumerate(waves):
+                emission = emitted(0 if is_clear and len(sources) == 1 else node, (across, along))
+                images[node, :, part] += (phases[across] @ (wave * light)).transpose(1, 2, 0) @ emission
     return images
 
 
 def _images(optics: Optics, grid: Grid) -> Array:
     heights, (across, chosen, _) = grid.heights, _products(grid)
+    along, radial = np.divmod(chosen, len(across))
     slices = Slices(optics, grid.basis, np.pi / heights.spacing)
     cells = Cells(optics, grid.rows, heights.aspect, grid.binning)
-    images = images_by_height(slices, heights, cells, lambda plane: slices.splines[plane, None] @ across.T)
-    if optics.absorption is not None:
-        images = (heights.at(heights.nodes).T @ images.reshape(*images.shape[:2], -1)).reshape(images.shape)
-    by_cell = images.swapaxes(1, 2).reshape(slices.q.size, cells.middles.size, -1)[..., chosen]
+    sources = slices.splines[None] @ across[: radial.max() + 1].T
+    if optics.absorption is None:
+        images = images_by_height(slices, heights._replace(size=along.max() + 1), cells, sources)
+    else:
+        images = np.tensordot(
+            heights.at(heights.nodes).T, images_by_height(slices, heights, cells, sources), 1
+        )
+    by_cell = np.concatenate([images[k][..., radial[along == k]] for k in range(along.max() + 1)], axis=-1)
     by_bin = np.array([grid.binned(rows) for rows in cells.to_rows(slices.q)]) @ by_cell
-    return np.tensordot(slices.to_amplitudes, by_bin, 1).swapaxes(0, 1).reshape(-1, by_bin.shape[-1])
+    return (slices.to_amplitudes @ by_bin.swapaxes(0, 1)).reshape(-1, chosen.size)
 
 
 coupled_images = operator(_images)
@@ -183,11 +186,12 @@ def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
     squared_values, shapes = np.linalg.eigh(images.T @ images)
     # A mode that the optics all but hide is lost in rounding.
     seen = np.flatnonzero(squared_values > 1e-15 * squared_values[-1])[::-1]
-    shapes = shapes[:, seen] / np.sqrt(squared_values[seen])
-    solution_vectors = np.multiply(shapes.T, deviations, order="C").astype(np.float32)
-    return GSVD(
-        (images @ shapes).astype(np.float32), solution_vectors, squared_values[seen], np.ones(seen.size)
+    shapes = shapes.T[seen] / np.sqrt(squared_values[seen, None])
+    data_vectors, solution_vectors = (
+        each.astype(np.float32) for each in (shapes @ images.T, shapes * deviations)
     )
+    norms = np.vecdot(solution_vectors, solution_vectors)
+    return GSVD(data_vectors.T, solution_vectors, squared_values[seen], norms)
 
 
 @operator
@@ -202,12 +206,16 @@ def mode_gains(optics: Optics, grid: Grid) -> Array:
 
 
 @operator
-def blurred_noise(optics: Optics, grid: Grid, width: float) -> tuple[Array, Array]:
-    """For unit noise that has passed through a Gaussian: its power in each mode, and in each cosine of all bins."""
+def noise_by_cosine(optics: Optics, grid: Grid, width: float) -> tuple[Array, Array]:
+    """Return the power of unit noise that has passed through a Gaussian of ``width``, or through none.
+
+    That is [cosine, mode], and for each cosine of the whole row its sum over the bins.
+    """
     across = np.exp(-np.square(np.linspace(0, np.pi, grid.basis.radius + 1) * width))
     across /= across.mean()
-    correlation = toeplitz(np.exp(-np.square(np.arange(len(grid.rows)) * grid.heights.aspect / (2 * width))))
+    lags = np.arange(len(grid.rows)) * grid.heights.aspect
+    correlation = toeplitz(np.exp(-np.square(lags / (2 * width))) if width else 1.0 * (lags == 0))
     along = grid.binned(grid.binned(correlation).T).astype(np.float32)
-    vectors = coupled_gsvd(optics, grid).data_vectors.reshape(len(along), grid.basis.cosines, -1)
-    power = np.einsum("bcm,bcm->cm", vectors, np.tensordot(along, vectors, 1))
-    return across[: grid.basis.cosines] @ power, across * along.trace()
+    vectors = coupled_gsvd(optics, grid).data_vectors.T.reshape(-1, len(along), grid.basis.cosines)
+    power = np.einsum("mbc,mbc->cm", vectors, along @ vectors if width else vectors)
+    return across[: grid.basis.cosines, None] * power, across * along.trace()

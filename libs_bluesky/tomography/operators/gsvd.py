@@ -142,7 +142,7 @@ def _decompose(images: Array, basis: Basis, order: int, k: Array | float = 0.0) 
         data_vectors = scaled @ turn.mT
         values = np.sqrt(np.einsum("...cm,...cm->...m", data_vectors, data_vectors)) + 1e-300
         data_vectors /= values[..., None, :]
-    # A mode that the aperture hides entirely must not divide by zero; the penalty removes it.
-    values = np.maximum(values, 1e-13 * values[..., :1])
+    # A mode that the aperture or the blur hides entirely must not divide by zero; the penalty removes it.
+    values = np.maximum(values, 1e-13 * np.maximum(values[..., :1], 0.1 * np.abs(unit_roughness).max()))
     solutions = (turn / values[..., None] @ unit_roughness.mT).astype(np.float32)
     return GSVD(data_vectors.astype(np.float32), solutions, values**2, np.vecdot(solutions, solutions))

@@ -66,7 +66,10 @@ class Slices:
         strips = min(
             _FEWEST_STRIPS + math.ceil(along * lever * (highest - lowest) / _RADIANS_ALONG), _MOST_STRIPS
         )
-        self._bundle = np.unique((rays.v - lowest) // ((highest - lowest) / strips), return_inverse=True)[1]
+        # Aberration moves the rays of one strip by different amounts, so that it splits into layers.
+        layer = np.rint((rays.focus - rays.weight @ rays.focus) * rays.v * along / _RADIANS_ALONG)
+        strip = (rays.v - lowest) // ((highest - lowest) / strips)
+        self._bundle = np.unique(strip + strips * (layer - layer.min()), return_inverse=True)[1]
         self.v, dz = _means(self._bundle, rays.light, rays.v, rays.dz)
         dv, ddz = rays.v - self.v[self._bundle], rays.dz - dz[self._bundle]
         moments = _means(self._bundle, rays.light, dv**2, 2 * dv * ddz, ddz**2)
@@ -77,8 +80,8 @@ class Slices:
 
     @cached_property
     def splines(self) -> Array:
-        """[plane, x, spline] in the planes nearer than the axis. Those behind it are their mirror images."""
-        radii = np.hypot(self.depths[len(self.depths) // 2 :, None], self.x)
+        """The splines' values, [plane, x, spline]."""
+        radii = np.hypot(self.depths[:, None], self.x)
         return self.basis.at(radii).astype(np.float32).toarray().reshape(*radii.shape, -1)
 
     @cached_property
@@ -122,30 +125,29 @@ class Slices:
         shares = (self._bundle[first] == np.arange(self.v.size)[:, None]) * np.bincount(part, rays.light)
         return shares @ clear / shares.sum(axis=1, keepdims=True)
 
-    def sources(self, plane: int, middles: Array, sizes: Array) -> tuple[Array, Array, Array]:
-        """Return the height in a plane that each [bundle, cell] sees, and the parts seen directly and mirrored."""
-        sample, depth, heights = self.optics.sample, self.depths[plane], middles + self.rises[plane, :, None]
+    def sources(self, middles: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        """Return the height that each [plane, bundle, cell] sees, and the parts seen directly and mirrored."""
+        sample, heights = self.optics.sample, (middles + self.rises[..., None]).astype(np.float32)
         if sample is None:
             return heights, np.ones_like(heights), np.zeros_like(heights)
         # The emissivity jumps at the surface, which may cut through a cell, a plane or a bundle.
-        widths = np.hypot(sizes, np.hypot(self.step * self.v, self.thickness[plane])[:, None])
+        widths = np.hypot(sizes, np.hypot(self.step * self.v, self.thickness)[..., None], dtype=np.float32)
         heights -= sample.height
         direct = _above(heights, widths)
-        mirrored = (1 - direct) * (sample.reflectance if depth < sample.edge_distance else 0.0)
+        mirrored = (1 - direct) * sample.reflectance * (self.depths < sample.edge_distance)[:, None, None]
         up, down = (np.maximum(sign * heights, (sign * heights + widths / 2) / 2) for sign in (1, -1))
         return sample.height + (direct * up + mirrored * down) / (direct + mirrored + 1e-12), direct, mirrored
 
     def row_phases(self, power: int = 0) -> Array:
         """Return [plane, q]: `phases` over all that a lone row at height 0 sees, of a plume alike at all heights."""
         row, blur = np.zeros(1), self.optics.blur
-        seen = self.visible(row, row) * [sum(self.sources(i, row, row)[1:]) for i in range(len(self.depths))]
+        seen = self.visible(row, row) * sum(self.sources(row, row)[1:])
         phases = (self.phases(power) @ seen)[..., 0]
         return phases if blur is None else phases * blur.transfer(self.q, row).real[:, 0]
 
     def row_image(self) -> Array:
         """Return the cosine amplitudes, [cosine, spline], that each spline gives in a row that stands alone."""
-        phases = sum(both_sides(self.row_phases()))
-        return self.to_amplitudes @ np.einsum("pq,pqs->qs", phases, self.waves[0] @ self.splines)
+        return self.to_amplitudes @ np.einsum("pq,pqs->qs", self.row_phases(), self.waves[0] @ self.splines)
 
 
 def both_sides(by_plane: Array) -> tuple[Array, Array]:
@@ -195,7 +197,7 @@ def wave_images(optics: Optics, basis: Basis, highest: float) -> WaveImages:
     rises, thickness, phases = (
         np.concatenate(both_sides(each), axis=-1, dtype=np.float32) for each in bundles
     )
-    sections = np.ascontiguousarray((slices.waves[0] @ slices.splines).swapaxes(0, 1))
+    sections = np.ascontiguousarray((slices.waves[0] @ both_sides(slices.splines)[0]).swapaxes(0, 1))
     return WaveImages(optics, slices.q, slices.to_amplitudes, rises, thickness, phases, sections)
 
 

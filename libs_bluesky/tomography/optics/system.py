@@ -6,10 +6,12 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
-from ..arrays import Array
+from ...errors import InputError
+from ...numerics.arrays import Array
 from .apertures import Aperture
-from .blur import Blur
+from .blur import FWHM_PER_SIGMA, Blur
 from .rays import PARALLEL, Chords, Rays
 
 # A part of the optics is ignored if it changes no detail of the image by more than about a thousandth.
@@ -55,21 +57,23 @@ class Absorption:
 
 @dataclass(frozen=True)
 class Optics:
-    """Aperture, point-spread function, defocus, sample and absorption. Rows that stand alone lie at height 0.
+    """Aperture, point-spread function, focus, sample and absorption. Rows that stand alone lie at height 0.
 
-    Equal optics share their operators, whatever their ``errors``.
+    A ray of slope s, with s**2 = u**2 + v**2, is out of focus by ``defocus + a s**2 + b s**4 + c s**6``, where
+    (a, b, c) is the lens's spherical ``aberration``. Equal optics share their operators, whatever their ``errors``.
     """
 
     aperture: Aperture | None
     blur: Blur | None = None
     defocus: float = 0.0
+    aberration: tuple[float, ...] = (0.0, 0.0, 0.0)
     sample: Sample | None = None
     absorption: Absorption | None = None
     errors: StatedErrors = field(default=StatedErrors(), compare=False)
 
     def rays(self, per_strip: int = 8) -> Rays:
         """Return a quadrature over the aperture, with so many rays in each strip of `chords`."""
-        return _rays(self.chords, self.defocus, per_strip)
+        return _rays(self.chords, (self.defocus, *self.aberration), per_strip)
 
     def perturbed(self) -> list["Optics"]:
         """Return these optics with each of their numbers in turn off by its stated error."""
@@ -92,10 +96,10 @@ class Optics:
         return replace(self, errors=self.errors._replace(sample=self.errors.sample._replace(height=-error)))
 
     def significant(self) -> "Optics":
-        """Return these optics without a blur or a defocus that is too small to matter."""
+        """Return these optics without a blur, or a defocus and aberration, that is too small to matter."""
         is_blurred = self.blur is not None and self.blur.reach > 3.5 * NEGLIGIBLE_SPREAD
-        is_defocused = self.rays().spread > NEGLIGIBLE_SPREAD
-        return replace(self, blur=self.blur if is_blurred else None, defocus=self.defocus * is_defocused)
+        optics = self if self.rays().spread > NEGLIGIBLE_SPREAD else Optics(self.aperture, errors=self.errors)
+        return replace(optics, blur=self.blur if is_blurred else None)
 
     def sample_matters(self, lowest: float, radius: float) -> bool:
         """Return whether the sample stops or mirrors a ray to a pixel above ``lowest``, in a plume of ``radius``."""
@@ -128,7 +132,7 @@ class Optics:
 
     @property
     def spread(self) -> float:
-        """How far blur and defocus carry light."""
+        """How far blur, defocus and aberration carry light."""
         return self.rays().spread + (self.blur.reach if self.blur else 0.0)
 
     @property
@@ -142,7 +146,20 @@ class Optics:
         return self.sample is None and self.absorption is None and self.is_symmetric
 
 
+def refuse_wider_than(optics: Optics, columns: int) -> None:
+    """Raise an ``InputError`` if a point's image is wider than a frame of so many ``columns``."""
+    if optics.blur is not None and (width := optics.blur.width * FWHM_PER_SIGMA) > columns:
+        raise InputError(
+            f"`blur=` is {width:.0f} columns wide, and the frame only {columns}. Check its unit."
+        )
+    if (spread := optics.rays().spread) > columns:
+        raise InputError(
+            f"`defocus=` and `aberration=` move the steepest ray by {spread:.3g} columns, and the frame has "
+            f"only {columns}. Check their unit, and that the aberration was measured for so wide an aperture."
+        )
+
+
 @lru_cache(maxsize=32)
-def _rays(chords: Chords, defocus: float, per_strip: int) -> Rays:
+def _rays(chords: Chords, focus: tuple[float, ...], per_strip: int) -> Rays:
     u, v, weight = chords.directions(per_strip)
-    return Rays(u, v, weight / weight.sum(), chords.height.repeat(per_strip), np.full(u.size, defocus))
+    return Rays(u, v, weight / weight.sum(), chords.height.repeat(per_strip), polyval(u**2 + v**2, focus))

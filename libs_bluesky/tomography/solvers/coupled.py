@@ -7,7 +7,7 @@ from ...numerics.arrays import Array, block_centers, block_means
 from ..arrays import interpolated_rows, interpolation_matrix
 from ..operators.basis import Heights
 from ..operators.cosines import to_cosines
-from ..operators.coupled import ORDER, Grid, blurred_noise, coupled_gsvd, coupled_images, mode_gains
+from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, mode_gains, noise_by_cosine
 from ..optics import Optics
 from .problem import Problem
 from .separable import Spectrum
@@ -24,6 +24,9 @@ _RUN_ON = 0.15
 _NOISE_TOLERANCE = 1.3
 # The share of a point's noise that comes from distant pixels.
 _DISTANT = 0.1
+# A wrong description leaves most of its error inside the modes, where it cannot be seen. They are taken to hold so
+# many times the power that is seen outside them (benchmarks/lenses.py).
+_HIDDEN_MISMATCH = 4
 
 
 def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
@@ -62,23 +65,28 @@ class CoupledModes:
 
         data = to_cosines(grid.binned(problem.values), problem.staggered)
         self.amplitudes = data[:, : self.basis.cosines].ravel() @ self._data_vectors
-        self._colour, by_cosine = np.ones(self.amplitudes.size), np.full(problem.radius + 1, float(len(data)))
-        if share := problem.correlation.share:
-            in_modes, in_cosines = blurred_noise(problem.optics, grid, problem.correlation.width)
-            self._colour += share * (in_modes - 1)
-            by_cosine += share * (in_cosines - by_cosine)
+        share = problem.correlation.share
+        white = noise_by_cosine(problem.optics, grid, 0.0)
+        blurred = noise_by_cosine(problem.optics, grid, problem.correlation.width * bool(share))
+        self._colour = (1 - share) + share * blurred[0].sum(axis=0)
         self.noise = problem.level * self._colour + problem.model_noise
-        by_cosine = problem.level * by_cosine + problem.model_noise * len(data)
+        amounts = (1 - share) * problem.level + problem.model_noise, share * problem.level
 
-        outside = data.astype(float)
-        inside = outside[:, : self.basis.cosines]
-        inside -= (self._data_vectors @ self.amplitudes).reshape(inside.shape)
-        left, signal = (float(np.square(each, dtype=float).sum()) for each in (outside, data))
-        self.leftover = Misfit(left, float(by_cosine.sum() - self.noise.sum()), signal, data.size)
-        # What no plume could give is a fault in the description of the optics. As much of it lies in the modes.
-        expected = by_cosine[: self.basis.cosines].sum() - self.noise.sum()
-        unexplained = max(np.square(inside).sum() - _NOISE_TOLERANCE * expected, 0)
-        self.mismatch = 2 * unexplained / max(inside.size - self.noise.size, 1)
+        # What lies outside the modes, and how much of it is noise, for each cosine.
+        cosines, residual = self.basis.cosines, data.copy()
+        residual[:, :cosines] -= (self._data_vectors @ self.amplitudes).reshape(-1, cosines)
+        left = np.square(residual, dtype=float).sum(axis=0)
+        freedom, coloured = (
+            whole - np.pad(part.sum(axis=1), (0, whole.size - cosines)) for part, whole in (white, blurred)
+        )
+        expected = amounts[0] * freedom + amounts[1] * coloured
+        self.leftover = Misfit(
+            float(left.sum()), float(expected.sum()), float(np.square(data, dtype=float).sum()), data.size
+        )
+        # What no plume could give is a fault in the description of the optics.
+        freedom = np.maximum(freedom[:cosines], 1)
+        unexplained = left[:cosines] - expected[:cosines] * (_NOISE_TOLERANCE + 3 * np.sqrt(2 / freedom))
+        self.mismatch: Array | float = _HIDDEN_MISMATCH * (np.maximum(unexplained, 0) / freedom) @ white[0]
 
     def analyse(self, samples: Array) -> Array:
         cosines = to_cosines(self.grid.binned(samples), self.problem.staggered)
@@ -96,7 +104,10 @@ class CoupledModes:
     def propagated(self, factors: Array, rows: Array, radii: Array) -> tuple[Array, Array]:
         """Take a point's noise mostly from the pixels that look past it most closely."""
         problem, grid, basis, aspect = self.problem, self.grid, self.basis, self.grid.heights.aspect
-        weights = np.square(factors) * np.array([self._colour, np.ones(factors.size)], np.float32)
+        weights = np.square(factors) * np.array(
+            [self._colour, (self.mismatch + problem.model_noise) / problem.level * np.ones(factors.size)],
+            np.float32,
+        )
         gains = (weights @ mode_gains(problem.optics, grid)).reshape(2, grid.heights.size, -1)
         to_radii = interpolation_matrix(radii, np.arange(basis.knots + 1) * basis.spacing).T
         coloured, white = interpolation_matrix(rows * aspect, grid.heights.nodes) @ gains @ to_radii
@@ -107,4 +118,4 @@ class CoupledModes:
         nearby = interpolated_rows(coarse, lit, block_centers(len(grid.rows), grid.binning))
         nearby = nearby @ interpolation_matrix(radii, block_centers(problem.variance.shape[1], width)).T
         noise = coloured * ((1 - _DISTANT) * nearby + _DISTANT * problem.level)
-        return noise, white * np.float32(self.mismatch + problem.model_noise)
+        return noise, white * problem.level
