@@ -5,6 +5,7 @@ import numpy as np
 from ..numerics.arrays import Array
 from .arrays import CoarseMap
 from .checks import check
+from .optics.system import refuse_wider_than
 from .preprocess.frame import MIN_COLUMNS, Frame
 from .preprocess.prepare import Prepared, prepare
 from .result import Result
@@ -17,6 +18,7 @@ def invert(frame: Frame, settings: Settings) -> Result:
     """Return the reconstruction of one frame. It depends on nothing but the two arguments."""
     if frame.absorption is not None:
         settings.refuse_unless_joint("absorption")
+    refuse_wider_than(settings.optics, frame.values.shape[1])
     prepared = prepare(frame, settings)
     solution = solve(prepared, settings)
     sigma = solution.errors.sigma()
