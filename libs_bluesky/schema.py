@@ -29,6 +29,7 @@ class Stream(StrEnum):
     TRIAL = "trial"
     CLEANING = "cleaning"
     TALLY = "tally"
+    STACKS = "stacks"
 
 
 class Suffix(StrEnum):

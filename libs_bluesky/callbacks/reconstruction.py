@@ -3,6 +3,7 @@
 import json
 import logging
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from functools import cache
@@ -17,8 +18,9 @@ from ..processing.camera import Document
 from ..processing.reconstruction import RunReconstruction, Solved
 from ..processing.settings import Settings
 from ..processing.shots import Shot, ShotReader
+from ..processing.stacking import Stacker
 from ..schema import RAW_UID, Stream
-from .subscribers import Subscribable, Subscriber
+from .subscribers import Subscribable
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +36,10 @@ class LiveReconstruction(Subscribable):
     The call returns when the frame is done; `libs_bluesky.attach` runs it in the background instead.
     It never raises on a document: a frame that cannot be reconstructed is flagged, and a subscriber that
     fails is logged.
+
+    Repeated shots are also stacked, and solved as one frame. These results form a second stream, ``stacks``. So
+    that no other callback mistakes them for shots, a subscriber gets that stream only if it has the attribute
+    ``takes_stacks = True``, as a `LiveView` and a store have.
 
     Parameters
     ----------
@@ -134,10 +140,13 @@ class LiveReconstruction(Subscribable):
             # However the scan ended, its reconstruction is now complete.
             self._runs.pop(uid).stop("success")
 
-    def _emit(self, name: str, doc: Any) -> None:
+    def _emit(self, name: str, doc: Any, without_stacks: Any) -> None:
+        """Send ``doc``. Subscribers that take no stacks get ``without_stacks`` instead, unless that is None."""
         for token, subscriber in list(self._subscribers.items()):
+            takes_stacks = getattr(getattr(subscriber, "__self__", subscriber), "takes_stacks", False)
             try:
-                subscriber(name, doc)
+                if takes_stacks or without_stacks is not None:
+                    subscriber(name, doc if takes_stacks else without_stacks)
             except Exception as error:
                 if token not in self._failing:
                     self._failing.add(token)
@@ -147,29 +156,48 @@ class LiveReconstruction(Subscribable):
 class _DerivedRun:
     """Composes and emits the documents of one raw run's results."""
 
-    def __init__(self, first: Shot, settings: Settings, md: Document, emit: Subscriber) -> None:
+    def __init__(self, first: Shot, settings: Settings, md: Document, emit: Callable[..., None]) -> None:
         settings = Settings.of(first.camera.setup.reconstruction, settings.keywords())
         self.reconstruction = RunReconstruction(settings, first)
+        self._stacker = Stacker(settings, first)
         self._emit = emit
+        self._streams: dict[Stream, Any] = {}
+        self._time = first.time
         self._any_result = False
         metadata = _metadata(first, settings, md) | self.reconstruction.records.metadata()
         self._run = event_model.compose_run(metadata=metadata, validate=False)
-        emit("start", self._run.start_doc)
-        data_keys = {name: field.data_key() for name, field in self.reconstruction.fields.items()}
-        self._stream = self._run.compose_descriptor(Stream.PRIMARY.value, data_keys, validate=False)
-        emit("descriptor", self._stream.descriptor_doc)
+        emit("start", self._run.start_doc, self._run.start_doc)
 
     def add(self, solved: Solved) -> None:
-        data, time = self.reconstruction.finish(solved), solved.shot.time
-        self._any_result |= RunFlag.FAILED not in split_flags(data["flags"])
-        event = self._stream.compose_event(data, dict.fromkeys(data, time), time=time, validate=False)
-        self._emit("event", event)
+        stacks = self._stacker.add(solved)
+        self._time = solved.shot.time
+        self._event(Stream.PRIMARY, self.reconstruction.finish(solved))
+        for stack in stacks:
+            self._event(Stream.STACKS, stack)
 
     def stop(self, status: Any, reason: str = "") -> None:
+        # An abort must be quick. The stacks that it leaves unsolved are made from the raw run when they are read.
+        for stack in self._stacker.finish() if status == "success" else ():
+            self._event(Stream.STACKS, stack)
         if status == "success" and not self._any_result:
             # So that a replay with unusable settings does not displace an earlier, good reconstruction.
             status, reason = "fail", "No frame could be reconstructed."
-        self._emit("stop", self._run.compose_stop(status, reason, validate=False))
+        stop = self._run.compose_stop(status, reason, validate=False)
+        shots = {name: count for name, count in stop["num_events"].items() if name != Stream.STACKS}
+        self._emit("stop", stop, {**stop, "num_events": shots})
+
+    def _event(self, stream: Stream, data: dict[str, Any]) -> None:
+        of_shot = stream is Stream.PRIMARY
+        if stream not in self._streams:
+            fields = (self.reconstruction if of_shot else self._stacker.reconstruction).fields
+            data_keys = {name: field.data_key() for name, field in fields.items()}
+            self._streams[stream] = self._run.compose_descriptor(stream.value, data_keys, validate=False)
+            descriptor = self._streams[stream].descriptor_doc
+            self._emit("descriptor", descriptor, descriptor if of_shot else None)
+        self._any_result |= "emissivity" in data and RunFlag.FAILED not in split_flags(data["flags"])
+        times = dict.fromkeys(data, self._time)
+        event = self._streams[stream].compose_event(data, times, time=self._time, validate=False)
+        self._emit("event", event, event if of_shot else None)
 
 
 def _metadata(first: Shot, settings: Settings, md: Document) -> dict[str, Any]:

@@ -14,7 +14,14 @@ from pydantic.fields import FieldInfo
 from ..errors import InputError
 from ..options import values as v
 from ..options.files import DECIMAL_MARKS
-from ..options.settings import FitOptions, FrameOptions, LineFitOptions, PlumeOptions, SolverOptions
+from ..options.settings import (
+    FitOptions,
+    FrameOptions,
+    LineFitOptions,
+    PlumeOptions,
+    SolverOptions,
+    StackOptions,
+)
 from ..options.values import Model, Option, Text, annotations_in, options_of
 from ..units import parse_number, parse_wavelength
 from .terminal import option_name
@@ -114,7 +121,7 @@ class Search(Model):
         return runs_where(search(**self.model_dump(exclude={"where"})), self.where or ())
 
 
-class ReconstructionOptions(PlumeOptions, SolverOptions):
+class ReconstructionOptions(StackOptions, PlumeOptions, SolverOptions):
     pass
 
 

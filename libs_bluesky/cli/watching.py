@@ -1,6 +1,7 @@
 """What the user sees while frames are reconstructed: a line for each, progress bars and the live view."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -10,6 +11,8 @@ import numpy as np
 from ..errors import LibsError
 from ..flags import describe_flag, split_flags
 from ..pipeline.tally import Tally
+from ..results.run import is_stack
+from ..results.words import describe_stack
 from ..units import format_time
 from .terminal import as_options, note, progress_bar, result, warn
 from .window import ViewProcess
@@ -64,11 +67,14 @@ _COLUMNS = (
 class Watch:
     """Shows derived documents, given from any thread. With ``view``, a window shows them too, from ``store``."""
 
+    takes_stacks = True
+
     def __init__(self, store: "Store | None" = None, *, view: bool = False) -> None:
         self.tally = Tally()
         self.derived_uid: str | None = None
         self.pulses: dict[str, int] = {}
-        self._name = self._note = ""
+        self._stacks: dict[int, tuple[str, str]] = {}
+        self._stacks_head = self._name = self._note = ""
         self._progress = progress_bar()
         self._bars: dict[str, Any] = {}
         self._primary: set[str] = set()
@@ -128,31 +134,45 @@ class Watch:
         if name == "start":
             self.tally, self.derived_uid = Tally(), doc["uid"]
             self._name = f"Scan {doc.get('raw_scan_id', '?')} ({doc['raw_uid'][:8]})"
-            self._note = ""
+            self._note, self._stacks = "", {}
             self._restart("Reconstructed", doc)
             if self._window is not None:
                 self._window.follow(doc["uid"])
-        elif name == "event":
+        elif name == "event" and not is_stack(doc["data"]):
             self.tally(name, doc)
             self._progress.advance(self._bars["Reconstructed"])
 
     def _print(self, name: str, doc: Any) -> None:
-        if name == "descriptor":
-            units = doc["data_keys"]["emissivity"]["units"].replace(" ", "")
-            columns = [column for column in _COLUMNS if column.field in doc["data_keys"]]
-            result(f"{self._name}; emissivity is each frame's highest, in {units}")
-            if "temperature" in doc["data_keys"]:
-                result("T and ne are those where the lines are brightest, from the delay's windows so far")
-            result("  ".join([*(column.head.rjust(column.width) for column in columns), "flags"]))
+        if name == "descriptor" and is_stack(doc["data_keys"]):
+            self._stacks_head = _head("Stacks of repeated shots, by their first frame", doc["data_keys"])
+        elif name == "descriptor":
+            result(_head(self._name, doc["data_keys"]))
         elif name == "event":
-            result(_line(doc["data"]))
-            self._note = doc["data"].get("diagnostics_note") or self._note
+            if is_stack(data := doc["data"]):
+                self._stacks[data["stack_number"]] = f"{_line(data)}  ({describe_stack(data)})", data["flags"]
+            else:
+                result(_line(data))
+            self._note = data.get("diagnostics_note") or self._note
         elif name == "stop":
+            stacks = [self._stacks[number] for number in sorted(self._stacks)]
+            if stacks:
+                result("\n".join([self._stacks_head, *(line for line, _ in stacks)]))
+            for flag, count in Counter(flag for _, flags in stacks for flag in split_flags(flags)).items():
+                warn(f"{flag}, on {count} of {len(stacks)} stacks. {describe_flag(flag)}")
             if self._note:
                 result(as_options(self._note))
             for flag, count in self.tally.flags.items():
                 warn(f"{flag}, on {count} of {self.tally.frames} frames. {describe_flag(flag)}")
             result(f"{self._name}: {self.tally}. Reconstruction {doc['run_start'][:8]}.")
+
+
+def _head(title: str, keys: dict[str, Any]) -> str:
+    if "emissivity" in keys:
+        title += f"; emissivity is each frame's highest, in {keys['emissivity']['units'].replace(' ', '')}"
+    if "temperature" in keys:
+        title += "\nT and ne are those where the lines are brightest, from the delay's windows so far"
+    heads = [column.head.rjust(column.width) for column in _COLUMNS if column.field in keys]
+    return f"{title}\n{'  '.join([*heads, 'flags'])}"
 
 
 def _line(data: dict[str, Any]) -> str:

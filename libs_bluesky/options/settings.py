@@ -155,6 +155,16 @@ class SolverOptions(Model):
         return self
 
 
+class StackOptions(Model):
+    each_shot: Annotated[
+        bool,
+        _RigDefault(
+            "Reconstruct each shot, as well as each stack of repeated shots. Thousands of faint shots are much "
+            "faster without."
+        ),
+    ] = True
+
+
 class RecordOptions(Model):
     """How a run's documents are used."""
 
@@ -211,7 +221,7 @@ class FitOptions(LineFitOptions):
         return self
 
 
-class RunOptions(FitOptions, SolverOptions, PlumeOptions, FrameOptions, RecordOptions):
+class RunOptions(FitOptions, SolverOptions, PlumeOptions, FrameOptions, RecordOptions, StackOptions):
     """All the options above."""
 
 

@@ -126,6 +126,8 @@ class StoredReconstruction(LiveReconstruction):
     true, a core is left to the scan, and its detectors' files are waited for.
     """
 
+    takes_stacks = True
+
     def __init__(
         self,
         store: Store,

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 from ..flags import RunFlag, split_flags
+from ..results.run import is_stack
 
 
 class Tally:
@@ -16,7 +17,7 @@ class Tally:
         self.message = ""
 
     def __call__(self, name: str, doc: Any) -> None:
-        if name == "event":
+        if name == "event" and not is_stack(doc["data"]):
             flags = split_flags(doc["data"]["flags"])
             self.frames += 1
             self.flagged += bool(flags)

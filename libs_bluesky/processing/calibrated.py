@@ -24,10 +24,11 @@ SAME_SLIT = 0.02  # relative
 
 @dataclass(frozen=True)
 class Pixels:
-    """A frame's counts, their variance, and its dead and saturated pixels. None: unknown, or there are none."""
+    """The arrays of a `Shot`, which explains them."""
 
     counts: Array
     variance: Array | None
+    shared_variance: Array | float
     mask: Mask | None
     saturated: Mask | None
 
@@ -87,11 +88,12 @@ class Calibrated:
 
     def straightened(self, pixels: Pixels) -> Pixels:
         """Return the ``pixels`` with one wavelength in each row."""
-        variance, matrix = pixels.variance, self._straightener
+        variance, shared, matrix = pixels.variance, pixels.shared_variance, self._straightener
         if variance is not None and self.calibration.response_noise:
-            variance = variance + np.square(np.float32(self.calibration.response_noise) * pixels.counts)
+            pattern = np.square(np.float32(self.calibration.response_noise) * pixels.counts)
+            variance, shared = variance + pattern, shared + pattern
         if matrix is None:
-            return Pixels(pixels.counts, variance, pixels.mask, pixels.saturated)
+            return Pixels(pixels.counts, variance, shared, pixels.mask, pixels.saturated)
 
         def moved(image: Any) -> Any:
             return (matrix @ image.ravel()).reshape(image.shape)
@@ -101,6 +103,6 @@ class Calibrated:
             for each in (pixels.mask, pixels.saturated)
         )
         # Interpolation makes a pixel quieter, but its neighbours alike. A line's area is as noisy as before.
-        return Pixels(
-            moved(pixels.counts), None if variance is None else variance.take(self._nearest), mask, saturated
-        )
+        variance = None if variance is None else variance.take(self._nearest)
+        shared = shared.take(self._nearest) if isinstance(shared, np.ndarray) else shared
+        return Pixels(moved(pixels.counts), variance, shared, mask, saturated)

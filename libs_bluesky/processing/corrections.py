@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -93,6 +94,11 @@ class Flat:
 
     factor: Array
     dead: Mask | None
+
+    @cached_property
+    def squared(self) -> Array:
+        """The factor by which a variance grows."""
+        return np.square(self.factor)
 
     @classmethod
     def of(cls, recorded: Any, orientation: Orientation) -> Self | None:

@@ -36,6 +36,7 @@ from ..diagnostics.verdict import (
 from ..errors import InputError
 from ..flags import in_order, merge_flags
 from ..results.plasma import PLASMA_FIELDS
+from ..results.run import is_stack
 from ..results.same_setting import Setting, same
 from ..tomography import Reconstructor
 from ..tomography.preprocess.frame import checked_frame
@@ -85,7 +86,7 @@ class Diagnostics:
         correlation = max((w.correlation for w in windows), key=len) if self._settings.pool_radii else None
         density = radial_density([w.fits for w in broadened], correlation)
         temperature = radial_temperature(
-            [w.fits for w in alike], density, correlation, self._settings.shot_spread
+            [w.fits for w in alike], density, correlation, max(w.spread for w in alike)
         )
         light = line_light([w.fits for w in windows])
 
@@ -161,6 +162,8 @@ class Diagnostics:
             beyond_response(lines, wavelengths, settings.response),
             merge_flags([derived["flags"], *flags]),
             refusal,
+            derived["stack_number"] if is_stack(derived) else 0,
+            np.fmax(settings.shot_spread, derived.get("flicker", 0)) / math.sqrt(derived.get("shots", 1)),
         ), flags
 
     def _lines_in(self, wavelengths: Any, width: float | None) -> tuple[Line, ...]:

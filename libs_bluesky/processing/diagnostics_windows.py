@@ -17,7 +17,8 @@ _MEMORY = 2**27
 class Window:
     """One frame's fits. ``correlation`` is that of its noise, [r, r].
 
-    ``refusal`` says why its lines were not fitted as thick.
+    ``refusal`` says why its lines were not fitted as thick. ``stack`` is the number of the stack that the frame is
+    the mean of, or 0 for a single shot. ``spread`` is the relative error of its brightness, against other windows.
     """
 
     fits: LineFits
@@ -27,6 +28,8 @@ class Window:
     beyond_response: list[Line]
     flags: str
     refusal: str
+    stack: int
+    spread: float
 
     @property
     def bytes(self) -> int:
@@ -34,12 +37,16 @@ class Window:
 
 
 class WindowSets:
-    """The k-th shots of each window at one delay and position form a set, in whatever order they are taken."""
+    """The k-th shots of each window at one delay and position form a set, in whatever order they are taken.
+
+    Stacks form sets likewise. A stack that comes again, with more shots, replaces itself in its set.
+    """
 
     def __init__(self) -> None:
         self._known = KnownSettings()
         self._shots: Counter[tuple[Any, ...]] = Counter()
         self._numbers: dict[tuple[Any, ...], int] = {}
+        self._ranks: dict[int, int] = {}
         self._count = 0
         self._sets: LRUCache[int, tuple[Window, ...]] = LRUCache(
             _MEMORY, getsizeof=lambda windows: min(sum(window.bytes for window in windows), _MEMORY)
@@ -50,10 +57,13 @@ class WindowSets:
         setting = self._known.snap(
             window.setting._replace(width=None, gain=None, accumulations=None, aperture=None)
         )
-        self._shots[setting] += 1
-        shot = setting.delay, setting.positions, self._shots[setting]
+        if (rank := self._ranks.get(window.stack)) is None:
+            rank = self._shots[setting] = self._shots[setting] + 1
+            self._ranks |= {window.stack: rank} if window.stack else {}
+        shot = setting.delay, setting.positions, rank
         if setting.delay is None or self._numbers.get(shot) not in self._sets:
             self._numbers[shot] = self._count = self._count + 1
         number = self._numbers[shot]
-        self._sets[number] = windows = (*self._sets.get(number, ()), window)
+        others = [other for other in self._sets.get(number, ()) if not 0 < other.stack == window.stack]
+        self._sets[number] = windows = (*others, window)
         return number, windows

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..results.fields import FIELDS
+from ..results.fields import FIELDS, STACK_FIELDS
+from ..results.measures import MEASURES
 from ..results.plasma import PLASMA_FIELDS
 from ..schema import CameraSetup, Suffix
 from .camera import Camera, Document, aperture_field, as_number
@@ -17,7 +18,7 @@ _LARGEST_PREVIEW = 256
 # An image's side that is longer than this is at least halved, or the preview would be larger than the raw frame.
 _LARGEST_WHOLE = 64
 # Names that a stored run or its dataset has for itself, beside the fields.
-_RESERVED = {"time", "frame", "point", "seq_num", "row", "shots", "spread", "plume_radius", "total_emission"}
+_RESERVED = {"time", "frame", "point", "seq_num", "row", "spread", "sigma_noise", *MEASURES}
 _ABSOLUTE_UNITS = {
     "counts / mm / sr{per_ns}": "W / m^3 / sr / nm",
     "counts / sr{per_ns}": "mW / m^2 / sr / nm",
@@ -98,13 +99,13 @@ class Layout:
         )
         return rows, columns
 
-    def fields(self) -> dict[str, Field]:
+    def fields(self, *, of_stacks: bool = False) -> dict[str, Field]:
         """Return the declared fields that this run has."""
         down, across = np.ceil(np.divide(self.frame_shape, self.preview_blocks)).astype(int).tolist()
         rows = {"row" if self.spectral else "height": self.frame_shape[0]} if self.has_rows else {}
         sizes = {"preview_row": down, "preview_column": across} | rows | dict([self.r])
         fields = {}
-        for name, field in FIELDS.items():
+        for name, field in (FIELDS | STACK_FIELDS if of_stacks else FIELDS).items():
             dims = [*rows, "r"] if field.dims == "map" else field.dims.split()
             if sizes.keys() >= set(dims):
                 units = self.units(field.units)
@@ -160,11 +161,16 @@ class Records:
         spectrometer = _fields_of_device(camera, camera.spectrometer + Suffix.INSTRUMENT_WIDTH)
         rig = aperture | spectrometer | _fields_of_device(camera, camera.field)
         moved = [name for motor in _names(start.get("motors")) for name in _positions(descriptor, motor)]
+        listed = [name for name in _names(start.get("records")) if name in scalars]
+        # A plan may move more than its start document says. A sample stage's fresh spots are repeats, though,
+        # and only the project's own sweeps, which name all else that they move, can tell its motors apart.
+        if not any(name.endswith("_spot") for name in scalars):
+            named = rig.union(*(_fields_of_device(camera, name) for name in (*moved, *listed)))
+            moved += [name for name in scalars if name not in named and _is_set(name, keys[name])]
         motors = [name for name in moved if name in scalars and name not in known]
         others = [name for name, dtype in scalars.items() if dtype is float and name not in rig]
-        listed = [name for name in _names(start.get("records")) if name in scalars]
 
-        names, taken = {}, {*FIELDS, *PLASMA_FIELDS, *_RESERVED}
+        names, taken = {}, {*FIELDS, *STACK_FIELDS, *PLASMA_FIELDS, *_RESERVED}
         for source in dict.fromkeys([*motors, *listed, *others]):
             name = source
             while name in taken or (name != source and name in keys):
@@ -200,6 +206,11 @@ def _fields_of_device(camera: Camera, field: str) -> set[str]:
     owner = camera.name if field == camera.field else field.rpartition("_")[0]
     listed = (names for names in (camera.descriptor.get("object_keys") or {}).values() if field in names)
     return set(next(listed, (name for name in camera.keys if name.startswith(f"{owner}_"))))
+
+
+def _is_set(name: str, key: Document) -> bool:
+    """Return whether a field is something that is set, not measured: a motor's setpoint, or one of a few choices."""
+    return name.endswith("_setpoint") or bool(key.get("enum_strs") or key.get("choices"))
 
 
 def _positions(descriptor: Document, motor: str) -> list[str]:

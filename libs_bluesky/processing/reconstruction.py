@@ -12,11 +12,13 @@ import numpy as np
 from ..errors import InputError
 from ..flags import RunFlag, merge_flags
 from ..numerics.arrays import Array, block_means
-from ..results.fields import FIELDS
+from ..results.fields import FIELDS, STACK_FIELDS
+from ..results.run import AXES
 from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Aperture, Reconstructor, Result
 from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
+from ..tomography.stacking import Stack
 from .calibrated import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
@@ -50,20 +52,20 @@ class RunReconstruction:
     """Reconstructs the shots of one run. Whatever a shot holds, it gives a value for each of ``fields``.
 
     `solve` changes nothing here, so several threads may call it. `finish` takes its results in the run's order.
+    With ``of_stacks``, or without the setting ``each_shot``, single shots are only checked and described.
     """
 
-    def __init__(self, settings: Settings, first: Shot) -> None:
+    def __init__(self, settings: Settings, first: Shot, *, of_stacks: bool = False) -> None:
+        self._solves_shots = settings.each_shot and not of_stacks
         self._settings = settings
         self._first_gain = first.exposure.gain
         self.records = Records.find(first)
-        shape, per_ns = (
-            first.camera.expected_shape(first.counts.shape),
-            math.isfinite(first.exposure.open_time),
-        )
+        self.frame_shape = shape = first.camera.expected_shape(first.counts.shape)
+        per_ns = math.isfinite(first.exposure.open_time)
         absolute = per_ns and first.radiance is not None
         self._layout = layout = Layout(shape, first.camera.setup, per_ns, self.records.motors, absolute)
         self._has_response = first.radiance is not None
-        self.fields = layout.fields() | self.records.fields
+        self.fields = layout.fields(of_stacks=of_stacks) | self.records.fields
         self._diagnostics = None
         if settings.diagnostics and layout.spectral and layout.has_rows:
             self._diagnostics = Diagnostics(
@@ -71,22 +73,32 @@ class RunReconstruction:
                 settings.model_copy(update={"response": PER_ENERGY}) if self._has_response else settings,
             )
             self.fields |= self._diagnostics.fields
-        elif settings.self_absorption:
+        elif settings.self_absorption and not of_stacks:
             logger.warning(
                 "`self_absorption=True` fits a spectrometer's frames, so this run is taken as thin. For an image, "
                 "give `absorption=`."
             )
+        if not (settings.each_shot or of_stacks):
+            self.fields = {name: it for name, it in self.fields.items() if not it.dims or name in AXES}
         self._judge = GateJudge()
         self._known = KnownSettings()
 
-    def solve(self, shot: Shot) -> Solved:
-        """Return the shot's emissivity. If that fails, what was known before is kept, with the reason."""
+    def solve(self, shot: Shot, stack: Stack | None = None) -> Solved:
+        """Return the shot's emissivity. If that fails, what was known before is kept, with the reason.
+
+        With a ``stack``, that is solved, and ``shot`` holds its mean frame.
+        """
         solved = Solved(shot, self._described(shot), list(shot.flags))
         if "wavelength" in self.fields and "wavelength" not in solved.values:
             solved.flags.append(RunFlag.NO_WAVELENGTHS)
         try:
             self._check(shot)
-            self._reconstruct(solved)
+            reconstructor = self._set_up(solved, shot.exposure.open_time if stack is None else stack.exposure)
+            if self._solves_shots or stack is not None:
+                self._reconstruct(solved, reconstructor, stack)
+            elif shot.saturated is not None:
+                solved.flags.append("saturated")
+            solved.reconstructor = reconstructor
         except Exception as error:
             solved.flags.insert(0, RunFlag.FAILED)
             solved.values["message"] = explain(error)
@@ -95,7 +107,7 @@ class RunReconstruction:
     def finish(self, solved: Solved) -> dict[str, Any]:
         """Add what depends on the earlier shots, and return the derived event's data."""
         values, flags = solved.values, solved.flags
-        if solved.reconstructor is not None:
+        if solved.reconstructor is not None and "emissivity" in values:
             try:
                 self._analyse(solved, solved.reconstructor)
             except Exception as error:
@@ -140,13 +152,15 @@ class RunReconstruction:
         if setup.table != layout.setup.table:
             raise InputError("The camera's region or optics have changed since the run's first frame.")
 
-    def _reconstruct(self, solved: Solved) -> None:
+    def _set_up(self, solved: Solved, open_time: float) -> Reconstructor:
+        """Find the scale and the flags that need no solve, and return the solver for the shot's optics."""
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
-        values["preview"] = block_means(shot.counts, *layout.preview_blocks)
-        if shot.saturated is not None:
+        if "preview" in self.fields:
+            values["preview"] = block_means(shot.counts, *layout.preview_blocks)
+        if "preview" in self.fields and shot.saturated is not None:
             values["preview_saturated"] = block_means(shot.saturated, *layout.preview_blocks) > 0
         if layout.per_ns and math.isfinite(shot.exposure.open_time):
-            solved.scale = (shot.radiance or 1) / shot.exposure.open_time
+            solved.scale = (shot.radiance or 1) / open_time
         else:
             flags.append(RunFlag.UNKNOWN_GATE)
             if layout.per_ns:
@@ -154,12 +168,14 @@ class RunReconstruction:
         gain = shot.exposure.gain
         if math.isfinite(gain + self._first_gain) and not same("gain", gain, self._first_gain):
             flags.append(RunFlag.GAIN_CHANGED)
-        making, calling = self._optics
         if layout.setup.pixel_size is None:
             raise InputError(_missing_facts(flags, shot))
+        return self._reconstructor(shot.aperture, **self._settings.solver(), **self._optics[0])
 
-        reconstructor = self._reconstructor(shot.aperture, **self._settings.solver(), **making)
-        result = _invert(reconstructor, shot, slice(None) if layout.frame_shape[0] > 1 else 0, **calling)
+    def _reconstruct(self, solved: Solved, reconstructor: Reconstructor, stack: Stack | None) -> None:
+        layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
+        calling = self._optics[1]
+        result = _invert(reconstructor, shot, **calling) if stack is None else stack.solve(**calling)
         row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
         uncorrected = self._ignoring_aperture(shot, row, result)
         values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])
@@ -169,7 +185,6 @@ class RunReconstruction:
         if "height_above_surface" in self.fields:
             surface = result.surface_row * (layout.setup.row_size or math.nan)
             values["height_above_surface"] = values["height"] - surface
-        solved.reconstructor = reconstructor
 
     def _analyse(self, solved: Solved, reconstructor: Reconstructor) -> None:
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
@@ -206,11 +221,9 @@ class RunReconstruction:
             return self.fields["profile_uncorrected"].blank()
 
 
-def _invert(reconstruct: Reconstructor, shot: Shot, rows: Any, **given: Any) -> Result:
-    variance, mask, saturated = (
-        None if image is None else image[rows] for image in (shot.variance, shot.mask, shot.saturated)
-    )
-    return reconstruct(shot.counts[rows], variance=variance, mask=mask, saturated=saturated, **given)
+def _invert(reconstruct: Reconstructor, shot: Shot, row: int | None = None, **given: Any) -> Result:
+    arrays = shot.arrays(row)
+    return reconstruct(arrays.pop("counts"), **arrays, **given)
 
 
 def _missing_facts(flags: list[str], shot: Shot) -> str:
@@ -231,13 +244,13 @@ def _taken_from(source: str, holder: Any, scale: float = 1.0) -> dict[str, Any]:
 
     Those per ns are scaled in place, once all are read.
     """
-    values = {}
-    for name, field in FIELDS.items():
+    values, fields = {}, FIELDS | STACK_FIELDS
+    for name, field in fields.items():
         owner, _, attribute = field.source.partition(".")
         if owner == source and (value := getattr(holder, attribute)) is not None:
             values[name] = value
     for name in values:
-        if "{per_ns}" in FIELDS[name].units:
+        if "{per_ns}" in fields[name].units:
             values[name] = scaled(np.require(values[name], requirements="W"), scale)
     return values
 

@@ -49,6 +49,8 @@ class Shot:
         Less the dark, and divided by the flat field.
     variance
         Of ``counts``. None: the camera's noise is unknown.
+    shared_variance
+        The part of that variance which other shots share: the noise of the mean dark, and of the response.
     mask, saturated
         The dead pixels, and those at the camera's ceiling. None: there are none.
     peak_fraction
@@ -71,6 +73,7 @@ class Shot:
     aperture: Aperture | None = None
     counts: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
     variance: Array | None = None
+    shared_variance: Array | float = 0.0
     mask: Mask | None = None
     saturated: Mask | None = None
     peak_fraction: float = math.nan
@@ -78,6 +81,15 @@ class Shot:
     instrument_width: float | None = None
     calibration: Calibration | None = None
     radiance: float | None = None
+
+    def arrays(self, row: int | None = None) -> dict[str, Any]:
+        """Return the frame, or one ``row`` of it, as the tomography takes it. A frame of one row is a profile."""
+        rows = row if row is not None else slice(None) if len(self.counts) > 1 else 0
+        arrays = {"counts": self.counts, "variance": self.variance, "shared_variance": self.shared_variance}
+        arrays |= {"mask": self.mask, "saturated": self.saturated}
+        return {
+            name: array[rows] if isinstance(array, np.ndarray) else array for name, array in arrays.items()
+        }
 
     def flagged(self, *flags: str) -> "Shot":
         return replace(self, flags=(*self.flags, *flags))
@@ -332,14 +344,17 @@ class _RawRun:
 
         per_count = None if setup.noise is None else setup.noise.slope(shot.exposure.gain)
         unlit = 0.0 if setup.noise is None else setup.noise.read_noise**2
+        shared = 0.0
         if dark is not None:
             # Frames summed after readout are noisier than one readout, which the darks show.
-            unlit = max(unlit, dark.variance) * (1 + 1 / dark.count)
+            shared = max(unlit, dark.variance) / dark.count
+            unlit = shared * (dark.count + 1)
         level = (setup.bias or 0.0) if dark is None else dark.mean
         counts, variance = corrected(frame, level, flat.factor if flat else None, per_count, unlit)
         peak = float(np.fmax.reduce(frame, axis=None))
         saturated = saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags)
-        pixels = Pixels(counts, variance, flat.dead if flat else None, saturated)
+        shared_variance = shared * flat.squared if flat and shared else shared
+        pixels = Pixels(counts, variance, shared_variance, flat.dead if flat else None, saturated)
         pixels = calibrated.straightened(pixels) if calibrated else pixels
         return replace(
             shot.flagged(*flags), **vars(pixels), peak_fraction=peak / (setup.full_scale or math.nan)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..tomography.shots import ShotMean
 from ..units import format_time
-from .measures import Array, Measures, has_failed, measure
-from .run import Frame, RunInfo
+from .measures import Array, has_failed, measure
+from .run import Frame, RunInfo, is_stack
 from .same_setting import KnownSettings, Setting, same
 from .words import describe_aperture, parse_aperture
 
@@ -26,6 +26,14 @@ _WORDS: dict[str, Callable[[Any], str]] = {
 }
 
 
+class Stacked(NamedTuple):
+    """A stack's value and error, with the spread of its shots' own values."""
+
+    value: Any
+    sigma: Any
+    spread: Any
+
+
 @dataclass(frozen=True)
 class Point:
     """The shots at one setting and delay, or in a long run at neighbouring delays."""
@@ -37,7 +45,10 @@ class Point:
     flagged: bool
     index: int
     """The place of the shot that stands for the point: its first clean one."""
-    means: dict[str, ShotMean]
+    means: dict[str, Any]
+    """A `ShotMean` or `Stacked` for each quantity."""
+    stack: int = 0
+    """The number of the stack that this is the result of, if it is."""
 
     @property
     def x(self) -> float:
@@ -47,6 +58,8 @@ class Point:
         return self.low <= delay <= self.high or same("delay", self.low, delay)
 
     def merged(self, other: "Point") -> "Point":
+        if self.stack and self.stack == other.stack:
+            return other  # The same stack, with more shots.
         return replace(
             other if self.flagged and not other.flagged else self,
             low=min(self.low, other.low),
@@ -54,7 +67,15 @@ class Point:
             shots=self.shots + other.shots,
             flagged=self.flagged or other.flagged,
             means={name: mean + other.means[name] for name, mean in self.means.items()},
+            stack=0,
         )
+
+    def as_stacked(self, stacks: "dict[Any, Point]") -> "Point":
+        """Return these shots with the values and flags of their stack, if they have one."""
+        if (stack := stacks.get((self.setting, self.low, self.high))) is None:
+            return self
+        means = {k: Stacked(it.value, it.sigma, self.means[k].spread) for k, it in stack.means.items()}
+        return replace(self, means=means, flagged=stack.flagged)
 
 
 class Series(NamedTuple):
@@ -95,20 +116,23 @@ class Course(NamedTuple):
 
 
 class Evolution:
-    """Takes a run's frames in order. `course` may be called from another thread."""
+    """Takes a run's shots and stacks in order. `course` may be called from another thread."""
 
     def __init__(self, info: RunInfo) -> None:
-        self._info = info
+        self.info = info
         self._known = KnownSettings()
-        self.frames = 0
-        self._by_delay: list[Point] = []
-        self._by_frame: list[Point] = []
+        self._shots, self._stacks = _Points(), _Points()
 
-    def add(self, frame: Frame) -> Measures:
-        measures = measure(self._info, frame)
-        self.frames += 1
-        if has_failed(frame):
-            return measures
+    @property
+    def frames(self) -> int:
+        return self._shots.count
+
+    def add(self, frame: Frame) -> None:
+        points = self._stacks if is_stack(frame) else self._shots
+        points.count += 1
+        if has_failed(frame) or not (self.info.each_shot or is_stack(frame)):
+            return
+        measures = measure(self.info, frame)
         means = {
             "profile": ShotMean.of([measures.profile], measures.profile_sigma),
             "radius": ShotMean.of([measures.radius]),
@@ -117,32 +141,43 @@ class Evolution:
         for name in ("temperature", "electron_density", "atom_density", "ion_density"):
             if name in frame:
                 means[name] = ShotMean.of([frame[name]], frame[f"{name}_sigma"])
-        setting = self._known.snap(Setting.of(frame, self._info.motors)._replace(delay=None))
+        setting = self._known.snap(Setting.of(frame, self.info.motors)._replace(delay=None))
         flagged = bool(frame["flags"])
 
-        def point(x: float) -> Point:
-            return Point(setting, x, x, 1, flagged, self.frames - 1, means | {"x": ShotMean.of([x])})
+        shots, stack = (frame["shots"], frame["stack_number"]) if is_stack(frame) else (1, 0)
 
-        self._by_frame = _with(self._by_frame, point(frame["raw_index"] + 1))
-        if math.isfinite(frame["gate_delay"]):
-            earlier = (p.low for p in self._by_delay if same("delay", p.low, frame["gate_delay"]))
-            self._by_delay = _with(self._by_delay, point(next(earlier, frame["gate_delay"])))
-        return measures
+        def point(x: float) -> Point:
+            return Point(
+                setting, x, x, shots, flagged, points.count - 1, means | {"x": ShotMean.of([x])}, stack
+            )
+
+        points.by_frame = _with(points.by_frame, point(frame["raw_index"] + 1))
+        if math.isfinite(delay := frame["gate_delay"]):
+            earlier = (p.low for p in self._shots.by_delay or points.by_delay if same("delay", p.low, delay))
+            points.by_delay = _with(points.by_delay, point(next(earlier, delay)))
 
     def course(self) -> Course:
-        points = self._by_delay
+        own = self._shots if self._shots.by_frame else self._stacks
+        stacks = {(point.setting, point.low, point.high): point for point in self._stacks.by_delay}
+        points = [point.as_stacked(stacks) for point in own.by_delay]
         repeats = len({point.x for point in points}) == 1 and (
-            any(point.shots > 1 for point in points) or len({point.setting.positions for point in points}) > 1
+            any(point.shots > 1 and not point.stack for point in points)
+            or len({point.setting.positions for point in points}) > 1
         )
-        by_delay = bool(points) and not repeats if self._by_frame else True
-        return Course(
-            by_delay,
-            _split(points if by_delay else self._by_frame, points, by_position=by_delay),
-            self._info.motors,
-        )
+        by_delay = bool(points) and not repeats if own.by_frame else True
+        series = _split(points if by_delay else own.by_frame, points, by_position=by_delay)
+        return Course(by_delay, series, self.info.motors)
+
+
+class _Points:
+    def __init__(self) -> None:
+        self.count = 0
+        self.by_delay: list[Point] = []
+        self.by_frame: list[Point] = []
 
 
 def course_of(info: RunInfo, frames: Iterable[Frame]) -> Course:
+    """Return the course of a run's shots, of its stacks, or of the shots and then their stacks."""
     evolution = Evolution(info)
     for frame in frames:
         evolution.add(frame)
@@ -170,7 +205,7 @@ def _with(points: list[Point], new: Point) -> list[Point]:
 
 def _positions(positions: tuple[tuple[str, Any], ...]) -> str:
     return ", ".join(
-        f"{motor} {at:g}" if isinstance(at, float) else f"{motor} {at}" for motor, at in positions
+        f"{motor} {at:g}" if isinstance(at, float) else f"{motor} {at}" for motor, at in positions if at != ""
     )
 
 

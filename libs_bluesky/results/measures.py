@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..flags import RunFlag, split_flags
-from .run import Frame, RunInfo, is_cropped
+from .run import Frame, RunInfo, is_cropped, is_stack
 
 Array = NDArray[Any]
 
@@ -53,7 +53,7 @@ def has_failed(frame: Frame) -> bool:
 
 def measure(info: RunInfo, frame: Frame) -> Measures:
     r, emissivity = frame["r"], frame["emissivity"]
-    if has_failed(frame):
+    if has_failed(frame) or not (info.each_shot or is_stack(frame)):
         return Measures(np.full(r.shape, np.nan), np.full(r.shape, np.nan), math.nan, math.nan)
     summed = emissivity
     if info.has_rows:

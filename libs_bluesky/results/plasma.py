@@ -1,5 +1,6 @@
 """Temperature and electron density of a stored reconstruction, over delay and radius."""
 
+import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,16 @@ from ..errors import InputError
 from ..flags import merge_flags
 from ..tomography.shots import combine_shots
 from .fields import ResultField
-from .repeats import settings_of
-from .run import RunInfo
+from .repeats import averaging_notes, repeated_frames, settings_of, stacks_of, with_results
+from .run import RunInfo, is_stack
 from .same_setting import same
 
 if TYPE_CHECKING:
     import xarray
 
 __all__ = ["plasma_by_delay"]
+
+logger = logging.getLogger(__name__)
 
 _F, _AREA = ResultField, "counts nm / mm / sr{per_ns}"
 
@@ -56,7 +59,9 @@ _QUANTITIES = ("temperature", "electron_density")
 
 
 def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
-    """Average the temperatures and densities of the shots at each delay.
+    """Return the temperature and density at each delay, from the stacked spectra of all its windows.
+
+    Where `combine_repeats` would have no stacks, the shots' own values are averaged, and a warning says so.
 
     Parameters
     ----------
@@ -66,13 +71,21 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     Returns
     -------
     xarray.Dataset
-        Over ``gate_delay`` and ``r``: ``temperature`` and ``electron_density``, each with ``_sigma`` (of the
-        mean, from the errors or the scatter, whichever is more), ``_spread`` (from shot to shot) and
-        ``_reason``, and ``_sigma_atomic``. A value needs half of the shots that cover its lines.
-        Over ``gate_delay``: ``shots``, every flag that they had in ``diagnostics_flags``, and ``frame``, one
+        Over ``gate_delay`` and ``r``: ``temperature`` and ``electron_density``, each with ``_sigma``,
+        ``_sigma_atomic``, ``_spread`` (of the shots' own values) and ``_reason``. An average of the shots' own
+        values needs half of the shots that cover its lines.
+        Over ``gate_delay``: ``shots``, their flags in ``diagnostics_flags``, and ``frame``, one
         whose Boltzmann plot stands for the delay. Positions of scanned motors are never averaged: a delay then
         comes once for each, with the motors' readings and, in words, ``motor_positions``.
     """
+    plasma = plasma_at_delays(with_results(reconstruction))
+    for sentence in averaging_notes(reconstruction):
+        logger.warning("%s", sentence)
+    return plasma
+
+
+def plasma_at_delays(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
+    """Return `plasma_by_delay` with no warning, for figures that carry their own notes."""
     import xarray
 
     if "window_set" not in reconstruction:
@@ -99,7 +112,8 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     known = np.isfinite(reconstruction["temperature"].values).sum(axis=1)
     chosen = [group[np.argmax(known[group])] for group in groups]
     variables = plasma_means(reconstruction, groups, "gate_delay")
-    variables["shots"] = ("gate_delay", np.array([len(group) for group in groups], int))
+    shots = reconstruction["shots"].values if is_stack(reconstruction) else np.ones(len(delays), int)
+    variables["shots"] = ("gate_delay", np.array([shots[group].sum() for group in groups], int))
     variables["frame"] = ("gate_delay", np.array(chosen, int))
     for motor in motors:
         readings = np.broadcast_to(reconstruction[motor].values, len(delays))
@@ -121,7 +135,27 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def plasma_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:
-    """Return a dataset's variables, over ``dim`` and ``r``, with the means over each group of frames."""
+    """Return a dataset's variables over ``dim``, with the values of each group's stacks and its shots' spread."""
+    points = repeated_frames(reconstruction)
+    if (
+        (stacks := stacks_of(reconstruction, points)) is None
+        or is_stack(reconstruction)
+        or not is_stack(stacks)
+    ):
+        return _own_means(reconstruction, groups, dim)
+    point_of = {frame: point for point, frames in enumerate(points) for frame in frames}
+    sets = stacks["window_set"].values
+    # The stacks of one set of windows all show the same values, so each set counts once.
+    chosen = [list({sets[point_of[frame]]: point_of[frame] for frame in group}.values()) for group in groups]
+    variables = _own_means(stacks, chosen, dim)
+    if RunInfo.from_dataset(reconstruction).each_shot:
+        variables |= {
+            k: v for k, v in _own_means(reconstruction, groups, dim).items() if k.endswith("_spread")
+        }
+    return variables
+
+
+def _own_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:
     flags = [merge_flags(reconstruction["diagnostics_flags"].values[group]) for group in groups]
     variables: dict[str, Any] = {"diagnostics_flags": (dim, np.array(flags, str))}
     for quantity in _QUANTITIES:

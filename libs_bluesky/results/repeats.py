@@ -1,17 +1,21 @@
 """The repeated shots of a stored reconstruction: which belong together, which to keep, and their average."""
 
 import json
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+import logging
+import math
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from operator import add
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ..errors import InputError
 from ..flags import RunFlag, merge_flags, split_flags
 from ..tomography.shots import ShotMean
-from .fields import FIELDS
+from .fields import FIELDS, STACK_FIELDS
 from .measures import MEASURES
-from .run import FRAME, Frames, RunInfo
+from .run import AXES, FRAME, Frame, Frames, RunInfo, is_stack, uncropped
 from .same_setting import KnownSettings, Setting
 
 if TYPE_CHECKING:
@@ -19,12 +23,21 @@ if TYPE_CHECKING:
 
 __all__ = ["combine_repeats", "keep_shots"]
 
+logger = logging.getLogger(__name__)
+
+# Of the shots that are in memory at once while their spread is worked out.
+_MOST_VALUES = 2**18
+
 
 def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
-    """Average the shots taken at each delay, and give their shot-to-shot spread.
+    """Return the average of the shots at each delay, and their shot-to-shot spread.
+
+    The average is the result of the shots' stack: their frames, aligned, summed and solved once. After
+    `keep_shots` or another selection, the remaining shots are stacked again from the raw run. Where that cannot be
+    done, as for a run that an earlier version stored, the shots' own results are averaged, and a warning says so.
 
     Shots with another gate width, gain, number of accumulations, aperture, spectrometer window or position of
-    a scanned motor stay apart, as do those whose delay is unknown. A fresh spot on the sample is a repeat.
+    a motor stay apart, as do those whose delay is unknown. A fresh spot on the sample is a repeat.
     Failed frames are left out. A point is worked out when it is read; ``.load()`` keeps them all.
 
     Parameters
@@ -35,49 +48,179 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     Returns
     -------
     xarray.Dataset
-        Over ``point``, in order of delay: ``emissivity`` (the mean), ``sigma`` (of the mean), ``spread``
-        (from shot to shot; NaN for a single shot), ``shots``, and every flag that a shot had, in ``flags``.
-        ``plume_radius`` and ``total_emission`` and the records read with each shot are means too, each with
-        its ``_spread``. Each scanned motor has its position.
+        Over ``point``, in order of delay: ``emissivity``; its ``sigma``, with the parts ``sigma_noise`` and
+        ``sigma_common``; the ``spread`` of the shots' own results (NaN for a single shot); ``shots``; and the
+        stack's ``flags``, ``wander`` and ``flicker``. ``plume_radius``, ``total_emission`` and the mean of each
+        record that was read with the shots come with their ``_spread``. Each scanned motor has its position.
     """
-    groups = repeated_frames(reconstruction)
-    rules = {name: field.repeats for name, field in FIELDS.items()} | dict.fromkeys(MEASURES, "mean")
-    info = RunInfo.from_dataset(reconstruction)
-    rules |= {name: "mean" for name in info.records if reconstruction[name].dtype.kind in "fiu"}
-    rules |= dict.fromkeys(info.motors, "first")
-    rules = {name: rule for name, rule in rules.items() if name in reconstruction}
-    settings = reconstruction[[name for name, rule in rules.items() if rule == "first"]]
-    firsts = np.array([frames[0] for frames in groups], dtype=int)
-    points = settings.assign_coords(reconstruction["emissivity"].coords).isel(frame=firsts)
+    groups, info = repeated_frames(reconstruction), RunInfo.from_dataset(reconstruction)
+    rules = {name: field.repeats for name, field in (FIELDS | STACK_FIELDS).items()}
+    rules |= dict.fromkeys(MEASURES, "mean") | {"sigma_noise": "stack"} | dict.fromkeys(info.motors, "first")
+    firsts = [name for name, rule in rules.items() if rule == "first" and name in reconstruction]
+    points = reconstruction[[*firsts, "assumptions"] if "assumptions" in reconstruction else firsts]
+    points = points.assign_coords(reconstruction["emissivity"].coords)
+    points = points.isel(frame=np.array([frames[0] for frames in groups], dtype=int))
     points = points.drop_vars("frame", errors="ignore").rename_dims(frame="point")
-    for name in (name for name, rule in rules.items() if rule == "mean"):
-        points = points.assign(_means(reconstruction, name, groups))
+    means = [name for name, rule in rules.items() if rule == "mean" and name in reconstruction]
+    for name in means + [name for name in info.records if reconstruction[name].dtype.kind in "fiu"]:
+        # Shots with no results of their own have no spread either.
+        has_values = info.each_shot or name in info.records
+        points = points.assign(_means(reconstruction, name, [g if has_values else g[:1] for g in groups]))
     points = points.drop_vars("height_above_surface_spread", errors="ignore")
     raised = [merge_flags(reconstruction["flags"].values[frames]) for frames in groups]
-    return points.assign(shots=("point", [len(frames) for frames in groups]), flags=("point", raised))
+    points = points.assign(shots=("point", [len(frames) for frames in groups]), flags=("point", raised))
+
+    if (stacks := stacks_of(reconstruction, groups)) is None:
+        for sentence in averaging_notes(reconstruction, groups):
+            logger.warning("%s", sentence)
+        return points
+    taken = [name for name, rule in rules.items() if rule in ("stack", "mean") and name in stacks]
+    own = stacks[taken].reset_coords(drop=True).drop_vars(FRAME, errors="ignore").rename_dims(frame="point")
+    return points.assign({name: own[name].variable for name in taken})
 
 
 def _means(reconstruction: "xarray.Dataset", name: str, groups: list[list[int]]) -> dict[str, Any]:
-    """Return the variables with a field's mean, its spread and, if it has one, its error."""
+    """Return the variables with the mean of the shots' own values, their spread and, if they have one, the error."""
     from ..stacks import lazy_stack
 
-    shots, prefix = reconstruction[name], "" if name == "emissivity" else f"{name}_"
-    sigma = reconstruction.get(f"{prefix}sigma")
+    shots, prefix = reconstruction[name].variable, "" if name == "emissivity" else f"{name}_"
+    sigma = reconstruction.variables.get(f"{prefix}sigma")
     names = {"value": name, "spread": f"{prefix}spread"} | (
         {} if sigma is None else {"sigma": f"{prefix}sigma"}
     )
+    shape, dtype = shots.shape[1:], np.promote_types(shots.dtype, np.float32)
+    step = max(_MOST_VALUES // max(math.prod(shape), 1), 1)
 
     @lru_cache(maxsize=1)
     def mean(point: int) -> ShotMean:
-        return ShotMean.of(shots[groups[point]], 0.0 if sigma is None else sigma[groups[point]].values)
+        parts = (groups[point][first : first + step] for first in range(0, len(groups[point]), step))
+        return reduce(add, (ShotMean.of(shots[p], 0.0 if sigma is None else sigma[p].values) for p in parts))
 
-    def stack(statistic: str) -> Any:
-        shape, dtype = shots.shape[1:], np.promote_types(shots.dtype, np.float32)
+    def values(statistic: str) -> Any:
         return lazy_stack(lambda point: getattr(mean(point), statistic), range(len(groups)), shape, dtype)
 
     return {
-        new: (("point", *shots.dims[1:]), stack(statistic), shots.attrs) for statistic, new in names.items()
+        new: (("point", *shots.dims[1:]), values(statistic), shots.attrs) for statistic, new in names.items()
     }
+
+
+class StoredStacks:
+    """The way from a dataset of shots to their stacks.
+
+    It is kept in the ``encoding`` of the emissivity, which xarray passes on through a selection.
+
+    Parameters
+    ----------
+    shots
+        The whole dataset, as it was stored.
+    stored
+        Returns the derived run's stream of stacks, as a dataset.
+    restacked
+        Returns the same for groups of shots, by their ``raw_index``, from the raw run.
+    """
+
+    def __init__(self, shots: "xarray.Dataset", stored: Any, restacked: Any) -> None:
+        self._shots = shots.copy()
+        self._stored = stored and lru_cache(maxsize=1)(stored)
+        self._restacked = restacked and lru_cache(maxsize=1)(restacked)
+
+    def of(self, shots: "xarray.Dataset", groups: Sequence[Sequence[int]]) -> "xarray.Dataset | None":
+        """Return a stack for each group of ``shots``. None if they were changed, or their run is out of reach."""
+        places, frames = shots["raw_index"].values, Frames(shots)
+        part = _selected_part(frames[groups[0][0]], self._shots)
+        if part is None or len(set(places)) < len(places) or places.max() >= self._shots.sizes[FRAME]:
+            return None
+        for at in (groups[0][0], groups[-1][-1]):
+            original = self._shots["emissivity"].isel(part | {FRAME: places[at]})
+            if not np.array_equal(original, frames[at]["emissivity"], equal_nan=True):
+                return None
+        wanted = tuple(tuple(sorted(places[group].tolist())) for group in groups)
+        stacks = self._as_stored(wanted) if self._stored else None
+        if stacks is None and self._restacked:
+            stacks = self._restacked(wanted).sortby("stack_number")
+        return None if stacks is None else stacks.isel(part).assign_attrs(shots.attrs)
+
+    def _as_stored(self, groups: Sequence[Sequence[int]]) -> "xarray.Dataset | None":
+        """Return the stored stacks, if they were made of just these groups."""
+        stacks, numbers = self._stored(), self._shots["stack_number"].values
+        # A stack is solved several times as it grows.
+        solved = list(zip(stacks["stack_number"].values, stacks["shots"].values, strict=True))
+        wanted = [(numbers[group[0]], len(group)) for group in groups]
+        are_whole = all(
+            np.array_equal(group, np.flatnonzero(numbers == numbers[group[0]])) for group in groups
+        )
+        return (
+            stacks.isel(frame=list(map(solved.index, wanted)))
+            if are_whole and set(wanted) <= set(solved)
+            else None
+        )
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled dataset leaves its store behind."""
+        return type(None), ()
+
+
+def _selected_part(frame: Frame, whole: "xarray.Dataset") -> dict[Any, Any] | None:
+    """Return the indices of the radii and rows that are left in a ``frame`` of a selection, or None if unknown."""
+    part = {}
+    for axis in (axis for axis in AXES if axis in whole.coords):
+        if axis not in frame:
+            return None
+        if not np.array_equal(frame[axis], every := uncropped(frame, axis), equal_nan=True):
+            part[whole[axis].dims[-1]] = np.abs(np.subtract.outer(frame[axis], every)).argmin(axis=-1)
+    return part
+
+
+def stacks_of(reconstruction: Any, groups: list[list[int]] | None = None) -> "xarray.Dataset | None":
+    """Return a reconstruction with a frame for each of `repeated_frames`: its stack. None if there are no stacks.
+
+    If no shot was repeated, each is its own stack.
+    """
+    if FRAME not in reconstruction.dims or not (groups := groups or repeated_frames(reconstruction)):
+        return None
+    has_results = is_stack(reconstruction) or RunInfo.from_dataset(reconstruction).each_shot
+    if has_results and max(map(len, groups)) == 1:
+        return reconstruction.isel(frame=[frames[0] for frames in groups])
+    source = reconstruction["emissivity"].encoding.get("stacks")
+    return None if source is None else source.of(reconstruction, groups)
+
+
+def true_stacks(reconstruction: "xarray.Dataset") -> "xarray.Dataset | None":
+    """Return `stacks_of`, ready to be drawn, but only if they are something else than the frames themselves."""
+    from .selection import checked_selection
+
+    stacks = None if is_stack(reconstruction) else stacks_of(reconstruction)
+    return checked_selection(stacks) if stacks is not None and is_stack(stacks) else None
+
+
+def with_results(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
+    """Return the shots, or their stacks if the shots have no results of their own."""
+    if is_stack(reconstruction) or RunInfo.from_dataset(reconstruction).each_shot:
+        return reconstruction
+    if (stacks := true_stacks(reconstruction)) is None:
+        raise InputError(
+            "These shots were only stacked. For their own results, replay with `each_shot=True`."
+        )
+    return stacks
+
+
+def averaging_notes(reconstruction: Any, groups: list[list[int]] | None = None) -> list[str]:
+    """Return a warning if repeated shots cannot be stacked, so that their own results are averaged."""
+    groups = groups or (repeated_frames(reconstruction) if FRAME in reconstruction.dims else [])
+    if max(map(len, groups), default=1) == 1 or stacks_of(reconstruction, groups) is not None:
+        return []
+    remedy = "To stack the frames first, leave the values of store.reconstruction(run) as they are."
+    if "sigma_common" not in reconstruction:
+        remedy = (
+            "A replay does better: this run is of an earlier version, and replay now stacks the frames first."
+        )
+    return [
+        "The shots' own results are averaged, with cautious error bars, and faint shots come out too smooth. "
+        + remedy
+    ]
 
 
 def settings_of(reconstruction: Any) -> list[Setting]:
@@ -111,7 +254,8 @@ def keep_shots(
     """Return the shots whose readings lie within limits, and reject the rest.
 
     A shot with no reading is rejected. So are all of a spectrometer's windows that share a temperature with a
-    rejected one. Averages, exports and the report take the result, and the last two say what was rejected.
+    rejected one. Averages, exports and the report take the result, and stack the kept shots again. The
+    last two say what was rejected.
 
     Parameters
     ----------

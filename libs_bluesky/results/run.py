@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -61,6 +62,11 @@ class RunInfo:
     def settings(self) -> dict[str, Any]:
         return json.loads(self.start.get("settings", "{}"))
 
+    @cached_property
+    def each_shot(self) -> bool:
+        """Whether each shot has a result of its own, beside that of its stack."""
+        return self.settings.get("each_shot", True)
+
     @property
     def source(self) -> str:
         """The name of the file whose frames were reconstructed with no store."""
@@ -115,20 +121,22 @@ def _camera(start: Mapping[str, Any]) -> CameraSetup:
 
 
 class Frames:
-    """A dataset's frames. Each field is read when it is first asked for."""
+    """The frames of a dataset, or of several in turn. Each field is read when it is first asked for."""
 
-    def __init__(self, dataset: "xarray.Dataset") -> None:
-        self._variables = {str(name): variable for name, variable in dataset.variables.items()}
-        self._count = dataset.sizes.get(FRAME, 1)
+    def __init__(self, *datasets: "xarray.Dataset") -> None:
+        self._places: list[tuple[dict[str, xarray.Variable], int]] = []
+        for dataset in datasets:
+            variables = {str(name): variable for name, variable in dataset.variables.items()}
+            self._places += [(variables, index) for index in range(dataset.sizes.get(FRAME, 1))]
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._places)
 
     def __getitem__(self, index: int) -> Frame:
-        return _LazyFrame(self._variables, range(self._count)[index])
+        return _LazyFrame(*self._places[index])
 
     def __iter__(self) -> Iterator[Frame]:
-        return (self[index] for index in range(self._count))
+        return (_LazyFrame(*place) for place in self._places)
 
 
 class _LazyFrame(Mapping[str, Any]):
@@ -152,6 +160,11 @@ class _LazyFrame(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._variables)
+
+
+def is_stack(frame: Any) -> bool:
+    """Return whether an event's data, or a dataset, are of stacks and not of single shots."""
+    return "shots" in frame
 
 
 def uncropped(frame: Frame, axis: str) -> Any:

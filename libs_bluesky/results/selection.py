@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..stacks import lazy_stack
 from ..units import format_time
 from .measures import MEASURES, measure, total_units
-from .run import AXES, FRAME, UNCROPPED, Frames, RunInfo, is_cropped, uncropped
+from .run import AXES, FRAME, UNCROPPED, Frame, Frames, RunInfo, is_cropped, uncropped
 
 
 def with_measures(whole: xarray.Dataset) -> xarray.Dataset:
@@ -28,6 +28,10 @@ def with_measures(whole: xarray.Dataset) -> xarray.Dataset:
         added[name] = xarray.Variable(FRAME, values, {"units": units})
     for name in filter(whole.__contains__, AXES):
         added[UNCROPPED + name] = (*whole[name].dims[:-1], f"{UNCROPPED}{name}_index"), whole[name].values
+    if "sigma_common" in whole:
+        sigma = whole["sigma"].variable
+        noise = lazy_stack(lambda i: _noise(frames[i]), range(len(frames)), sigma.shape[1:], sigma.dtype)
+        added["sigma_noise"] = xarray.Variable(sigma.dims, noise, sigma.attrs)
     return whole.assign(added)
 
 
@@ -40,6 +44,12 @@ def at_delays(dataset: xarray.Dataset, delays: Sequence[float]) -> xarray.Datase
         listed = ", ".join(map(format_time, np.unique(own)[:20]))
         raise InputError(f"No frame has the delay {missing}. The delays are: {listed}.")
     return dataset.isel({FRAME: np.flatnonzero(matches.any(axis=0))})
+
+
+def _noise(frame: Frame) -> Any:
+    """Return the part of sigma that averages out. It is not stored, since the other two give it."""
+    whole, common = (np.square(frame[name], dtype=float) for name in ("sigma", "sigma_common"))
+    return np.sqrt(np.maximum(whole - common, 0))
 
 
 def checked_selection(dataset: xarray.Dataset) -> xarray.Dataset:

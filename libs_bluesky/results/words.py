@@ -12,7 +12,7 @@ from ..flags import describe_flag, split_flags
 from ..schema import SLIT_HEIGHT
 from ..tomography import Aperture, aperture_from_dict
 from ..units import format_time
-from .run import Frame, RunInfo
+from .run import Frame, RunInfo, is_stack
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -63,7 +63,16 @@ def frame_title(info: RunInfo, frame: Frame) -> str:
     place = frame["raw_index"] + 1
     count = f" of {info.frames}" if info.frames and place <= info.frames else ""
     height = f", height {frame[SLIT_HEIGHT]:.3g} mm" if SLIT_HEIGHT in info.motors else ""
-    return f"Frame {place}{count}, delay {format_time(frame['gate_delay'])}{height}"
+    stacked = f", stack of {frame['shots']} shots" if is_stack(frame) else ""
+    return f"Frame {place}{count}, delay {format_time(frame['gate_delay'])}{height}{stacked}"
+
+
+def describe_stack(stack: Frame) -> str:
+    """Return how many shots a stack has, and how much they differ."""
+    if stack["shots"] == 1:
+        return "1 shot"
+    wander, flicker = number(1000 * stack["wander"], ".2g"), number(100 * stack["flicker"], ".2g")
+    return f"{stack['shots']} shots stacked, wander {wander} µm, flicker {flicker} %"
 
 
 def gate_width(frame: Frame) -> str:

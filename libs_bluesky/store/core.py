@@ -118,6 +118,9 @@ class Store:
         The folder or URL.
     """
 
+    takes_stacks = True
+    """Tells a `LiveReconstruction` to send `write` the stacks of repeated shots too."""
+
     def __init__(self, location: Path | str, *, read_only: bool = False) -> None:
         self._read_only = read_only
         self._closed = False

@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..results.repeats import StoredStacks
 from ..results.selection import with_measures
 from ..schema import Stream
 from ..stacks import lazy_stack
 from .journal.codec import ArrayRef, Document
-from .journal.run import Columns, Run, collect_streams, read_streams
+from .journal.run import Columns, Run, Tail, collect_streams, read_streams
 from .journal.summary import RunSummary, SummaryBuilder, raw_uid_of
 from .strict_json import plain_json
 
@@ -27,7 +29,7 @@ def build_dataset(run: Run, raw: Run | None) -> xr.Dataset:
         if raw is None
         else _attributes(summary, raw.state().summary) | _losses(raw)
     )
-    return _build(read_streams(run, size), run.load, attributes)
+    return _build(read_streams(run, size), run.load, attributes, raw and (lambda: Tail(raw).read()))
 
 
 def _losses(raw: Run) -> dict[str, int]:
@@ -42,19 +44,47 @@ def _losses(raw: Run) -> dict[str, int]:
 
 
 def dataset_from_documents(
-    documents: Sequence[tuple[str, Document]], raw_start: Document | None = None
+    documents: Sequence[tuple[str, Document]], raw: Sequence[tuple[str, Document]] = ()
 ) -> xr.Dataset:
-    """Return the same for a derived run that is in memory."""
+    """Return the same for a derived run, and its ``raw`` run, that are in memory."""
     builder = SummaryBuilder()
     for name, doc in documents:
         builder.add(name, doc)
-    raw = RunSummary("success", raw_start, None, {}) if raw_start else None
-    return _build(collect_streams(documents), np.asarray, _attributes(builder.summary(), raw))
+    attributes = _attributes(builder.summary(), RunSummary("success", raw[0][1], None, {}) if raw else None)
+    return _build(collect_streams(documents), lambda value: value, attributes, raw.__iter__ if raw else None)
 
 
-def _build(streams: dict[str, Columns], load: Callable[[Any], Any], attributes: dict[str, Any]) -> xr.Dataset:
-    stream = streams.get(Stream.PRIMARY, Columns())
-    specs = stream.data_keys
+def _build(
+    streams: dict[str, Columns], load: Callable[[Any], Any], attributes: dict[str, Any], read_raw: Any
+) -> xr.Dataset:
+    """Return the shots. Their stacks are attached, for the averages."""
+    shots, stacks = streams.get(Stream.PRIMARY, Columns()), streams.get(Stream.STACKS, Columns())
+    # If the shots were only stacked, their own arrays are blank.
+    blank = {key: spec for key, spec in stacks.data_keys.items() if spec.get("shape")}
+    dataset = _dataset(shots, blank | shots.data_keys, load, attributes)
+    if "stack_number" in dataset and "sigma_common" in dataset:
+        stored = partial(_dataset, stacks, stacks.data_keys, load, attributes) if stacks.times else None
+        restacked = read_raw and partial(_restacked, read_raw, attributes)
+        dataset.variables["emissivity"].encoding["stacks"] = StoredStacks(dataset, stored, restacked)
+    return dataset
+
+
+def _restacked(read_raw: Any, attributes: dict[str, Any], groups: Sequence[Sequence[int]]) -> xr.Dataset:
+    from ..processing.settings import Settings
+    from ..processing.stacking import restack
+
+    fields, events = restack(read_raw, Settings.of(**json.loads(attributes["settings"])), groups)
+    stream = Columns()
+    for data in events:
+        stream.add({"data": data, "time": attributes["time"]})
+    return _dataset(
+        stream, {name: field.data_key() for name, field in fields.items()}, np.asarray, attributes
+    )
+
+
+def _dataset(
+    stream: Columns, specs: dict[str, Document], load: Callable[[Any], Any], attributes: dict[str, Any]
+) -> xr.Dataset:
     columns = {key: _column(stream, key, spec) for key, spec in specs.items()}
     shapes = {key: _largest_shape(columns[key], spec) for key, spec in specs.items()}
     dims = {key: _dims(key, specs[key], len(shapes[key])) for key in specs}
@@ -84,7 +114,7 @@ def _common_type(values: list[Any]) -> np.dtype[Any]:
 
 def _column(stream: Columns, key: str, spec: Document) -> list[Any]:
     """A key may be ``shared_by`` a field that numbers sets of frames. Each set then shows its last value."""
-    values = stream.data.get(key, [])
+    values = stream.data.get(key, [None] * len(stream.times))
     sets = stream.data.get(spec.get("shared_by", ""))
     if not (values and sets):
         return values

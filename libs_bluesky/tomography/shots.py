@@ -55,14 +55,17 @@ class ShotMean:
 
     @property
     def sigma(self) -> Any:
+        """Only the scatter averages out. What the shots' own errors hold beyond it is taken to be common to all."""
         count = np.where(self.count > 0, self.count, np.nan)
-        return np.fmax(np.sqrt(self.variance) / count, self.spread / np.sqrt(count))
+        own, scatter = self.variance / count, np.nan_to_num(np.square(self.spread))
+        return np.sqrt(scatter / count + np.where(count > 1, np.fmax(own - scatter, 0), own))
 
 
 def combine_shots(emissivity: ArrayLike, sigma: ArrayLike) -> Combined:
     """Average repeated shots. NaN values are left out.
 
-    The mean is unweighted: noise grows with brightness, so weights would favour the dim shots.
+    The mean is unweighted: noise grows with brightness, so weights would favour the dim shots. Faint shots are
+    each smoothed heavily, and their mean keeps that bias; `Reconstructor.stack` does better with their frames.
 
     Parameters
     ----------
@@ -74,8 +77,8 @@ def combine_shots(emissivity: ArrayLike, sigma: ArrayLike) -> Combined:
     Returns
     -------
     Combined
-        Arrays of one shot's shape. ``sigma`` is the larger of what the shots' own errors and their spread
-        imply. One shot has a spread of NaN.
+        Arrays of one shot's shape. ``sigma² = spread² / N + max(mean(sigma_i²) - spread², 0)``, which errs on
+        the wide side. One shot has a spread of NaN.
     """
     values, errors = np.asarray(emissivity, dtype=float), np.asarray(sigma, dtype=float)
     if values.shape != errors.shape or values.ndim == 0 or len(values) == 0:

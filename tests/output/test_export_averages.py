@@ -31,7 +31,8 @@ def test_hdf5_holds_the_mean_its_error_and_the_spread(averaged):
         axis = saved.isel(height=5, r=0)
         assert_allclose(axis.emissivity, MEAN, rtol=0.01)
         assert_allclose(axis.spread, SPREAD, rtol=0.03)
-        assert_allclose(axis.sigma, SPREAD / 2**0.5, rtol=0.03)
+        assert_allclose(axis.flicker, SPREAD / MEAN, rtol=0.03)
+        assert (axis.sigma < 0.01 * MEAN).all()
         assert saved.spread.units == saved.emissivity.units == "counts / mm / sr / ns"
     assert nexusformat.nexus.nxload(path).plottable_data.nxaxes[0].nxname == "gate_delay"
 

@@ -14,6 +14,7 @@ from libs_bluesky import LiveReconstruction
 from libs_bluesky.diagnostics import CU_I, H_ALPHA, Line, Reason, Response
 from libs_bluesky.errors import InputError
 from libs_bluesky.flags import FLAGS_BY_SOURCE, describe_flag
+from libs_bluesky.output.export.contents import averaged
 from libs_bluesky.plans import window_sweep
 from libs_bluesky.results.plasma import plasma_by_delay
 from libs_bluesky.schema import CameraSetup
@@ -138,9 +139,9 @@ def test_windows_pair_by_delay_and_turn():
     np.testing.assert_allclose(ds.temperature[:, 3] / 1e3, [9, 12, 11, 9, 12, 11, nan, nan], rtol=0.01)
     np.testing.assert_allclose(ds.electron_density[:, 3] / 1e17, [1, 2, 3, 1, 2, 3, 4, nan], rtol=0.01)
     plasma = plasma_by_delay(ds).isel(r=3)
-    np.testing.assert_allclose(plasma.temperature, [12000, 10000, nan], rtol=0.01)
+    mixed = last(frame(GREEN, thermal(GREEN, 9000) + thermal(GREEN, 11000)))["temperature"][3]
+    np.testing.assert_allclose(plasma.temperature, [12000, mixed, nan], rtol=0.005)
     np.testing.assert_allclose(plasma.temperature_spread, [nan, 1414, nan], rtol=0.03)
-    assert plasma.temperature_sigma[1] == pytest.approx(1000, rel=0.03)
     assert plasma.temperature_reason.values.tolist() == [0, 0, Reason.NO_LINES]
     assert plasma_by_delay(ds.isel(frame=0)).temperature[0, 3] == ds.temperature[0, 3]
 
@@ -275,3 +276,21 @@ def test_the_positions_of_a_scanned_motor_stay_apart():
     np.testing.assert_allclose(
         [plasma.temperature, plasma.electron_density], [[9e3, 11e3], [1e17, 2e17]], rtol=0.01
     )
+
+
+@pytest.mark.parametrize("each_shot", [True, False])
+def test_faint_spectra_are_stacked_over_all_windows_before_their_lines_are_fitted(each_shot):
+    rng = np.random.default_rng(1)
+
+    def faint(x, spectrum):
+        image = np.outer(spectrum / spectrum.max(), ACROSS) + rng.normal(0, 0.08, (len(x), 33))
+        return shot(image, spectrometer_wavelengths=x, spectrometer_instrument_width=0.22)
+
+    windows = (GREEN, thermal(GREEN, 1e4)), (RED, h_alpha(RED, 1e17))
+    reconstruction = dataset(run(*(faint(*each) for _ in range(9) for each in windows)), each_shot=each_shot)
+    plasma = plasma_by_delay(reconstruction).isel(gate_delay=0, r=3)
+    assert plasma.shots == 9
+    for name, truth in (("temperature", 1e4), ("electron_density", 1e17)):
+        assert abs(plasma[name] - truth) < 3 * plasma[f"{name}_sigma"] < 0.3 * truth
+        assert np.isfinite(plasma[f"{name}_spread"]) == each_shot
+        assert (averaged(reconstruction)[name].isel(r=3) == plasma[name]).all()

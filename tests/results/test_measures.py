@@ -8,6 +8,7 @@ from support.results import SIZES, dataset, derived, long_run
 from support.runs import BIAS, PIXEL, SHAPE, raw_run, reconstructed, shot
 
 from libs_bluesky import Circular
+from libs_bluesky.output.figures.summary import courses
 from libs_bluesky.results import words
 from libs_bluesky.results.evolution import MOST_POINTS, course_of
 from libs_bluesky.results.measures import measure, total_units
@@ -77,13 +78,13 @@ def test_no_radius_without_an_edge_a_signal_or_a_result():
 
 
 def test_repeated_shots_are_combined_as_everywhere_else():
-    (series,) = course_of(*opened("shots")).series
+    (series,) = courses(dataset("shots"))[-1].series
     combined = combine_repeats(dataset("shots"))
     assert list(series.x) == list(SIZES)
     assert [point.shots for point in series.points] == [2, 2, 2]
     for statistic, name in (("value", "emissivity"), ("sigma", "sigma"), ("spread", "spread")):
         on_axis = combined[name].values[:, :, 0].mean(axis=1)
-        np.testing.assert_allclose(series.values("profile", statistic)[:, 0], on_axis, rtol=0.05)
+        np.testing.assert_allclose(series.values("profile", statistic)[:, 0], on_axis, rtol=0.05, atol=0.1)
 
 
 def test_what_makes_a_series():

@@ -24,7 +24,7 @@ def test_shuffled_shots_give_mean_and_spread_at_each_delay(tmp_path):
     axis = points.isel(height=5, r=0)
     assert axis.emissivity.values == pytest.approx([200, 100], rel=0.02)
     assert axis.spread.values == pytest.approx([np.nan, 10], rel=0.02, nan_ok=True)
-    assert axis.sigma.values[1] == pytest.approx(10 / 3**0.5, rel=0.02)
+    assert axis.flicker.values[1] == pytest.approx(0.1, rel=0.02)
     assert points.spread.attrs["units"] == "counts / mm / sr / ns"
 
 

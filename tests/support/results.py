@@ -94,11 +94,11 @@ def raw(kind):
 
 @cache
 def derived(kind):
-    return reconstructed(raw(kind))
+    return reconstructed(raw(kind), stacks=True)
 
 
 def dataset(kind):
-    return dataset_from_documents(derived(kind), raw(kind)[0][1])
+    return dataset_from_documents(derived(kind), raw(kind))
 
 
 def long_run(frames, kind="sweep"):

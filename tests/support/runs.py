@@ -68,6 +68,8 @@ def _data_key(key, value, shape, units):
 class Collected(list):
     """A callback that keeps its documents."""
 
+    takes_stacks = False
+
     def __call__(self, name, doc):
         self.append((name, doc))
 
@@ -84,8 +86,9 @@ def send(documents, callback):
         callback(name, doc)
 
 
-def reconstructed(documents, **settings):
+def reconstructed(documents, stacks=False, **settings):
     derived, callback = Collected(), LiveReconstruction(**settings)
+    derived.takes_stacks = stacks
     callback.subscribe(derived)
     send(documents, callback)
     return derived

@@ -59,7 +59,7 @@ def record(RE, plan):
 
 
 def dataset(documents, **settings):
-    return dataset_from_documents(reconstructed(documents, **settings))
+    return dataset_from_documents(reconstructed(documents, stacks=True, **settings), documents)
 
 
 def against_truth(reconstruction, shots):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import event_model
+from cachetools import LRUCache
 from matplotlib import pyplot
 from matplotlib.widgets import Slider
 
@@ -17,9 +18,9 @@ from ...errors import InputError
 from ...output.figures.dashboard import Dashboard
 from ...output.figures.style import BLUE, house_style
 from ...results.evolution import Evolution
-from ...results.run import Frame, Frames, RunInfo, is_cropped
+from ...results.run import Frame, Frames, RunInfo, is_cropped, is_stack
 from ...results.words import frame_title
-from ...schema import RAW_UID
+from ...schema import RAW_UID, Stream
 from .screens import POLL_SECONDS, Cell, NoDisplayError, Window, open_screen
 
 if TYPE_CHECKING:
@@ -33,6 +34,10 @@ _REST = 2.0
 _LONGEST_REST = 1.0
 # While results come more than so many seconds after their shots, it rests longer by a factor.
 _LATE, _WHILE_LATE = 0.25, 4.0
+# Of a sweep that goes round and round, so many stacks are kept to be shown.
+_MOST_STACKS = 16
+# What the view still takes from the latest shot, while it shows that shot's stack.
+_OF_THE_SHOT = "raw_index", "peak_fraction", "preview", "preview_saturated"
 _STEPS = {"left": -1, "right": 1, "pageup": -10, "pagedown": 10, "home": -sys.maxsize, "end": sys.maxsize}
 
 
@@ -41,7 +46,7 @@ class _Run:
     """All that is kept of a run: the frame to show, and its course in a bounded number of points."""
 
     info: RunInfo
-    descriptor: str = ""
+    descriptors: set[str] = field(default_factory=set)
     frame: Frame | None = None
     running: bool = False
     stored: Frames | None = None
@@ -49,14 +54,24 @@ class _Run:
 
     def __post_init__(self) -> None:
         self.evolution = Evolution(self.info)
+        self._shot: Frame = {}
+        self._stacks: LRUCache[int, Frame] = LRUCache(_MOST_STACKS)
 
     def add(self, frame: Frame) -> None:
+        """Take a shot or a stack, and show the latest shot's stack, or that shot until it has one."""
         self.evolution.add(frame)
-        self.frame = frame
+        if is_stack(frame):
+            self._stacks[frame["stack_number"]] = frame
+        else:
+            self._shot = frame
+        if (stack := self._stacks.get(self._shot.get("stack_number", 0))) is not None:
+            self.frame = {**stack, **{name: self._shot[name] for name in _OF_THE_SHOT if name in self._shot}}
+        elif "emissivity" in frame:
+            self.frame = self._shot if self.info.each_shot else frame
 
 
 class LiveView:
-    """Show each reconstructed frame, in a window or in a notebook.
+    """Show each reconstructed frame, or the stack of repeated ones as it grows, in a window or in a notebook.
 
     It is a callback for the documents of `LiveReconstruction`, and may be called from any thread. It draws
     only on the main thread, skips to the newest frame, and never raises on a document.
@@ -68,6 +83,8 @@ class LiveView:
     >>> view.browse(store.reconstruction(-1))  # doctest: +SKIP
     >>> view.hold()  # doctest: +SKIP
     """
+
+    takes_stacks = True
 
     def __init__(self) -> None:
         self._start: Any = None
@@ -118,6 +135,8 @@ class LiveView:
     def browse(self, reconstruction: "xarray.Dataset", frame: int = -1) -> None:
         """Show a stored reconstruction, with a slider over its frames, which are read as they are needed.
 
+        The stacks of repeated shots come after the last frame.
+
         Parameters
         ----------
         reconstruction
@@ -125,29 +144,25 @@ class LiveView:
         frame
             The index of the frame to begin with.
         """
+        from ...results.repeats import true_stacks, with_results
         from ...results.selection import checked_selection
 
-        reconstruction = checked_selection(reconstruction)
-        run = _Run(RunInfo.from_dataset(reconstruction), stored=Frames(reconstruction))
-        assert run.stored is not None
-        if not -len(run.stored) <= frame < len(run.stored):
-            raise InputError(f"There is no frame with index {frame}: the run has {len(run.stored)} frames.")
-        seen = self._run
-        same_run = (
-            seen is not None and not seen.stored and seen.info.start.get("uid") == run.info.start.get("uid")
-        )
-        if (
-            seen is not None
-            and same_run
-            and seen.evolution.frames == run.info.frames
-            and not is_cropped(run.stored[0])
-        ):
+        reconstruction = with_results(checked_selection(reconstruction))
+        shots, stacks = Frames(reconstruction), true_stacks(reconstruction)
+        if not -len(shots) <= frame < len(shots):
+            raise InputError(f"There is no frame with index {frame}: the run has {len(shots)} frames.")
+        stored = shots if stacks is None else Frames(reconstruction, stacks)
+        run, seen = _Run(RunInfo.from_dataset(reconstruction), stored=stored), self._run
+        self._first_index = frame % len(shots)
+        same_run = seen and not seen.stored and seen.info.start.get("uid") == run.info.start.get("uid")
+        if seen and same_run and seen.evolution.frames == run.info.frames and not is_cropped(shots[0]):
             run.evolution = seen.evolution
+            self._first_index = frame % len(stored if frame == -1 else shots)
         else:
-            for stored in run.stored:
-                run.evolution.add(stored)
-        run.frame = run.stored[frame]
-        self._run, self._first_index = run, frame % len(run.stored)
+            for each in stored:
+                run.evolution.add(each)
+        run.frame = stored[self._first_index]
+        self._run = run
         self.open()
         self._claim_output()
         self.refresh()
@@ -226,8 +241,13 @@ class LiveView:
         if name == "start" and RAW_UID in doc:
             self._start, self._complained = doc, False
         elif name == "descriptor" and self._start and doc["run_start"] == self._start["uid"]:
-            self._run = _Run(RunInfo.from_documents(self._start, doc), doc["uid"], running=True)
-        elif name in ("event", "event_page") and run and doc["descriptor"] == run.descriptor:
+            info = RunInfo.from_documents(self._start, doc)
+            if run is None or doc.get("name") != Stream.STACKS:
+                run = self._run = _Run(info, running=True)
+            # The stacks have every field, even if the shots have no results of their own.
+            run.info = run.evolution.info = info
+            run.descriptors.add(doc["uid"])
+        elif name in ("event", "event_page") and run and doc["descriptor"] in run.descriptors:
             for event in [doc] if name == "event" else event_model.unpack_event_page(doc):
                 run.add(event["data"])
                 # A replay's shots are older than the view.

@@ -191,7 +191,11 @@ def reconstruct(
         if output is None:
             note("Nothing was saved; give -o OUT for that.")
         else:
-            export(dataset.isel(frame=0) if tally.frames == 1 else dataset, output, force=force)
+            export(
+                dataset.isel(frame=0) if tally.frames == 1 and solver.each_shot else dataset,
+                output,
+                force=force,
+            )
             note(f"Wrote {output}")
 
 
@@ -203,13 +207,17 @@ def _refuse_input(output: Path, inputs: list[Path]) -> None:
 def _print(dataset: "xarray.Dataset") -> None:
     import numpy as np
 
-    from ...results.run import Frames
+    from ...results.repeats import true_stacks
+    from ...results.run import Frames, RunInfo, is_stack
+    from ...results.words import describe_stack
     from ...units import format_time
     from ..watching import PLASMA_COLUMNS
 
     plasma = [column for column in PLASMA_COLUMNS if column.field in dataset]
     rows = []
-    for number, frame in enumerate(Frames(dataset), 1):
+    shown = [dataset if RunInfo.from_dataset(dataset).each_shot else None, true_stacks(dataset)]
+    for frame in Frames(*(each for each in shown if each is not None)):
+        number = describe_stack(frame) if is_stack(frame) else frame["raw_index"] + 1
         remarks = filter(None, (frame["flags"].replace(",", ", "), as_options(frame["message"])))
         numbers = [f"{frame['center']:.2f}", f"{np.fmax.reduce(frame['emissivity'], axis=None):.4g}"]
         numbers += [column.text(frame) for column in plasma]

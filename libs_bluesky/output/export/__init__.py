@@ -45,13 +45,14 @@ def export(
         What a CSV or TIFF holds, such as ``"temperature"``. Default: the emissivity. A figure then shows only
         this quantity, and is as wide as a journal's column.
     average
-        In a data file, save the mean and spread of the shots at each delay in place of the shots.
+        In a data file, save what `combine_repeats` gives for each delay in place of the shots.
 
     Examples
     --------
     >>> export(store.reconstruction(-1), "copper.h5")  # doctest: +SKIP
     """
     # Imported here, so that `check_output` answers at once: matplotlib and h5py load slowly.
+    from ...results.repeats import with_results
     from ...results.selection import checked_selection
     from . import arrays, contents, csv
 
@@ -61,7 +62,7 @@ def export(
     check_output(path, force=force, quantity=quantity, average=average, runs=len(given))
     runs, suffix = list(map(checked_selection, given)), path.suffix.lower()
     maps = {} if suffix in (".csv", *_DRAWN) else contents.maps_of(runs[0])
-    runs = list(map(contents.averaged, runs)) if average and suffix not in _DRAWN else runs
+    runs = list(map(contents.averaged if average and suffix not in _DRAWN else with_results, runs))
     with written_whole(path, force=force) as file:
         if suffix in _DRAWN:
             _draw(runs, file, suffix[1:], quantity)

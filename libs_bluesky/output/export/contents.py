@@ -14,8 +14,8 @@ from ...options.values import unpacked
 from ...results.assumptions import without_maps
 from ...results.fields import FIELDS
 from ...results.heights import height_maps
-from ...results.plasma import PLASMA_FIELDS, plasma_by_delay, plasma_means
-from ...results.repeats import combine_repeats, repeated_frames
+from ...results.plasma import PLASMA_FIELDS, plasma_at_delays, plasma_means
+from ...results.repeats import combine_repeats, repeated_frames, stacks_of, with_results
 from ...results.run import AXES, FRAME, UNCROPPED, RunInfo, source_name
 from ...results.words import printable
 from ...schema import SLIT_HEIGHT, metadata_of
@@ -106,7 +106,7 @@ def maps_of(reconstruction: xarray.Dataset) -> dict[str, xarray.DataArray]:
     """Return ``temperature_map`` and its like, over ``map_delay``, ``map_height`` and ``r``, for a scan of heights."""
     if SLIT_HEIGHT not in reconstruction or "window_set" not in reconstruction:
         return {}
-    plasma = plasma_by_delay(reconstruction)
+    plasma = plasma_at_delays(with_results(reconstruction))
     ends = {name + end: f"{name}_map{end}" for name in PROFILES for end in ("", "_sigma") if name in plasma}
     if (maps := height_maps(plasma, ends)) is None:
         return {}
@@ -128,5 +128,7 @@ def averaged(reconstruction: xarray.Dataset) -> xarray.Dataset:
     plasma = {}
     if "temperature" in reconstruction:
         plasma = plasma_means(reconstruction, groups, FRAME)
-        plasma |= {name: first_shots[name].variable for name in ("response_applied", "diagnostics_note")}
+        stacks = stacks_of(reconstruction, groups)
+        noted = first_shots if stacks is None else stacks
+        plasma |= {name: noted[name].variable for name in ("response_applied", "diagnostics_note")}
     return points.assign(plasma).assign_attrs(reconstruction.attrs)

@@ -19,7 +19,7 @@ from .contents import ABOVE_SURFACE, PROFILES, choose, contents, noted_in, saved
 _AXES = (FRAME, "gate_delay", "gate_width", "height", ABOVE_SURFACE, "wavelength", "element", "r")
 _BESIDE_EMISSIVITY = ("emissivity", "sigma", "spread", "projection")
 _DIAGNOSTICS = [name + end for name in PROFILES for end in ("", "_sigma", "_spread", "_sigma_atomic")]
-_LAST = ("shots", "throughput", "response_applied", "flags", "diagnostics_flags")
+_LAST = ("shots", "wander", "flicker", "throughput", "response_applied", "flags", "diagnostics_flags")
 # A simple unit ends its column's name. The main quantities keep their names, and get a column of units.
 _UNIT_SUFFIXES = {unit: f"_{unit}" for unit in ("ns", "mm", "nm", "eV", "sr", "degree")}
 _WITH_UNITS_COLUMN = ("emissivity", "line_emissivity", "total_emission", *PROFILES)

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from ...flags import describe_flag, split_flags
 from ...results import words
 from ...results.evolution import Course, Series, course_of
-from ...results.measures import MEASURES
-from ...results.plasma import plasma_by_delay
-from ...results.run import Frame, Frames, RunInfo, as_run
+from ...results.measures import MEASURES, has_failed
+from ...results.plasma import plasma_at_delays
+from ...results.repeats import averaging_notes, true_stacks
+from ...results.run import Frame, Frames, RunInfo, as_run, is_stack
 from ...units import format_time
 from ..export.contents import maps_of
 from . import pictures
@@ -66,6 +67,7 @@ def frame_figure(reconstruction: xarray.Dataset) -> Figure:
     info, frame = RunInfo.from_dataset(reconstruction), Frames(reconstruction)[0]
     plasma = plasma_rows(reconstruction)
     gate = f"Delay {format_time(frame['gate_delay'])}, gate {words.gate_width(frame)}"
+    gate += f", {words.describe_stack(frame)}" if is_stack(frame) else ""
     sheet = noted_sheet(1 + plasma, words.run_title(info), gate, words.remarks(frame))
     for panel in frame_panels(sheet, info, frame, plasma=bool(plasma)):
         panel.show(frame)
@@ -74,33 +76,46 @@ def frame_figure(reconstruction: xarray.Dataset) -> Figure:
 
 def run_figure(reconstruction: xarray.Dataset) -> Figure:
     """Return the plume at several delays, its profiles, radius and emission, and its diagnostics."""
-    info, frames = RunInfo.from_dataset(reconstruction), Frames(reconstruction)
-    course = course_of(info, frames)
-    if len(frames) == 1 or not course.series:
+    info, (stacks, averaged, course) = RunInfo.from_dataset(reconstruction), courses(reconstruction)
+    frames, count = Frames(stacks), reconstruction.sizes.get("frame", 1)
+    if count == 1 or not averaged.series:
         return frame_figure(reconstruction)
-    shown = leading_series(course)
+    shown = leading_series(averaged)
     strips = [] if pictures.is_single_row(info, frames[0]) else shown
-    quantities = plasma_quantities(reconstruction)
-    notes = run_remarks(reconstruction)
+    quantities = plasma_quantities(stacks)
+    notes = run_remarks(reconstruction, stacks)
     if strips:
-        notes.insert(0, f"Each map is one shot; its peak is in {words.typeset(info.units['emissivity'])}.")
+        each = "the stack of a setting's shots" if is_stack(stacks) else "one shot"
+        notes.insert(0, f"Each map is {each}; its peak is in {words.typeset(info.units['emissivity'])}.")
     row = _STRIP_HEIGHT * len(strips)
-    maps = maps_of(reconstruction)
+    maps = maps_of(stacks)
     mapped = [name for name in quantities if f"{name}_map" in maps]
-    below = 1 + plasma_rows(reconstruction)
+    below = 1 + plasma_rows(stacks)
     height = row + below + _STRIP_HEIGHT * len(mapped)
-    sheet = noted_sheet(height, words.run_title(info), f"{len(frames)} frames", notes)
+    sheet = noted_sheet(height, words.run_title(info), f"{count} frames", notes)
     for place, series in enumerate(strips):
-        _draw_strip(sheet, place * _STRIP_HEIGHT, info, frames, course, series)
+        _draw_strip(sheet, place * _STRIP_HEIGHT, info, frames, averaged, series)
     r = frames[0]["r"]
-    draw_profiles(sheet.cell(row, 0), r, course, shown[0])
-    RadiusMap(sheet.cell(row, 1, bar=True), info).show(r, course, shown[0])
+    draw_profiles(sheet.cell(row, 0), r, averaged, shown[0])
+    RadiusMap(sheet.cell(row, 1, bar=True), info).show(r, course, leading_series(course)[0])
     Curve(sheet.cell(row, 2), info, "total").show(course)
     if quantities:
-        draw_plasma_row(sheet, row + 1, reconstruction)
+        draw_plasma_row(sheet, row + 1, stacks)
     for place, name in enumerate(mapped):
         _draw_height_strip(sheet, row + below + place * _STRIP_HEIGHT, maps[f"{name}_map"], name)
     return sheet.figure
+
+
+def courses(reconstruction: xarray.Dataset) -> tuple[xarray.Dataset, Course, Course]:
+    """Return the stacks (or the shots, if there are none) and their course, then the course of the whole run.
+
+    The last has the shots' spread. If the delay never changes, it has each shot.
+    """
+    info, stacks = RunInfo.from_dataset(reconstruction), true_stacks(reconstruction)
+    if stacks is None:
+        course = course_of(info, Frames(reconstruction))
+        return reconstruction, course, course
+    return stacks, course_of(info, Frames(stacks)), course_of(info, Frames(reconstruction, stacks))
 
 
 def leading_series(course: Course, most: int = 3) -> list[Series]:
@@ -127,12 +142,12 @@ def compared_quantities(runs: Sequence[xarray.Dataset]) -> list[str]:
 def warn_of_flags(runs: Sequence[xarray.Dataset]) -> None:
     """A figure for print has no footnotes, so its reader must be told in another way."""
     for run in map(as_run, runs):
-        for remark in _flag_remarks(run):
+        for remark in _flag_remarks(true_stacks(run) or run):
             logger.warning("%s, %s", words.run_title(RunInfo.from_dataset(run)), remark)
 
 
 def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) -> None:
-    plasma, frames = plasma_by_delay(reconstruction), Frames(reconstruction)
+    plasma, frames = plasma_at_delays(reconstruction), Frames(reconstruction)
     quantities = plasma_quantities(reconstruction)
     for column, name in enumerate(quantities):
         draw_plasma_profiles(sheet.cell(row, column), plasma, name)
@@ -149,16 +164,23 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) ->
 
 def _flag_remarks(reconstruction: xarray.Dataset) -> list[str]:
     flags = [name for text in reconstruction["flags"].values for name in split_flags(text)]
-    count = reconstruction.sizes["frame"]
-    return [f"{flags.count(name)} of {count} frames: {describe_flag(name)}" for name in dict.fromkeys(flags)]
+    count = f"{reconstruction.sizes['frame']} {'stacks' if is_stack(reconstruction) else 'frames'}"
+    return [f"{flags.count(name)} of {count}: {describe_flag(name)}" for name in dict.fromkeys(flags)]
 
 
-def run_remarks(reconstruction: xarray.Dataset) -> list[str]:
-    """Return what a reader of the run's figure must be told."""
-    remarks = _flag_remarks(reconstruction)
-    if "temperature" in plasma_quantities(reconstruction):
+def run_remarks(reconstruction: xarray.Dataset, shown: xarray.Dataset) -> list[str]:
+    """Return what a reader must be told of a run's figure, which has the frames or stacks that are ``shown``."""
+    remarks = _flag_remarks(shown)
+    if is_stack(shown) and (failed := sum(map(has_failed, Frames(reconstruction)))):
+        remarks.append(f"{failed} frame(s) could not be reconstructed, and are in no stack.")
+    if "temperature" in plasma_quantities(shown):
         remarks.append("The temperature's bands leave out the error of the atomic data, which all share.")
-    return words.rejections(reconstruction) + remarks + words.diagnostics_notes(reconstruction)
+    return (
+        words.rejections(reconstruction)
+        + averaging_notes(reconstruction)
+        + remarks
+        + words.diagnostics_notes(shown)
+    )
 
 
 def _draw_height_strip(sheet: Sheet, row: float, maps: xarray.DataArray, name: str) -> None:

@@ -16,17 +16,18 @@ import xarray
 from ...flags import describe_flag, split_flags
 from ...results import words
 from ...results.assumptions import assumptions, without_maps
-from ...results.evolution import Course, course_of
+from ...results.evolution import Course
 from ...results.measures import total_units
-from ...results.plasma import plasma_by_delay
-from ...results.run import Frames, RunInfo, as_run, source_name, uncropped
+from ...results.plasma import plasma_at_delays
+from ...results.repeats import averaging_notes, with_results
+from ...results.run import Frames, RunInfo, as_run, is_stack, source_name, uncropped
 from ...tomography.shots import ShotMean
 from ...units import format_time
 from ..export.contents import describe
 from ..figures.curves import evenly
 from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES, innermost
 from ..figures.style import highest, house_style
-from ..figures.summary import plasma_quantities
+from ..figures.summary import courses, plasma_quantities
 from . import pictures
 
 Rows = list[tuple[str, str]]
@@ -57,15 +58,15 @@ class Flag(NamedTuple):
 
 def render_report(reconstruction: xarray.Dataset) -> str:
     """Return the page for ``store.reconstruction(run)``, or for some of its frames."""
-    dataset = as_run(reconstruction)
+    dataset = as_run(with_results(reconstruction))
     info, frames = RunInfo.from_dataset(dataset), Frames(dataset)
-    course = course_of(info, frames)
-    has_plasma = bool(plasma_quantities(dataset))
+    stacks, averaged, course = courses(dataset)
+    has_plasma = bool(plasma_quantities(stacks))
     with house_style():
         figures = {
-            "slides": pictures.slides(dataset, course),
-            "trends": pictures.trends(dataset, course),
-            "plasma_figures": pictures.plasma(dataset) if has_plasma else [],
+            "slides": pictures.slides(dataset, stacks, averaged, course),
+            "trends": pictures.trends(dataset, averaged, course),
+            "plasma_figures": pictures.plasma(stacks) if has_plasma else [],
             "fit_figure": pictures.fit(dataset, course),
             "aperture_figure": pictures.apertures(dataset),
         }
@@ -82,8 +83,9 @@ def render_report(reconstruction: xarray.Dataset) -> str:
         method=_method(dataset),
         assumptions=assumptions(info.camera, dataset),
         points=_points_table(info, course),
-        plasma=_plasma_tables(dataset) if has_plasma else [],
-        plasma_notes=words.diagnostics_notes(dataset),
+        stacks=_stacks_table(stacks) if is_stack(stacks) else None,
+        plasma=_plasma_tables(stacks) if has_plasma else [],
+        plasma_notes=words.diagnostics_notes(stacks),
         fit=_fit(dataset),
         flags=_flags(dataset),
         provenance=_provenance(dataset),
@@ -100,7 +102,7 @@ def _warnings(dataset: xarray.Dataset) -> list[str]:
             found.append(f"The {subject} did not end normally: its status is “{dataset.attrs[key]}”.")
     if flagged := np.count_nonzero(dataset["flags"].values):
         found.append(f"{flagged} of {dataset.sizes['frame']} frames are flagged; see “Flagged frames”.")
-    return found + words.rejections(dataset)
+    return found + words.rejections(dataset) + averaging_notes(dataset)
 
 
 def _measured(dataset: xarray.Dataset) -> Rows:
@@ -164,9 +166,21 @@ def _points_table(info: RunInfo, course: Course) -> Table:
     return Table(["Setting"] * labelled + head, rows)
 
 
+def _stacks_table(stacks: xarray.Dataset) -> Table:
+    head = ["First frame", "Gate delay", "Shots", "Wander (µm)", "Flicker (%)", "Reduced χ²", "Flags"]
+    rows = []
+    for stack in evenly(list(Frames(stacks)), 100):
+        numbers = (
+            words.number(x, ".2g") for x in (1000 * stack["wander"], 100 * stack["flicker"], stack["chi2"])
+        )
+        first, flags = str(stack["raw_index"] + 1), ", ".join(split_flags(stack["flags"]))
+        rows.append([first, format_time(stack["gate_delay"]), str(stack["shots"]), *numbers, flags])
+    return Table(head, rows)
+
+
 def _plasma_tables(dataset: xarray.Dataset) -> list[Table]:
     """Return the temperature and electron density near the axis, and then a table for each element."""
-    plasma = plasma_by_delay(dataset)
+    plasma = plasma_at_delays(dataset)
     plasma = plasma.isel(gate_delay=evenly(range(plasma.sizes["gate_delay"]), 100))
     first = {"Gate delay": [format_time(delay) for delay in plasma["gate_delay"].values]}
     if "motor_positions" in plasma:

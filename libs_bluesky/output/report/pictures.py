@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from ...flags import split_flags
 from ...results import words
 from ...results.evolution import Course
-from ...results.plasma import plasma_by_delay
-from ...results.run import Frames, RunInfo
+from ...results.plasma import plasma_at_delays
+from ...results.run import Frames, RunInfo, is_stack
 from ...units import format_time
 from ..export.contents import PROFILES, maps_of
 from ..figures.curves import Curve, RadiusMap, draw_profiles, evenly, time_axis
@@ -34,26 +34,35 @@ class Slide(NamedTuple):
     remarks: list[str]
 
 
-def slides(dataset: xarray.Dataset, course: Course) -> list[Slide]:
-    """Return a shot for each delay and setting, or an even choice of them, and a few flagged frames."""
-    info, frames = RunInfo.from_dataset(dataset), Frames(dataset)
-    sheet = Sheet(1 + (rows := plasma_rows(dataset)))
+def slides(dataset: xarray.Dataset, stacks: xarray.Dataset, averaged: Course, course: Course) -> list[Slide]:
+    """Return the stack or a shot of each setting, or an even choice of them, and a few flagged frames.
+
+    The arguments after the first are those that `courses` returns.
+    """
+    info, frames = RunInfo.from_dataset(dataset), list(Frames(dataset))
+    sheet = Sheet(1 + (rows := plasma_rows(stacks)))
     panels = frame_panels(sheet, info, frames[0], plasma=bool(rows))
     points = {point.index: (series, point) for series in course.series for point in series.points}
+    if stacks is not dataset:
+        points = {} if course.by_delay else points
+        points = {len(frames) + p.index: (each, p) for each in averaged.series for p in each.points} | points
+        frames += Frames(stacks)
 
     def slide(index: int) -> Slide:
         frame = frames[index]
         for panel in panels:
             panel.show(frame)
         parts = [
-            f"frame {frame['raw_index'] + 1}",
+            words.describe_stack(frame) if is_stack(frame) else f"frame {frame['raw_index'] + 1}",
             f"gate {words.gate_width(frame)}",
             f"aperture: {words.describe_aperture(frame['aperture'])}",
         ]
         if index in points:
             series, point = points[index]
             parts += [series.label] * bool(series.label)
-            parts += [f"one of {point.shots} shots"] * (point.shots > 1 and point.low == point.high)
+            parts += [f"one of {point.shots} shots"] * (
+                point.shots > 1 and not point.stack and point.low == point.high
+            )
         remarks = words.remarks(frame, notes=False)
         return Slide(_url(sheet.figure), format_time(frame["gate_delay"]), " · ".join(parts), remarks)
 
@@ -64,26 +73,26 @@ def slides(dataset: xarray.Dataset, course: Course) -> list[Slide]:
     examples = {text: index for index, text in reversed(list(enumerate(dataset["flags"].values))) if text}
     flagged = sorted(examples.values())[:_MOST_FLAGGED]
     flagged = [index for index in flagged if index not in points or len(points) > room - len(flagged)]
-    chosen = {*evenly(list(points), room - len(flagged)), *flagged}
+    chosen = {first, *evenly(list(points), room - len(flagged)), *flagged}
 
     def place(index: int) -> tuple[Any, ...]:
         frame = frames[index]
-        series = points[index][0] if index in points else course.series_of(frame)
+        series = course.series_of(frame) if is_stack(frame) or index not in points else points[index][0]
         rank = next((rank for rank, other in enumerate(course.series) if other is series), 0)
-        return rank, np.nan_to_num(frame["gate_delay"], nan=np.inf), index
+        return rank, np.nan_to_num(frame["gate_delay"], nan=np.inf), not is_stack(frame), index
 
     return [drawn.get(index) or slide(index) for index in sorted(chosen, key=place)]
 
 
-def trends(dataset: xarray.Dataset, course: Course) -> list[str]:
+def trends(dataset: xarray.Dataset, averaged: Course, course: Course) -> list[str]:
     """Return the profiles and the radial map of each window, then the radius and the total emission."""
     if sum(len(series.points) for series in course.series) < 2:
         return []
     info, r = RunInfo.from_dataset(dataset), Frames(dataset)[0]["r"]
     shown = leading_series(course)
     profiles, curves = Sheet(len(shown)), Sheet(1)
-    for row, series in enumerate(shown):
-        draw_profiles(profiles.cell(row, 0, columns=1.5), r, course, series, most=8)
+    for row, (series, stacked) in enumerate(zip(shown, leading_series(averaged), strict=False)):
+        draw_profiles(profiles.cell(row, 0, columns=1.5), r, averaged, stacked, most=8)
         RadiusMap(profiles.cell(row, 1.5, columns=1.5, bar=True), info).show(r, course, series)
     for place, name in enumerate(("radius", "total")):
         Curve(curves.cell(0, 1.5 * place, columns=1.5), info, name).show(course)
@@ -91,7 +100,7 @@ def trends(dataset: xarray.Dataset, course: Course) -> list[str]:
 
 
 def plasma(dataset: xarray.Dataset) -> list[str]:
-    by_delay = plasma_by_delay(dataset)
+    by_delay = plasma_at_delays(dataset)
     several = np.isfinite(by_delay["gate_delay"].values).sum() > 1
     sheet = Sheet((rows := plasma_rows(dataset)) + several)
     draw_plasma_row(sheet, 0, dataset)

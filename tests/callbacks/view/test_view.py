@@ -15,7 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from support.results import dataset, derived, long_run, raw
-from support.runs import PIXEL, send
+from support.runs import BIAS, PIXEL, dark, light, raw_run, reconstructed, send, shot
 
 from libs_bluesky import attach
 from libs_bluesky.callbacks.view import LiveView, live
@@ -253,3 +253,12 @@ def test_a_picture_waits_for_a_plan_at_work_but_not_for_ever(screens, monkeypatc
         return len(screens[0].threads)
 
     assert [pictures_after(seconds) for seconds in (0.1, 0.1, 0.1, 2)] == [1, 2, 2, 3]
+
+
+@pytest.mark.parametrize("each_shot", [True, False])
+def test_repeated_shots_are_shown_as_their_stack_while_they_arrive(screens, each_shot):
+    shots = [shot(light() * factor + BIAS) for factor in (0.5, 0.5, 1.5, 1.5, 3)]
+    documents = reconstructed(raw_run(dark(), *shots), stacks=True, each_shot=each_shot)
+    figure = shown(documents[:-2])
+    assert "Frame 5, delay 1 µs, stack of 4 shots" in texts(figure)
+    assert panel(figure, "Profile").lines[-1].get_ydata()[0] == pytest.approx(100, rel=0.02)

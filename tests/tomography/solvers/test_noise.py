@@ -136,5 +136,5 @@ def test_shots_combine_into_a_mean_with_their_spread():
     )
     assert combined.mean == pytest.approx([3, 4, 5])
     assert combined.spread == pytest.approx([2, 0, np.nan], nan_ok=True)
-    assert combined.sigma == pytest.approx([2 / 3**0.5, 3**0.5, 2])
+    assert combined.sigma == pytest.approx([2 / 3**0.5, 3, 2])
     assert combined.shots.tolist() == [3, 3, 1]
