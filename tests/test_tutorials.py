@@ -69,3 +69,16 @@ def test_a_camera_lens_passes_for_an_aperture_in_the_focal_plane(f_number, monke
     u, v, weight = (part[:, None, None] for part in ray_truth.directions(cone))
     monkeypatch.setattr(ray_truth, "directions", lambda *_: (u - y / distance, v - z / distance, weight))
     assert 0 < worst(reconstruct(plume.intensity(cone, y, z)).emissivity, ideal) < 1e-3
+
+
+def test_filter_images_give_the_temperature_map():
+    variables = {}
+    slots, _ = follow(ROOT / "docs/how-to/filters.md", variables)
+    mean, found, sigma = (variables[name] for name in ("mean", "temperature", "temperature_sigma"))
+    shot = variables["rig"].shots[0]
+    truth = shot.temperature(mean.r.values, shot.rows[:, None])
+    known = np.isfinite(found)
+    assert np.array(slots.strip("[]\n").split(), float).tolist() == [0, 1, 2]
+    assert known.sum() > 200
+    assert np.sqrt(np.mean((found / truth - 1)[known] ** 2)) < 0.02
+    assert np.mean(np.abs(found - truth)[known] > 2 * sigma[known]) < 0.12

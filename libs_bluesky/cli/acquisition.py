@@ -13,6 +13,8 @@ from bluesky.run_engine import TransitionError
 from bluesky.utils import DuringTask, RequestAbort, RunEngineInterrupted
 
 from .. import devices
+from ..devices.instrument_file.reading import read_rig_or_simulation
+from ..devices.instrument_file.sections import SimulationFile
 from ..errors import InputError
 from ..pipeline import Publisher, attach
 from ..shutdown import handled_by
@@ -28,12 +30,15 @@ SWITCH_SECONDS = 0.0005
 _REASON = "Interrupted by the user."
 
 
-def open_instrument(name: str, seed: int | None = None, *, sample_stage: bool = False) -> devices.Instrument:
-    """Return the simulation of that name, or else connect to the rig of that file."""
+def open_instrument(name: str, seed: int | None = None, **parts: bool) -> devices.Instrument:
+    """Return the simulation of that name, or else what that file describes. A simulation gets ``parts``."""
     if name in SIMULATED:
-        return simulated_instrument(name, seed=seed, sample_stage=sample_stage)
+        return simulated_instrument(name, seed=seed, **parts)
     if not Path(name).is_file():
         raise InputError(f"There is no instrument file {name!r}. Built in: {', '.join(SIMULATED)}.")
+    if isinstance(file := read_rig_or_simulation(name), SimulationFile):
+        given = file.simulation.given()
+        return simulated_instrument(given.pop("instrument", "sim"), seed=seed, **given, **parts)
     return devices.load_instrument(name)
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from ..errors import InputError
 from ..options import values as v
 from ..options.values import Model, Option, Text
-from ..units import parse_length, split_list
+from ..units import parse_length, parse_series, split_list
 from .terminal import option_name
 
 if TYPE_CHECKING:
@@ -67,6 +67,14 @@ class SweepOptions(Model):
         list[v.Wavelength] | None,
         _LIST,
         Option("Repeat the sweep at these centre wavelengths: 520nm,656.3nm."),
+    ] = None
+    heights: Annotated[
+        list[float] | None,
+        Text("LIST", lambda text: parse_series(text, parse_length, "0.5mm:3mm:6")),
+        Option(
+            "Repeat the sweep with the slit at these heights above the sample: 0.5mm,1mm or 0.5mm:3mm:6. "
+            "The instrument file names the motor, under [height]."
+        ),
     ] = None
     auto_expose: Annotated[
         bool, Option("Set aperture, gate and accumulations at each delay.", spellings=("--auto-expose",))

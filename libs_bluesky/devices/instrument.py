@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from .apertures import FixedAperture, MotorizedAperture
 from .iccd import ICCD
-from .sample_stage import SampleStage
+from .sample_stage import SampleStage, SlitHeight
 from .shutter import LaserShutter
 from .spectrometer import Spectrometer
 
@@ -21,6 +21,8 @@ class Instrument:
         The camera, and what stands in front of it.
     sample_stage
         Moved to fresh spots by the sweeps.
+    slit_height
+        Moved by a sweep's ``heights``, and recorded with each frame.
     shutter
         Handed to the camera, which opens it for lit frames only.
     records
@@ -45,6 +47,7 @@ class Instrument:
     aperture: MotorizedAperture | FixedAperture | None = None
     spectrometer: Spectrometer | None = None
     sample_stage: SampleStage | None = None
+    slit_height: SlitHeight | None = None
     shutter: LaserShutter | None = None
     records: tuple[Any, ...] = ()
     record_lag: float = 0.0
@@ -63,7 +66,7 @@ class Instrument:
 
     def __iter__(self) -> Iterator[Any]:
         stage = () if self.sample_stage is None else (*self.sample_stage.motors, self.sample_stage)
-        parts = (self.iccd, self.aperture, self.spectrometer, *stage, *self.records)
+        parts = (self.iccd, self.aperture, self.spectrometer, self.slit_height, *stage, *self.records)
         return (device for device in parts if device is not None)
 
     def __enter__(self) -> Self:

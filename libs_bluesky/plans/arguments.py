@@ -18,6 +18,7 @@ from ..devices import (
     LaserShutter,
     MotorizedAperture,
     SampleStage,
+    SlitHeight,
     Spectrometer,
 )
 from ..errors import InputError
@@ -93,6 +94,7 @@ def resolve(detectors: Detectors, *, any_camera: bool = False) -> tuple[Instrume
         "aperture": only(MotorizedAperture, FixedAperture),
         "spectrometer": only(Spectrometer),
         "sample_stage": only(SampleStage),
+        "slit_height": only(SlitHeight),
         "shutter": only(LaserShutter) or defaults.get("shutter"),
     }
     if parts["iccd"] is None and not any_camera:

@@ -21,6 +21,7 @@ def gate_sweep(
     *,
     width: float | Sequence[float] | None = None,
     width_fraction: float | None = None,
+    heights: Sequence[float] | None = None,
     shots: int = 1,
     gain: float | None = None,
     accumulations: int | None = None,
@@ -51,6 +52,8 @@ def gate_sweep(
         Of the gate, ns: one for all delays, or one for each. By default the instrument's, else as it is now.
     width_fraction
         The width as a part of the delay instead, though never below the camera's shortest gate.
+    heights
+        Repeat the sweep with the spectrometer's slit at each of these heights above the sample, mm.
     shots
         Frames at each delay. A camera that can takes them as one burst.
     gain
@@ -80,7 +83,8 @@ def gate_sweep(
     time_unit
         Of those signals, such as "us", where they state none. By default ns.
     per_step
-        Replaces ``bluesky.plan_stubs.one_nd_step`` for each frame, which rules bursts out.
+        Replaces ``bluesky.plan_stubs.one_nd_step`` for each frame, which rules bursts out. Frames for
+        which it has moved something else, such as a filter wheel, are not averaged as repeats.
     md
         Metadata for the start document.
 
@@ -104,6 +108,7 @@ def aperture_grid(
     *,
     width: float | Sequence[float] | None = None,
     width_fraction: float | None = None,
+    heights: Sequence[float] | None = None,
     shots: int = 1,
     gain: float | None = None,
     accumulations: int | None = None,
@@ -133,7 +138,7 @@ def aperture_grid(
         The exposure and the order, as for `gate_sweep`; the width in ns.
     shots_per_spot, cleaning_shots, area, pitch, first_spot
         How the sample is used, as for `gate_sweep`; lengths in mm.
-    delay, width_signal, time_unit, per_step, md
+    heights, delay, width_signal, time_unit, per_step, md
         As for `gate_sweep`.
 
     Returns
@@ -154,6 +159,7 @@ def window_sweep(
     *,
     width: float | Sequence[float] | None = None,
     width_fraction: float | None = None,
+    heights: Sequence[float] | None = None,
     shots: int = 1,
     gain: float | None = None,
     accumulations: int | None = None,
@@ -183,7 +189,7 @@ def window_sweep(
         The exposure and the order, as for `gate_sweep`; the width in ns.
     shots_per_spot, cleaning_shots, area, pitch, first_spot
         How the sample is used, as for `gate_sweep`; lengths in mm.
-    delay, width_signal, time_unit, per_step, md
+    heights, delay, width_signal, time_unit, per_step, md
         As for `gate_sweep`.
 
     Returns

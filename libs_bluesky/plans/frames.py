@@ -16,7 +16,7 @@ from ..devices import Instrument
 from ..devices.acquisition import Acquisition, TakenFrame
 from ..schema import Stream
 from .arguments import Plan, Step
-from .readers import Reader, RecordReader, SettingReader, is_record, is_setting
+from .readers import Reader, RecordReader, SettingReader, StepPositions, is_record, is_setting
 from .spots import Spots
 from .timing import Timing
 
@@ -33,6 +33,8 @@ class FrameTaker:
     ----------
     positions
         Where each device was last sent, so that it is not moved again.
+    step_motors
+        The readers that a user's ``per_step`` may change.
     kept
         Frames saved in the primary stream.
     """
@@ -60,6 +62,14 @@ class FrameTaker:
         self._records = {each: RecordReader(each, self.iccd, rig.record_lag) for each in records}
         stand_ins = {**self._records, **{each: SettingReader(each, self.iccd) for each in self.beside}}
         self.readers = [stand_ins.get(each, each) for each in devices]
+        # What the user's step may move, and what must therefore tell the frames apart.
+        self.step_motors: list[Any] = []
+        self._step_positions = StepPositions()
+        if per_step is not None:
+            stage = rig.sample_stage.motors if rig.sample_stage else ()
+            self.step_motors = [each for each in others if hasattr(each, "position") and each not in stage]
+            self.step_motors.append(self._step_positions)
+            self.readers.append(self._step_positions)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -178,11 +188,23 @@ class FrameTaker:
 
     def _stock_step(self, step: Step, stream: Stream) -> Plan:
         if self.per_step is not None and stream is Stream.PRIMARY:
-            yield from self.per_step(self.readers, step, self.positions)
+            own = self.per_step(self.readers, step, self.positions)
+            yield from bpp.msg_mutator(own, lambda message: self._note_move(message, step))
             return
         yield from bps.move_per_step(step, self.positions)
         yield from self.timing.hold(step)
         yield from bps.trigger_and_read(self.readers, name=stream.value)
+
+    def _note_move(self, message: Msg, step: Step) -> Msg:
+        device = message.obj
+        if message.command == "set" and not (device in step or device in self.step_motors):
+            # The camera records its own settings, and a fresh spot of the sample is a repeat.
+            stage = self.rig.sample_stage.motors if self.rig.sample_stage else ()
+            if not (getattr(device, "root", device) in (self.iccd, self.rig.shutter) or device in stage):
+                self._step_positions.sent[device.name] = message.args[0]
+        elif message.command == "trigger":
+            self._step_positions.freeze()
+        return message
 
     def _around_the_shot(self, plan: Plan) -> Plan:
         """Wait for an ICCD's records before they are read, or open the shutter for another maker's camera."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from ophyd import PositionerBase, Signal
 
-from ..devices import ICCD, FixedAperture, MotorizedAperture, Spectrometer
+from ..devices import ICCD, FixedAperture, MotorizedAperture, SlitHeight, Spectrometer
 from ..devices.acquisition import TakenFrame
 
 logger = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _INVALID = 3  # EPICS's severity
 
 def is_setting(device: Any) -> bool:
     """Whether a device only tells how the optics are set, and measures nothing of a shot."""
-    return isinstance(device, MotorizedAperture | FixedAperture | Spectrometer | PositionerBase)
+    return isinstance(device, MotorizedAperture | FixedAperture | Spectrometer | SlitHeight | PositionerBase)
 
 
 def is_record(device: Any) -> bool:
@@ -69,6 +69,29 @@ class Reader:
         return (
             deepcopy(self._facts[method]) if method in self._facts else getattr(self.device, method, dict)()
         )
+
+
+class StepPositions:
+    """Reads as text where a user's own step has sent devices that nothing else records, such as "wheel=2".
+
+    Frames that differ in it are not taken for repeats.
+    """
+
+    name, parent = "step_positions", None
+
+    def __init__(self) -> None:
+        self.sent: dict[str, Any] = {}
+        self._text = ""
+
+    def freeze(self) -> None:
+        """Keep the positions as they are now, when the camera is triggered."""
+        self._text = ", ".join(f"{name}={position}" for name, position in sorted(self.sent.items()))
+
+    def read(self) -> Any:
+        return {self.name: {"value": self._text, "timestamp": time.time()}}
+
+    def describe(self) -> Any:
+        return {self.name: {"source": "per_step", "dtype": "string", "shape": []}}
 
 
 class SettingReader(Reader):

@@ -142,6 +142,7 @@ def self_exposing_sweep(
     max_accumulations: int | None = None,
     openings: Sequence[float] | None = None,
     windows: Sequence[float] | None = None,
+    heights: Sequence[float] | None = None,
     shots: int = 1,
     gain: float | None = None,
     darks: int = 3,
@@ -178,6 +179,8 @@ def self_exposing_sweep(
         The aperture's narrowest and widest opening, mm. By default its travel.
     windows
         Centre wavelengths at which to repeat the sweep, nm. By default the instrument's, if it has any.
+    heights
+        Heights of the slit above the sample at which to repeat the sweep, mm.
     shots
         Frames kept at each delay.
     gain

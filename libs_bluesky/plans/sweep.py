@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 # Recorded only where they are used, so that a plain sweep's record stays short.
 _RARE = (
+    "heights",
     "delay",
     "width_signal",
     "time_unit",
@@ -39,7 +40,7 @@ _RARE = (
 
 
 class Sweep:
-    """One run over gate delays, perhaps repeated at several openings or windows.
+    """One run over gate delays, perhaps repeated at several heights, and openings or windows.
 
     ``args`` holds the plan's arguments for the start document; whoever fills in a default notes it there.
     ``iccd`` is None if the camera is another maker's.
@@ -59,9 +60,11 @@ class Sweep:
             raise InputError(f"`{given[0]}=` needs an ICCD. Set it on this camera before the sweep.")
         self.camera_step: Step = {getattr(self.iccd, name): args[name] for name in given}
         self.spots = Spots(self.rig, args)
-        self.outer_signal: Any = None
+        self.outer_signals: list[Any] = []
         self.outer_steps: list[Step] = [{}]
         self.positions: Step = defaultdict(lambda: None)
+        if args.get("heights") is not None:
+            self._repeat_at_heights(args["heights"])
 
     @property
     def frames(self) -> int:
@@ -74,15 +77,28 @@ class Sweep:
             )
         given = listed(self.rig.windows if windows is None else windows, "spectral windows")
         self.args["windows"] = [finite(center, "A window in nm") for center in given]
-        self.outer_signal = self.rig.spectrometer.center_wavelength
-        self.outer_steps = [{self.outer_signal: center} for center in self.args["windows"]]
+        self._repeat(self.rig.spectrometer.center_wavelength, self.args["windows"])
 
     def repeat_at_openings(self, openings: Any) -> None:
         if (aperture := self.rig.motorized_aperture) is None:
             raise InputError("A grid of openings needs a motorised aperture, and this instrument has none.")
         self.args["openings"] = listed(openings, "aperture openings")
-        self.outer_signal = aperture.opening
-        self.outer_steps = [{aperture: opening} for opening in self.args["openings"]]
+        self._repeat(aperture, self.args["openings"], aperture.opening)
+
+    def _repeat_at_heights(self, heights: Any) -> None:
+        if self.rig.slit_height is None:
+            raise InputError(
+                "`heights=` needs a motor that moves a spectrometer's slit along the plume, and this "
+                "instrument has none. Name it under [height] in the instrument file."
+            )
+        self.args["heights"] = [finite(height, "A height in mm") for height in listed(heights, "heights")]
+        self._repeat(self.rig.slit_height, self.args["heights"])
+
+    def _repeat(self, device: Any, positions: list[Any], signal: Any = None) -> None:
+        """Add a loop over ``positions``, inside those so far. ``signal`` records it, if not the device itself."""
+        check_frame_count(self.frames * len(positions))
+        self.outer_signals.append(signal or device)
+        self.outer_steps = [step | {device: position} for step in self.outer_steps for position in positions]
 
     def meet_devices(self, *, bursts: bool) -> Plan:
         """Ask the devices for their units and fields, and choose how to take the frames. Nothing moves."""
@@ -163,7 +179,8 @@ class Sweep:
 
     def _start_document(self) -> dict[str, Any]:
         delay = self.timing.delay
-        outer = [] if self.outer_signal is None else [self.outer_signal.name]
+        outer = [signal.name for signal in self.outer_signals]
+        stepped = [motor.name for motor in self.taker.step_motors if motor.name not in outer]
         names = [device.name for device in self.devices]
         args = {name: value for name, value in self.args.items() if value is not None or name not in _RARE}
         args |= {name: args[name].name for name in ("delay", "width_signal") if name in args}
@@ -171,7 +188,7 @@ class Sweep:
             "plan_name": self.name,
             "plan_args": recorded({"detectors": names, **args}),
             "detectors": names,
-            "motors": [*outer, delay.signal.name],
+            "motors": [*outer, *stepped, delay.signal.name],
             "num_points": self.frames,
             "num_intervals": self.frames - 1,
             **({"instrument": self.rig.name} if self.rig.name else {}),

@@ -5,11 +5,11 @@ A gate of 1 µs suits the lamps and the ruler, and one of 50 ns the edge and the
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
 
+from ..calibration.lamps import lamp_lines, lamp_names
 from .plume import FILTER, FWHM_PER_SIGMA, Array, photoelectron_rate
 
 Target = Literal["plume", "edge", "pinhole", "ruler", "arc", "standard"]
@@ -70,9 +70,8 @@ def standard_lamp(wavelengths: Array | None, throughput: float) -> Array:
 
 def arc_lamp(lamp: str, wavelengths: Array, instrument_width: float) -> Array:
     """Return photoelectrons per ns of a line lamp, whose brightness is set to suit the window."""
-    known = import_module("libs_bluesky.calibration.lamps")
     light = np.zeros(wavelengths.shape)
-    for centers, heights in map(known.lamp_lines, known.lamp_names(lamp)):
+    for centers, heights in map(lamp_lines, lamp_names(lamp)):
         near = (centers > wavelengths.min() - 1) & (centers < wavelengths.max() + 1)
         detuning = (wavelengths[..., None] - centers[near]) * FWHM_PER_SIGMA / instrument_width
         light += np.exp(-(detuning**2) / 2) @ heights[near]

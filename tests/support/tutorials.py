@@ -17,9 +17,9 @@ ROOT = Path(__file__).parents[2]
 TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 
 
-def follow(page):
+def follow(page, variables=None):
     """Follow a page's blocks in the current folder; return what each command and Python block printed."""
-    printed, variables = [], {}
+    printed, variables = [], {} if variables is None else variables
     text = page.read_text(encoding="utf-8")
     with contextlib.ExitStack() as servers:
         for language, code in re.findall(r"^```(sh|python|toml)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):

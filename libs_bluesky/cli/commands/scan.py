@@ -69,7 +69,8 @@ def command(
     from ..watching import Watch
 
     with ExitStack() as stack:
-        rig = stack.enter_context(open_instrument(instrument, sweep.seed, sample_stage=sweep.spends_spots))
+        parts = {"sample_stage": sweep.spends_spots, "height_motor": sweep.heights is not None}
+        rig = stack.enter_context(open_instrument(instrument, sweep.seed, **parts))
         Settings.of(**settings).camera(rig.iccd.camera_setup)  # refuses a clash before the first shot
         if calibration.given() and not isinstance(calibration.calibration, str):
             rig.calibrations = calibrations_in(calibration.calibration)

@@ -20,7 +20,7 @@ from ..instrument_file.drivers import CAMERAS, driver_class, driver_names
 from ..instrument_file.reading import RigOptics, optics_of, read_instrument_file
 from ..instrument_file.sections import InstrumentFile
 from ..interlock import IntensifierLimits
-from ..sample_stage import SampleStage
+from ..sample_stage import SampleStage, SlitHeight
 from ..shutter import LaserShutter
 from .area_detector import DRIVER_KEYS, AreaDetectorICCD
 from .ca import Connection, Record
@@ -81,6 +81,7 @@ def building(path: PathLike) -> Iterator[tuple[Instrument, Connection]]:
                 aperture=_aperture(connection, file, optics),
                 spectrometer=_spectrometer(connection, file, iccd),
                 sample_stage=_sample_stage(connection, file.sample_stage) if file.sample_stage else None,
+                slit_height=_slit_height(connection, file.height) if file.height else None,
                 shutter=_shutter(connection, file.shutter) if file.shutter else None,
                 records=tuple(Meter(connection, name, record) for name, record in file.records.items()),
                 calibrations=calibrations_in(optics.calibrations),
@@ -197,6 +198,11 @@ def _sample_stage(connection: Connection, section: Any) -> SampleStage:
         return SampleStage(*motors, area=area, pitch=section.pitch, shots_per_spot=section.shots_per_spot)
     except InputError as error:
         raise InputError(f"sample_stage: {error}") from None
+
+
+def _slit_height(connection: Connection, section: Any) -> SlitHeight:
+    motor = StageMotor(connection, section, "motor", owner="height")
+    return SlitHeight(motor, surface=section.surface, scale=section.scale, tolerance=section.tolerance)
 
 
 def _shutter(connection: Connection, section: Any) -> LaserShutter:

@@ -235,7 +235,10 @@ class SlitBlades(Blades):
 
 
 class StageMotor(ThreadedDevice, PositionerBase):
-    """One axis of the sample stage, in its record's unit. Its signals bear the names of ``EpicsMotor``'s."""
+    """One axis of the sample stage or the slit's height, in its record's unit.
+
+    Its signals bear the names of ``EpicsMotor``'s.
+    """
 
     user_readback = Component(RecordSignal, ".RBV", kind="hinted")
     user_setpoint = Component(RecordSignal, ".VAL")
@@ -245,9 +248,9 @@ class StageMotor(ThreadedDevice, PositionerBase):
     acceleration = Component(RecordSignal, ".ACCL", kind="config")
     motor_egu = Component(RecordSignal, ".EGU", kind="config")
 
-    def __init__(self, connection: Connection, section: Any, axis: str) -> None:
-        self.connection, self.owner = connection, "sample"
-        super().__init__(getattr(section, axis), name=f"sample_{axis}")
+    def __init__(self, connection: Connection, section: Any, axis: str, owner: str = "sample") -> None:
+        self.connection, self.owner = connection, owner
+        super().__init__(getattr(section, axis), name=f"{owner}_{axis}")
         self.motor = Motor(connection, self.owner, self.prefix, default_unit="mm")
         self.positioner, self.user_readback.name = Axis(self.name, self.motor, section), self.name
         self._followed = False

@@ -82,6 +82,8 @@ def _probes(instrument: Instrument) -> Iterator[tuple[str, list[Probe]]]:
     if stage := instrument.sample_stage:
         axes = [partial(_axis, *each) for each in zip(stage.motors, stage.area, strict=True)]
         yield stage.name, [*axes, lambda: _spots(stage), *(axis.motor.check_mode for axis in stage.motors)]
+    if height := instrument.slit_height:
+        yield "height", [lambda: f"{height.position:g} mm above the sample", height.motor.motor.check_mode]
     if shutter := instrument.shutter:
         yield shutter.name, [shutter.signal.check_choices, shutter.signal.state]
     for meter in instrument.records:

@@ -19,7 +19,7 @@ from ...options.files import APERTURE_SIZES
 from ...options.values import IN_A_FILE, Model, annotations_in, explain
 from ...schema import CameraSetup, RecordedOptics
 from ...tomography import Aperture, aperture_from_dict
-from .sections import MOTORIZED_KINDS, InstrumentFile
+from .sections import MOTORIZED_KINDS, InstrumentFile, SimulationFile
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,13 @@ _SYNTAX_CURES = (
 
 def read_instrument_file(path: PathLike) -> InstrumentFile:
     """Return the file's sections, with quantities in the project's units."""
+    if isinstance(file := read_rig_or_simulation(path), SimulationFile):
+        raise InputError(f"{path} describes a simulation, so only `scan` and `calibrate` can scan with it.")
+    return file
+
+
+def read_rig_or_simulation(path: PathLike) -> InstrumentFile | SimulationFile:
+    """As `read_instrument_file`, but the file may also be one with the single section [simulation]."""
     with blaming(path):
         text, encoding = read_text_and_encoding(path)
         sections = _parse(text)
@@ -45,8 +52,9 @@ def read_instrument_file(path: PathLike) -> InstrumentFile:
         if encoding == "cp1252" and not (name := str(sections.get("name", ""))).isascii():
             advice = "If that is wrong, save it as UTF-8."
             logger.warning("%s is not UTF-8, so its name was read as %r. %s", path, name, advice)
+        kind = SimulationFile if "simulation" in sections else InstrumentFile
         try:
-            return InstrumentFile.model_validate(sections, context=IN_A_FILE)
+            return kind.model_validate(sections, context=IN_A_FILE)
         except ValidationError as error:
             # A misspelt key also leaves the right one missing, so it is told first.
             found = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
@@ -91,7 +99,7 @@ def _explain(error: Any) -> str:
 
 def _meant(names: list[str]) -> str:
     section = ".".join("N" if name.isdecimal() else name for name in names[:-1])
-    known = dict(_keys(InstrumentFile, ""))
+    known = dict(_keys(SimulationFile if names[0] == "simulation" else InstrumentFile, ""))
     homes = [f"[{home}]" if home else "the file's first lines" for home in known if names[-1] in known[home]]
     if homes:
         return f"It belongs under {' or '.join(homes)}."

@@ -291,6 +291,14 @@ class SampleStageSection(Section):
         return self
 
 
+class HeightSection(Section):
+    motor: f.RecordName
+    surface: v.Position
+    scale: v.Number = 1.0
+    tolerance: v.Length = 0.02
+    timeout: f.Seconds = 60.0
+
+
 class ShutterSection(Section):
     record: f.RecordOrField
     readback: f.RecordOrField | None = None
@@ -322,6 +330,20 @@ class SweepSection(Section):
         return self
 
 
+class SimulationSection(Section):
+    instrument: str = "sim"
+    brightness: v.Positive | None = None
+    wander: v.Width | None = None
+    flicker: v.Fraction | None = None
+    pixels: v.Count | None = None
+
+
+class SimulationFile(Section):
+    """A file that describes a built-in simulation, in place of a rig."""
+
+    simulation: SimulationSection
+
+
 class InstrumentFile(Section):
     name: str | None = None
     channel_access: ChannelAccessSection = ChannelAccessSection()
@@ -338,6 +360,7 @@ class InstrumentFile(Section):
     aperture: ApertureSection | None = None
     spectrometer: SpectrometerSection | None = None
     sample_stage: SampleStageSection | None = None
+    height: HeightSection | None = None
     shutter: ShutterSection | None = None
     records: Annotated[dict[f.FieldName, f.RecordOrField], Field(max_length=100)] = Field({})
     sweep: SweepSection = SweepSection()
@@ -354,6 +377,12 @@ class InstrumentFile(Section):
                 raise InputError(
                     f"sample_stage: {motor} is given for both the aperture and the sample stage."
                 )
+        if (
+            self.height
+            and self.sample_stage
+            and self.height.motor in (self.sample_stage.x, self.sample_stage.y)
+        ):
+            raise InputError(f"height: {self.height.motor} is also a motor of the sample stage.")
         if self.sweep.windows and self.spectrometer is None:
             raise InputError("sweep.windows needs a [spectrometer] section; add one, or remove the windows.")
         if self.limits is not None and (self.camera.gain or 0) > self.limits.max_gain:

@@ -10,7 +10,7 @@ from ...options.values import Position, Text, Wavelength
 from ...units import parse_length, parse_quantity, parse_time, parse_wavelength
 
 _TAKEN = re.compile(
-    r"(iccd|aperture|spectrometer|shutter)(_.*)?|sample(_[xy].*|_spot|_shot)?|time|seq_num|uid"
+    r"(iccd|aperture|spectrometer|shutter)(_.*)?|sample(_[xy].*|_spot|_shot)?|slit_height|step_positions|time|seq_num|uid"
 )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..scene import Exposure, Scene
+from ..scene import CENTER_HEIGHT, Exposure, Scene
 from .database import DISABLE_ENABLE, NO_YES, PREFIX, RecordGroup, sleep_until
 from .laser import Laser, Pulse
 from .plugins import DATA_TYPES, ArrivedFrame, Plugin
@@ -47,6 +47,7 @@ class Camera(RecordGroup):
     ) -> None:
         super().__init__(laser.database, f"{PREFIX}cam1:")
         self.plugins, self.laser, self.scene, self.aperture = plugins, laser, scene, aperture
+        self.slit_height: Callable[[], float] = lambda: CENTER_HEIGHT
         self.conditions = laser.conditions
         self.spectrometer: Any = None
         self.tables: dict[str, dict[str, Any]] = {}
@@ -203,6 +204,7 @@ class Camera(RecordGroup):
         start = start[0] - self.first_pixel, start[1] - self.first_pixel
         shape = size[0] // binning[0], size[1] // binning[1]
         optics = {"aperture": self.aperture(), **(self.spectrometer.dispersed() if self.spectrometer else {})}
+        optics["slit_height"] = self.slit_height()
         exposure = Exposure(binning=binning, start=start, shape=shape, **optics, **self.gated())
         plume = all(pulse.on_sample for pulse in pulses) if pulses else self.laser.shutter_open
         brightness = fmean(pulse.brightness for pulse in pulses) if pulses else 1.0

@@ -12,7 +12,7 @@ from typing import Any
 from ...devices.instrument_file.drivers import driver_class, driver_names
 from ...errors import InputError
 from ...formats.sources import PathLike
-from ..scene import Scene
+from ..scene import CENTER_HEIGHT, Scene
 from . import cameras
 from .area_detector import Camera
 from .database import PREFIX, Database
@@ -23,6 +23,7 @@ from .server import LOOPBACK, Server
 
 HEADING = "# Written by libs-bluesky ioc. It holds only while that IOC runs.\n"
 _LASER_RATES = (0.1, 100.0)  # Hz
+_SURFACE = 5.0  # mm: the height motor's position at which the slit looks at the sample
 
 
 class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
@@ -35,7 +36,7 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
     aperture
         "iris", "slit", "2slit", "mask" or "fixed". By default an iris, or a slit for a spectrometer.
     spectrometer
-        Add LightField's, or for the other drivers a Shamrock.
+        Add LightField's, or for the other drivers a Shamrock, and a motor for the slit's height.
     port
         On loopback. 0: any that is free.
     waveform
@@ -50,7 +51,8 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
     folder
         Where the HDF5 plugin keeps its latest files. By default a temporary one.
     **scene
-        The ``seed``, ``pixels``, ``jitter``, ``noise`` and ``flat`` of the scene.
+        As for `simulated_instrument`: ``seed``, ``pixels``, ``jitter``, ``brightness``, ``wander``, ``flicker``,
+        ``noise`` and ``flat``.
 
     Attributes
     ----------
@@ -110,6 +112,9 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
         camera = driver_class(cameras.__name__, driver, Camera)
         self.camera = camera(plugins, self.laser, self.scene, self.aperture.geometry)
         self._spectrometer = self.camera.add_spectrometer() if spectrometer else None
+        if spectrometer:
+            self.height = Motor(database, f"{PREFIX}height", _SURFACE + CENTER_HEIGHT, (0, 20), "mm")
+            self.camera.slit_height = lambda: self.height.dial - _SURFACE
         self.server = Server(database, [self.camera, self.laser, *plugins, *self.aperture.groups], port)
 
     def __exit__(self, *_: object) -> None:
@@ -154,6 +159,7 @@ class SimulatedIOC(AbstractContextManager["SimulatedIOC"]):
         tables["sweep"]["delays"] = [f"{delay} ns" for delay in delays]
         if spectrometer:
             tables["sweep"]["windows"] = ["520 nm", "656.3 nm"]
+            tables["height"] = {"motor": self.height.prefix.rstrip("."), "surface": f"{_SURFACE} mm"}
             tables["spectrometer"] = spectrometer[0] | {"slit": "side"}
             for number, grating in enumerate(spectrometer[1], 1):
                 tables[f"spectrometer.gratings.{number}"] = grating | {"slit_width": "50 um"}

@@ -86,3 +86,11 @@ def test_a_calibration_along_the_wrong_side_of_the_sensor(bench):
     with pytest.raises(DeviceError, match=r"384 wavelengths for 24 pixels.*orientation\.transpose"):
         bench.run()
     assert not ioc.scene.shots
+
+
+def test_a_sweep_over_heights_moves_the_motor_that_the_file_names(bench):
+    ioc, _ = bench.start("lightfield", spectrometer=True)
+    raw = bench.run(bench.sweep([500], heights=[0.5, 1.5], shots=2))
+    assert raw.column("slit_height").tolist() == [0.5, 0.5, 1.5, 1.5]
+    assert [shot.exposure.slit_height for shot in ioc.scene.shots] == pytest.approx([0.5, 0.5, 1.5, 1.5])
+    assert bench["height.RBV"] == 6.5
