@@ -45,6 +45,8 @@ ASYMMETRY = 0.03
 """Half the difference of the two halves; also the misfit of a sphere."""
 TILT_EFFECT = 0.015
 """The part of that difference that a tilt explains."""
+TILT_HARM = 0.05
+"""The same, where other faults make most of the difference. A thin wall then loses some percent of its peak."""
 MISFIT = 0.02
 """What a fit leaves beyond the noise."""
 DETAIL = 0.003

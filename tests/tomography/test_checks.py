@@ -55,6 +55,18 @@ def test_a_small_tilt_of_a_thin_wall_is_flagged_and_mended(tilt, geometry):
     assert solve(tube(tilt=tilt, **geometry), tilt=None).tilt == pytest.approx(tilt, abs=0.05)
 
 
+@pytest.mark.parametrize("tilt", [0, 1.3, -0.7])
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_tilt_is_named_although_the_halves_differ_for_other_reasons_too(tilt, masked):
+    z, y = np.ogrid[-130:130, -40:41]
+    core = 20000 * np.exp(-(((y - 2.5) / 6) ** 2) - ((z - 30) / 20) ** 2)
+    flame = np.minimum(tube(40, tilt=tilt) * (1 + y / 100 * (1 - z / 150)) + core, 9000)
+    saturated = flame == 9000 if masked else None
+    result = solve(flame, saturated)
+    assert ("tilted" in result.flags) == bool(tilt)
+    assert solve(flame, saturated, tilt=None).tilt == pytest.approx(tilt, abs=0.1)
+
+
 @pytest.mark.parametrize("center", [40, 40.2, 40.35, 39.75])
 def test_a_clipped_wall_is_only_saturated(center):
     light = tube(center, wall=1.5) * (1 + 1.5 * np.exp(-(((np.arange(260)[:, None] - 80) / 15) ** 2)))

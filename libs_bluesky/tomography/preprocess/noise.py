@@ -133,9 +133,15 @@ def measure_noise(
         measured = Correlation(width, float(width > 0))
     elif two_sided:
         limit = SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
-        measured = fit_correlation(np.clip(probe, -limit, limit), count, blur)
+        # Rows count by their shot noise, or the empty rows of a spectrum would drown the few that show a blur.
+        weights = variance.mean(axis=1, keepdims=True) - 0.9 * dark
+        weights = np.maximum(weights, 1e-3 * mean) / weights.max()
+        weighted = variance * weights
+        mean = float(weighted.sum() / (usable * weights).sum() + floor)
+        clipped = np.clip(probe, -limit, limit) * np.sqrt(weights, dtype=np.float32)
+        measured = fit_correlation(clipped, float(weighted.sum() ** 2 / np.vdot(weighted, weighted)), blur)
         # Rounding is white.
-        measured = Correlation(measured.width, min(measured.share, max(1 - 2 * floor / mean, 0)))
+        measured = Correlation(measured.width, min(measured.share, max(1 - 3 * floor / mean, 0)))
     elif blur and lag > 1:
         measured = Correlation(blur, float(np.clip(1 - _finest_power(probe) / mean, 0, 0.999)))
 

@@ -7,13 +7,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import irfft2, next_fast_len, rfft2
+from scipy.fft import irfft, irfft2, next_fast_len, rfft, rfft2
 from scipy.ndimage import gaussian_filter, maximum_filter1d
 
 from ...numerics.arrays import Array, Mask, block_centers, block_means
 from ..operators.cosines import curvature, slope
 from ..settings import Settings
-from ..thresholds import FAINT, LIKELY, SIGNIFICANT, TILT_EFFECT
+from ..thresholds import FAINT, LIKELY, SIGNIFICANT, TILT_EFFECT, TILT_HARM
 from .folding import Fold, interpolation_taps
 from .survey import Survey, band_height, block_width
 
@@ -99,10 +99,13 @@ def compare_halves(
             turned += (block_centers(paired, width) + fold.staggered / 2) * np.gradient(mean, heights, axis=0)
         turn, explained = _tilt_from_blocks(moved, turned, odd, lit, noise, energy)
         is_tilted = explained > max(TILT_EFFECT**2 * energy, 0.3 * (excess + 0.1 * noise.sum()))
-        if not is_tilted:
-            slopes = slopes if guessed is None else slopes * ~guessed[:, :paired]
-            if fine := _tilt_from_gradients(slopes, fine_odd, heights, energy * width):
-                turn, is_tilted = fine, True
+        if not is_tilted and may_differ and (walls := _tilt_from_walls(bands, heights)):
+            # Where other faults make the halves differ, a tilt that is a small part of that must do real harm.
+            least = np.clip(
+                0.2 * np.vdot(fine_odd, fine_odd) / (energy * width), TILT_EFFECT**2, TILT_HARM**2
+            )
+            is_tilted = walls[1] @ np.vecdot(slopes, slopes) > least * energy * width
+            turn = walls[0] if is_tilted or (differ and explained < 0.3 * excess) else turn
     asymmetry, tilt = math.sqrt(max(excess, 0) / energy), math.degrees(math.atan(turn))
     return Halves(mean, odd, sigma, lit, asymmetry, bool(differ), bool(overstates), tilt, bool(is_tilted))
 
@@ -145,13 +148,31 @@ def _tilt_from_blocks(
     return (turn, explained) if is_real else (0.0, 0.0)
 
 
-def _tilt_from_gradients(slopes: Array, odd: Array, heights: Array, energy: float) -> float:
-    """Return the tangent of a tilt that matters, from unbinned columns, else 0. Binning hides it at a thin shell."""
-    weights, overlaps = (np.vecdot(slopes, other).astype(float) for other in (slopes, odd))
-    heights = heights - weights @ heights / max(weights.sum(), 1e-300)
-    turn = float(overlaps @ heights) / max(float(weights @ heights**2), 1e-300)
-    explained = turn * float(overlaps @ heights)
-    return turn if explained > max(TILT_EFFECT**2 * energy, 0.2 * float(np.vdot(odd, odd))) else 0.0
+def _tilt_from_walls(bands: Array, heights: Array) -> tuple[float, Array] | None:
+    """Return the tangent of the tilt that sharp detail shows, and each band's squared shift if that is significant.
+
+    Blocks hide the tilt of a thin wall, and a lopsided brightness may outweigh it. So each band's own axis is found
+    where its slopes best match their mirror image. The tilt is the median of the slopes between pairs of those axes
+    (Theil and Sen), which a bright core cannot pull. None: too few bands hold such detail.
+    """
+    detail = np.diff(bands[:, 2:] + 2 * bands[:, 1:-1] + bands[:, :-2])
+    size = next_fast_len(2 * detail.shape[1], True)
+    matches = -irfft(np.square(rfft(detail, size)), size)
+    best = matches[:, 1:-1].argmax(axis=1)[:, None] + np.arange(3)
+    before, at, after = np.take_along_axis(matches, best, axis=1).T.astype(float)
+    sharp = (at > 0.5 * np.vecdot(detail, detail)) & (at > FAINT * at.max()) & (2 * at > before + after)
+    if np.count_nonzero(sharp) < 8:
+        return None
+    axes, z = (
+        (best[sharp, 1] + (after - before)[sharp] / (2 * (2 * at - before - after)[sharp])) / 2,
+        heights[sharp],
+    )
+    first, second = np.triu_indices(z.size, 1)
+    turn = float(np.median((axes[first] - axes[second]) / (z[first] - z[second])))
+    left = axes - turn * z
+    scatter = 1.48 * np.median(np.abs(left - np.median(left)))
+    is_clear = abs(turn) * z.std() > scatter * max(1, SIGNIFICANT / math.sqrt(z.size))
+    return turn, is_clear * np.square(turn * (heights - z.mean()))
 
 
 def explain_difference(halves: Halves, may_lie_sideways: bool) -> str | None:

@@ -1,0 +1,49 @@
+"""The noise and the checks hold from single photoelectrons up, for one shot and for a sum of many."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter, shift
+from support.ray_truth import HOLLOW
+
+from libs_bluesky import Reconstructor
+from libs_bluesky.tomography.preprocess.frame import checked_frame
+from libs_bluesky.tomography.preprocess.prepare import prepare
+
+LIGHT = HOLLOW.scaled(0.7).frame(None, 104, 101, 49.7)
+GAIN, READ_NOISE = 120.0, 5.0
+
+
+def shot(rng, photoelectrons, blur, shots=1):
+    """Return the sum of so many shots. Pulse heights are exponential, which doubles the variance."""
+    arrived = rng.poisson(LIGHT * (shots * photoelectrons / LIGHT.max()))
+    return rng.normal(gaussian_filter(rng.gamma(arrived, GAIN), blur), READ_NOISE * shots**0.5)
+
+
+@pytest.mark.parametrize("shots", [1, 100])
+@pytest.mark.parametrize("photoelectrons", [0.1, 1, 30, 1000])
+@pytest.mark.parametrize("blur", [0, 1.2])
+def test_the_noise_is_measured_and_a_symmetric_plume_has_no_flags(blur, photoelectrons, shots):
+    rng, reconstruct = np.random.default_rng(0), Reconstructor(None, 1, blur=2.355 * blur)
+    frames = [shot(rng, photoelectrons, blur, shots) for _ in range(7)]
+    assert {flag for frame in frames for flag in reconstruct(frame).flags} == set()
+    noises = [prepare(checked_frame(frame, None, None, None), reconstruct).noise for frame in frames]
+    per_count, dark, width = np.median([(n.per_count, n.dark, n.correlation.width) for n in noises], axis=0)
+    assert per_count == pytest.approx(2 * GAIN / (4 * np.pi * blur**2 or 1), rel=0.2)
+    assert width == pytest.approx(blur, abs=0.1)
+    if photoelectrons <= 1:
+        assert dark == pytest.approx(shots * READ_NOISE**2, rel=0.3)
+
+
+def test_a_sum_of_shifted_shots_keeps_its_noise():
+    rng, reconstruct = np.random.default_rng(1), Reconstructor(None, 1, blur=2.355 * 1.2)
+    frame = sum(shift(shot(rng, 1, 1.2, 5), (0, step), mode="nearest") for step in rng.uniform(-0.5, 0.5, 20))
+    noise = prepare(checked_frame(frame, None, None, None), reconstruct).noise
+    assert noise.per_count == pytest.approx(2 * GAIN / (4 * np.pi * 1.2**2), rel=0.25)
+    assert not reconstruct(frame).flags
+
+
+@pytest.mark.parametrize("blur", [0, 1.2])
+def test_a_hot_pixel_is_still_found_among_photoelectrons(blur):
+    frame = shot(np.random.default_rng(2), 1, blur)
+    frame[40, 30] = 30000
+    assert Reconstructor(None, 1, blur=2.355 * blur)(frame).flags == ("bad_pixels",)
