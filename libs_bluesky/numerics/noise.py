@@ -19,6 +19,8 @@ _LOWEST_WAVENUMBER = 0.25
 # The probability that white noise is taken for correlated. With two more parameters, the gain in
 # log-likelihood exceeds x with probability exp(-x) (Wilks's theorem).
 _FALSE_CORRELATION = 1e-3
+# In log-likelihood: two standard deviations.
+_BLUR_PREFERENCE = 2.0
 
 
 def robust_sigma(values: Array, lag: int = 1, quantile: float = 0.5) -> float:
@@ -127,9 +129,11 @@ def fit_correlation(noise: Array, count: float, blur: float = 0.0) -> Correlatio
     power = block_means(spectrum, 1, band)[0]
     if not power.all():
         return Correlation()
-    blur = blur or _USUAL_BLUR
+    is_described, blur = blur > 0, blur or _USUAL_BLUR
     inverses, mean_logs = _model_spectra(samples, first, band, blur)
     cost = np.log(inverses @ power / power.size) + mean_logs
+    # A described blur is kept unless another width is clearly likelier.
+    cost[_WIDTHS == 1] -= 2 * _BLUR_PREFERENCE / count * is_described
     width, share = np.unravel_index(np.argmin(cost), cost.shape)
     if count / 2 * (math.log(power.mean()) - cost[width, share]) < -math.log(_FALSE_CORRELATION):
         return Correlation()

@@ -214,9 +214,11 @@ def _variance_law(
 
     # The median of the clearly lit pixels gives a first rise, against which hot pixels and sharp walls are clipped.
     clear = level > LIKELY * math.sqrt(dark)
-    rises = np.sort((squares[clear] / _MEDIAN_SQUARE - dark) / level[clear])
-    rise = max(float(rises[rises.size // 2]), 0) if rises.size else 0.0
-    powers = in_cells(np.minimum(squares, 16 * (dark + rise * np.maximum(level, 0))))
+    rise = highest = 0.0
+    if count := np.count_nonzero(clear):
+        rises, heights = np.sort([(squares[clear] / _MEDIAN_SQUARE - dark) / level[clear], level[clear]])
+        rise, highest = max(float(rises[count // 2]), 0), float(heights[count * 19 // 20])
+    powers = in_cells(np.minimum(squares, 16 * (dark + rise * np.clip(level, 0, 2 * highest))))
     levels -= dark_level
     lit = (levels > 0.05 * levels.max()) & ~is_dark
     rise = float((powers[lit] - dark).sum() / levels[lit].sum()) if lit.any() else 0.0

@@ -199,7 +199,8 @@ def _fit_near(
         if not _is_straight(light, np.repeat([-1.0, 1, 0, 0], soft), soft, 0.5):
             return None
     # What the model leaves out moves a soft edge more, and a faint one.
-    defocus = abs(optics.defocus) * settings.axial_slope / aspect
+    rays = optics.rays()
+    defocus = math.sqrt(rays.weight @ rays.dz**2) / aspect
     bias = (0.05 * size + 0.04 * (blur + defocus)) / (1 - 0.8 * found.reflectance)
     return found._replace(row=float(row), error=math.hypot(found.error * size / _STEPS, bias))
 

@@ -75,11 +75,11 @@ def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, as
     if not fold.staggered:
         sigma[:, 0] *= math.sqrt(1 + 1 / width)
 
-    background = _background(blocks, sigma)
+    background, error = _background(blocks, sigma)
     even, blocks = even - background, blocks - background
     peak = float(np.abs(blocks).max())
     best = (blocks / sigma).max()
-    if best <= ANYWHERE and not _has_faint_signal(blocks, sigma):
+    if best <= ANYWHERE and not _has_faint_signal(blocks, sigma, noise, background, error):
         return Survey(even, blocks, sigma, background, peak, False, range(rows), fold.radius)
 
     lit = np.abs(blocks) > SIGNIFICANT * sigma + ROUNDING * peak
@@ -96,8 +96,8 @@ def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, as
     return Survey(even, blocks, sigma, background, peak, True, extent, radius, is_open, is_bright, side)
 
 
-def _background(blocks: Array, sigma: Array) -> float:
-    """Return the level of the frame's outer edge if that is flat and not zero, as no plume's wing is."""
+def _background(blocks: Array, sigma: Array) -> tuple[float, float]:
+    """Return the level of the frame's outer edge and its error, if it is flat and not zero, as no plume's wing is."""
     span = max(1, blocks.shape[1] // 10)
     parts = np.array([blocks[:, -span:], blocks[:, -2 * span : -span], sigma[:, -span:]]).reshape(3, -1)
     level, further_in, noise = np.sort(parts)[:, (parts.shape[1] - 1) // 2 : parts.shape[1] // 2 + 1].mean(
@@ -105,15 +105,22 @@ def _background(blocks: Array, sigma: Array) -> float:
     )
     error = noise * math.sqrt(math.pi / 2 / parts.shape[1])
     is_flat = abs(further_in - level) < 0.05 * abs(level) + LIKELY * math.sqrt(2) * error
-    return float(level) if is_flat and abs(level) > SIGNIFICANT * error else 0.0
+    return (float(level), float(error)) if is_flat and abs(level) > SIGNIFICANT * error else (0.0, 0.0)
 
 
-def _has_faint_signal(blocks: Array, sigma: Array) -> bool:
-    """Return whether the light stands above the noise in larger blocks."""
-    for size in (2, 4, 8, 16):
+def _has_faint_signal(blocks: Array, sigma: Array, noise: Noise, background: float, error: float) -> bool:
+    """Return whether larger blocks stand above the noise of a dark frame, with more than a few photoelectrons."""
+    variance = np.square(sigma)
+    in_dark = (
+        variance if noise.trusts_stated else variance * noise.dark / noise.variance(blocks + background, None)
+    )
+    for size in (2, 4, 8, 16, 32):
         count = np.outer(*(block_sizes(length, size) for length in blocks.shape))
-        noise = np.sqrt(block_means(sigma**2, size, size) / count)
-        if (block_means(blocks, size, size) > ANYWHERE * noise).any():
+        light, own, dark = (block_means(each, size, size) for each in (blocks, variance, in_dark))
+        if (
+            light
+            > np.sqrt(np.maximum(ANYWHERE**2 * dark, LIKELY**2 * own) / count + (SIGNIFICANT * error) ** 2)
+        ).any():
             return True
     return False
 
