@@ -34,7 +34,9 @@ def test_the_noise_is_measured_and_a_symmetric_plume_has_no_flags(blur, photoele
     assert {flag for frame in frames for flag in reconstruct(frame).flags} == set()
     per_count, dark, width = np.median([measured(frame, reconstruct) for frame in frames], axis=0)
     # The power at broad scales, which is what reaches the emissivity.
-    assert per_count * (4 * np.pi * width**2 or 1) == pytest.approx(2 * GAIN, rel=0.25)
+    # The faintest frame holds 130 photoelectrons, and so few are allowed for by a larger variance.
+    most = 1.4 if shots * photoelectrons < 1 else 1.25
+    assert 0.75 < per_count * (4 * np.pi * width**2 or 1) / (2 * GAIN) < most
     assert width == pytest.approx(blur, abs=0.15)
     if photoelectrons <= 1:
         # The darkest parts of this frame still hold some of the plume.
