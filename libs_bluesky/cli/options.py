@@ -180,16 +180,23 @@ class LineOptions(LineFitOptions):
         Option("The spectral response: a table of wavelength and sensitivity.", metavar="FILE|none"),
     ] = None
     response_per: Annotated[
-        Literal["photon", "energy"] | None, Option("The unit of light in --response.")
+        Literal["photon", "energy", "count"] | None,
+        Option(
+            "The unit of light in --response, or without it in the spectra. count: it lists energy per count."
+        ),
     ] = None
 
-    def settings(self) -> dict[str, Any]:
-        """Return the options given, as keywords of ``LiveReconstruction``. Files are read now."""
+    def settings(self, mark: str | None = None) -> dict[str, Any]:
+        """Return the options given, as keywords of ``LiveReconstruction``. Files are read now.
+
+        ``mark`` is the frames' ``--decimal``. It also serves for these files, where they leave theirs open.
+        """
         from ..formats.line_lists import named_set, read_lines
         from ..formats.responses import read_response
+        from ..processing.calibrated import PER_ENERGY
 
         given = self.given()
-        decimal: Any = DECIMAL_MARKS[given.pop("decimal", None)]
+        decimal: Any = DECIMAL_MARKS[given.pop("decimal", mark)]
         species, per = given.pop("species", None), given.pop("response_per", None)
         if self.lines is not None and not named_set(self.lines):
             given["lines"] = read_lines(self.lines, species=species, decimal=decimal)
@@ -197,10 +204,10 @@ class LineOptions(LineFitOptions):
             raise InputError("--species goes with --lines FILE.")
         if self.response is not None and (self.response.lower() != "none" or Path(self.response).exists()):
             given["response"] = read_response(self.response, per=per, decimal=decimal)
-        elif per is not None:
-            raise InputError("--response-per goes with --response FILE.")
-        elif self.response is not None:
-            given["response"] = None
+        elif per == "count":
+            raise InputError("--response-per count goes with --response FILE.")
+        elif per or self.response:
+            given["response"] = PER_ENERGY if per == "energy" else None
         if stark := given.pop("stark", None):
             given["stark_lines"] = [_stark_line(text) for text in stark if text.lower() != "none"]
         return given
@@ -235,11 +242,12 @@ def _stark_line(text: str) -> Any:
     return replace(line, stark_width=parse_wavelength(parts[0]), stark_exponent=exponent)
 
 
-def run_settings(*models: Model) -> dict[str, Any]:
+def run_settings(*models: Model, mark: str | None = None) -> dict[str, Any]:
     """Return the settings of all ``models``, checked, with their files read, in a form that JSON can carry."""
     from ..processing.settings import Settings
 
-    return Settings.of(*(model.settings() for model in models)).keywords()
+    given = (model.settings(mark) if isinstance(model, LineOptions) else model.settings() for model in models)
+    return Settings.of(*given).keywords()
 
 
 _RESERVED = {"uid", "time", "scan_id", "raw_uid", "hints", "plan_args", "num_points", "detectors", "versions"}

@@ -27,6 +27,8 @@ _CAMERA = "iccd"
 _EXPOSURE_FIELDS = {"delay": Suffix.GATE_DELAY, "width": Suffix.GATE_WIDTH, "gain": Suffix.GAIN}
 _UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: "nm", SLIT_HEIGHT: "mm"}
 _SIXTEEN_BITS = 65535
+# The full scale over what a dark leaves of it.
+_LARGEST_DARK = 1.25
 LARGEST_RESPONSE = 2.0
 """A flat field whose typical value is above this is in counts. Otherwise it is a relative response."""
 
@@ -76,6 +78,11 @@ class FileRun:
                     "The {} file {} has frames of {} x {} pixels, but {} has {} x {}.".format(
                         role, other.name, *other.region.frames.shape, self.series.name, *region.frames.shape
                     )
+                )
+            if other is not None and _direction(other) * _direction(self.series) < 0:
+                raise InputError(
+                    f"The wavelengths of the {role} file {other.name} run the other way than those of "
+                    f"{self.series.name}. Save both in the same order."
                 )
             if other is not None and other.parts[0].sha256 in {part.sha256 for part in self.series.parts}:
                 raise InputError(f"The {role} file {other.name} is also among the frames to be corrected.")
@@ -199,8 +206,8 @@ class FileRun:
         """Yield each frame's flag. Files of different exposures may saturate at different counts."""
         surveys = [part.survey for part in self.series.parts]
         highest = np.nanmax([peak for survey in surveys for peak in survey.peaks])
-        # Any other full scale was given by the user, and stands.
-        guessed = self.setup.full_scale in (None, highest)
+        # The user's full scale stands, unless a clipped top lies just below it, as after a dark was subtracted.
+        guessed = highest <= (self.setup.full_scale or highest) <= _LARGEST_DARK * abs(highest)
         for survey in surveys:
             for blank, clipped in zip(survey.blank, survey.clipped, strict=True):
                 yield RunFlag.BLANK.value if blank else "saturated" if clipped and guessed else ""
@@ -255,6 +262,11 @@ def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.fl
 def _data_key(key: str, value: Any) -> dict[str, Any]:
     units = next(({"units": unit} for suffix, unit in _UNITS.items() if key.endswith(suffix)), {})
     return data_key(value, "file") | units
+
+
+def _direction(series: Series) -> float:
+    wavelengths = series.region.wavelengths
+    return 0 if wavelengths is None else wavelengths[0, -1] - wavelengths[0, 0]
 
 
 def _mean(series: Series) -> NDArray[np.float64]:

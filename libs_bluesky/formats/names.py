@@ -158,6 +158,9 @@ def files_in(
         )
     if not wanted:
         raise InputError(f"{folder}: this folder holds no file of frames ({', '.join(sorted(EXTENSIONS))}).")
+    # An Andor spool's header stands for the files of its frames.
+    if spools := [path for path in wanted if extension(path) == ".sifx"]:
+        return spools, []
     counted = Counter(map(_kind, wanted))
     own = Counter({kind: count for kind, count in counted.items() if kind not in _COMPANIONS})
     enough = own.keys() - set(TEXT_EXTENSIONS) or 2 * own.total() >= counted.total()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ class Survey:
     clipped: list[bool] = field(default_factory=list)
 
     @classmethod
-    def of(cls, frames: Iterator[NDArray[Any]]) -> "Survey":
+    def of(cls, frames: Iterator[NDArray[Any]], dispersion: int | None = None) -> "Survey":
         survey = cls()
         for frame in frames:
             finite = np.isfinite(frame)
@@ -57,7 +58,8 @@ class Survey:
             survey.peaks.append(float(pixels.max()) if pixels.size else math.nan)
             lowest = float(pixels.min()) if pixels.size else math.nan
             survey.blank.append(pixels.size > 1 and lowest == survey.peaks[-1])
-            survey.clipped.append(is_clipped(frame, lowest, survey.peaks[-1]))
+            level = math.nan if dispersion is None else plateau_level(frame.T if dispersion else frame)
+            survey.clipped.append(not math.isnan(level) or is_clipped(frame, lowest, survey.peaks[-1]))
         return survey
 
 
@@ -80,7 +82,7 @@ class Part:
             frames = region.frames
             fits = frames.count * math.prod(frames.shape) * frames.dtype.itemsize <= room
             kept = list(frames) if fits else None
-            survey = Survey.of(iter(kept or frames))
+            survey = Survey.of(iter(kept or frames), region.dispersion)
             if np.isnan(survey.peaks).all():
                 raise InputError("it holds no finite value: every pixel is NaN or infinite.")
         notes = list(recording.notes)
@@ -258,6 +260,10 @@ _FEWEST_PIXELS = 3
 _SHOULDER = 0.02
 # No camera saturates this low, and a few photons tie by chance.
 _LOWEST_CEILING = 100
+# How much a dark differs from pixel to pixel, as a share of the full scale.
+_DARK_PATTERN = 0.005
+_FALSE_PLATEAU = 1e-3
+_MOST_LINES = 50
 
 
 def is_clipped(frame: NDArray[Any], lowest: float, peak: float) -> bool:
@@ -276,3 +282,37 @@ def is_clipped(frame: NDArray[Any], lowest: float, peak: float) -> bool:
     for axis, size in enumerate(frame.shape):
         top = sliding_window_view(top, min(size, _FEWEST_PIXELS), axis).all(axis=-1)
     return bool(top.any())
+
+
+def plateau_level(spectra: NDArray[Any]) -> float:
+    """Return the counts from which the brightest of ``spectra``, ``[pixel, spectrum]``, is clipped; or NaN.
+
+    Once a dark is subtracted, a clipped top is no longer exactly flat: it shows the dark's own pattern. It is
+    still far flatter than the steep flanks beside it allow. With the flanks' drop R times the top's spread,
+    noise makes k pixels that flat with a chance of about (3 / R) ** (k - 1).
+    """
+    counts = spectra[:, np.nan_to_num(np.fmax.reduce(spectra, axis=0), nan=-np.inf).argmax()]
+    counts = counts[np.isfinite(counts)].astype(np.float64)
+    if len(counts) < 4 * _FEWEST_PIXELS:
+        return math.nan
+    height = counts.max() - np.median(counts)
+    # The pattern of a dark, or six times the noise of one that was taken only once.
+    band = max(_DARK_PATTERN * height, 6 * np.median(np.abs(np.diff(counts))))
+    # The spectrometers of one instrument may clip at somewhat different counts, so each tall line is tried.
+    edges = np.flatnonzero(np.diff(np.r_[False, counts > counts.max() - 0.2 * height, False])).reshape(-1, 2)
+    levels = [math.nan]
+    for start, end in (
+        edges[np.diff(edges)[:, 0] >= _FEWEST_PIXELS][:_MOST_LINES] if height > 20 * band else ()
+    ):
+        near = start + np.flatnonzero(counts[start:end] >= counts[start:end].max() - band)
+        # A pixel of either flank may lie just below the ceiling.
+        for first, last in product((near[0], near[0] + 1), (near[-1], near[-1] - 1)):
+            top, beside = (
+                counts[first : last + 1],
+                counts[[max(first - 1, 0), min(last + 1, len(counts) - 1)]],
+            )
+            if len(top) >= _FEWEST_PIXELS and 0 < (spread := np.ptp(top)) <= band:
+                ratio = (top.mean() - beside.mean()) / spread
+                if ratio > 3 * _FALSE_PLATEAU ** (-1 / (len(top) - 1)):
+                    levels.append(top.min() - spread)
+    return float(np.fmin.reduce(levels))

@@ -93,16 +93,19 @@ class OrientationOptions(Model):
     flip_columns: Annotated[bool, Option("Reverse the order of the columns.", "orientation")] = False
 
 
-class CameraOptions(Model):
-    pixel_pitch: Annotated[v.Length | None, Option("The size of the sensor's unbinned pixels: 13um.")] = None
-    magnification: Annotated[v.Positive, Option("Size on the sensor over size at the plume.")] = 1.0
-    binning: Annotated[v.Binning, Option("The binning with which the frames were taken: 2 or 4x1.")] = (1, 1)
+class CountOptions(Model):
     full_scale: Annotated[
         v.Positive | None, Option("Pixels with at least so many counts are saturated.", "camera")
     ] = None
     bias: Annotated[
         v.NonNegative | None, Option("Counts of an unlit pixel; used if there is no dark frame.", "camera")
     ] = None
+
+
+class CameraOptions(CountOptions):
+    pixel_pitch: Annotated[v.Length | None, Option("The size of the sensor's unbinned pixels: 13um.")] = None
+    magnification: Annotated[v.Positive, Option("Size on the sensor over size at the plume.")] = 1.0
+    binning: Annotated[v.Binning, Option("The binning with which the frames were taken: 2 or 4x1.")] = (1, 1)
 
 
 class PlumeOptions(Model):

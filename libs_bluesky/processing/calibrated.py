@@ -14,7 +14,7 @@ from ..schema import CameraSetup
 from ..tomography import Aperture
 from .corrections import Flat
 
-PER_ENERGY = Response(tuple(np.geomspace(100, 2000, 2001)), (1.0,) * 2001, "energy")
+PER_ENERGY = Response((100, 2000), (1, 1), "energy")
 """What is left of the spectral response in calibrated frames: they count energy, where a sensor counts photons."""
 
 # A straightened pixel is spoilt if more than this share of it comes from dead or saturated ones.

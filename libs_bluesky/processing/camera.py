@@ -1,7 +1,7 @@
 """Reads a raw run's descriptors and events: where the frame is, and what it was taken with."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -180,6 +180,7 @@ class Camera:
     def expected_shape(self, first: tuple[int, ...]) -> tuple[int, int]:
         """Return the oriented shape of the run's frames. The ``first`` frame's may be wrong, or empty."""
         declared = [size or 0 for size in self.keys[self.field].get("shape") or ()]
+        declared = declared[:-1] if _has_one_colour(declared) else declared
         shape = tuple([1, *declared][-2:])[:: -1 if self.setup.orientation.transpose else 1]
         # Some detectors declare no shape, and some declare width before height.
         if not declared or min(shape) < 1 or shape[::-1] == first:
@@ -272,6 +273,10 @@ def _likely_fields(keys: Document, configuration: Document, settings: Settings, 
     return described or images or (image_fields(keys) if meant else [])
 
 
+def _has_one_colour(shape: Sequence[int]) -> bool:
+    return len(shape) > 2 and shape[-1] == 1 < shape[-3]
+
+
 def _as_images(value: Any, field: str) -> NDArray[Any]:
     """Return an event's images as ``[image, row, column]``."""
     if value is None or isinstance(value, str):
@@ -288,4 +293,6 @@ def _as_images(value: Any, field: str) -> NDArray[Any]:
         raise InputError(f"The frame holds {images.dtype} values, not counts.")
     if images.ndim == 0 or (images.ndim > 2 and images.shape[-1] in _COLOURS and images.shape[-3] > 1):
         raise InputError(f"The frame has shape {images.shape}; grey images or a profile are needed.")
+    # Some cameras give a grey frame one colour: [row, column, 1].
+    images = images[..., 0] if _has_one_colour(images.shape) else images
     return images.reshape(-1, *np.atleast_2d(images).shape[-2:])

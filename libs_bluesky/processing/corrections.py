@@ -9,6 +9,7 @@ import numpy as np
 
 from ..calibration.stored import LEAST_RESPONSE
 from ..formats.documents import LARGEST_RESPONSE
+from ..formats.series import plateau_level
 from ..numerics.arrays import Array, Mask
 from ..results.same_setting import KnownSettings, Setting
 from ..schema import Orientation
@@ -157,12 +158,13 @@ def corrected(
 def saturated_pixels(frame: Array, peak: float, full_scale: float | None, *, clipped: bool) -> Mask | None:
     """Return the pixels of a raw frame that are at the camera's ceiling, or None if there are none.
 
-    The ceiling is the frame's highest value, ``peak``, if its source says that it is ``clipped``. Else it is
+    If its source says that it is ``clipped``, the ceiling is its flat top or its highest value, ``peak``. Else it is
     ``full_scale``, or where that is unknown the largest number that the frame's type can hold.
     """
     largest = np.iinfo(frame.dtype).max if frame.dtype.kind in "ui" else math.nan
     # A catalog may keep a 16-bit converter's counts in a wider type.
-    ceiling = peak if clipped else full_scale or (peak if peak == _SIXTEEN_BITS else largest)
+    ceiling = full_scale or (peak if peak == _SIXTEEN_BITS else largest)
+    ceiling = np.fmin(peak, plateau_level(frame)) if clipped else ceiling
     return np.ascontiguousarray(frame >= ceiling) if peak >= ceiling else None
 
 

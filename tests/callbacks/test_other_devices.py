@@ -130,6 +130,13 @@ def test_a_stream_is_taken_alone(caplog):
     assert "burst. Choose with `stream=`" in caplog.text
 
 
+@pytest.mark.parametrize("lead", [(), (1,)])
+def test_a_frame_with_one_colour_is_one_frame(lead):
+    frame = (light() + BIAS).reshape(*lead, *SHAPE, 1)
+    derived = reconstructed(raw_run(shot(frame), shape=frame.shape))
+    assert [on_axis(each) for each in derived.frames] == [100]
+
+
 def test_a_stack_gives_a_result_for_each_image_with_its_own_readings():
     stack = np.array([light(), 2 * light()]) + 300
     darks = ("dark", shot(np.array([np.full(SHAPE, 200), np.full(SHAPE, 400)])))

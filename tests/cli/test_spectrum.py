@@ -126,3 +126,36 @@ def test_mistakes_are_named(saved, options, cause):
     done = run_cli("spectrum", saved(spectrum()), *options)
     assert done.status == 1
     assert cause in done.err
+
+
+@pytest.mark.parametrize("given", [(), ("--full-scale", 16383)])
+def test_a_line_that_was_clipped_before_its_dark_was_subtracted(saved, given):
+    random = np.random.default_rng(1)
+    dark = random.normal(800, 6, len(X))
+    clipped = np.minimum(dark + counted(200 + 4e4 * h_alpha(X, 1e17, 0.12), random), 16383)
+    assert np.count_nonzero(clipped == 16383) > 5
+    found = json.loads(run_cli("spectrum", saved(clipped - dark), *INSTRUMENT, *given, "--json").out)
+    assert "saturated" in found["flags"]
+    assert found["electron_density"] == pytest.approx(1e17, rel=0.05)
+
+
+def test_the_full_scale_marks_what_no_flat_top_shows(saved):
+    counts = spectrum()
+    flags = [
+        json.loads(run_cli("spectrum", saved(counts), *INSTRUMENT, *given, "--json").out)["flags"]
+        for given in ((), ("--full-scale", counts.max()))
+    ]
+    assert ["saturated" in each for each in flags] == [False, True]
+
+
+def test_a_spectrum_in_energy_needs_no_curve(saved):
+    done = run_cli("spectrum", saved(spectrum() * 520 / X), *INSTRUMENT, "--response-per", "energy", "--json")
+    photons = run_cli("spectrum", saved(spectrum()), *INSTRUMENT, "--json")
+    assert json.loads(done.out)["temperature"] == pytest.approx(
+        json.loads(photons.out)["temperature"], rel=1e-3
+    )
+
+
+def test_a_dark_whose_wavelengths_run_the_other_way_is_refused(saved):
+    dark = saved(np.arange(len(X)) % 7, name="dark.csv", kept=slice(None, None, -1))
+    assert "run the other way" in run_cli("spectrum", saved(spectrum()), "--dark", dark).err

@@ -157,7 +157,7 @@ def reconstruct(
     from ...pipeline.tally import Tally
     from ...store import open_store
 
-    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma))
+    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma, mark=reading.decimal))
     files = runs.files(file)
     if output is not None:
         _refuse_input(output, [*files, *filter(None, (series.dark, series.flat))])
@@ -268,7 +268,7 @@ def import_(
     metadata = parse_metadata(md, sample)
     if "source" in metadata:
         raise InputError("The metadata key 'source' is set by the program; choose another name.")
-    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma))
+    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma, mark=reading.decimal))
     groups = runs.groups(paths, join)
     failures = 0
     for files in groups:

@@ -7,6 +7,7 @@ import typer
 from ...errors import InputError
 from ...flags import describe_flag, in_order
 from ...options.files import ReadingOptions, SeriesOptions
+from ...options.settings import CountOptions
 from ...units import format_time, parse_number
 from ..options import ForceOption, LineOptions
 from ..terminal import note, progress_bar, result_json, result_table, warn
@@ -24,6 +25,7 @@ def command(
     reading: ReadingOptions,
     series: SeriesOptions,
     plasma: LineOptions,
+    counts: CountOptions,
     electron_density: Annotated[
         str | None,
         typer.Option(
@@ -55,8 +57,8 @@ def command(
             )
         refuse_to_replace(output, force=force)
     density = None if electron_density is None else parse_number(electron_density, "--electron-density")
-    settings = Settings.of(plasma.settings())
-    run = _load(paths, reading, series, settings.response)
+    settings = Settings.of(plasma.settings(reading.decimal), counts.given())
+    run = _load(paths, reading, series, response=settings.response, **counts.given())
     found = []
     with progress_bar() as bar:
         for spectrum in bar.track(read_spectra(run, settings), run.series.count, description="Fitting"):
@@ -82,11 +84,11 @@ def command(
         _draw(found, output, force)
 
 
-def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions, response: Any) -> "FileRun":
+def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions, **settings: Any) -> "FileRun":
     from ...formats import names
     from ...pipeline.importing import FileRuns
 
-    runs = FileRuns(reading, series, response=response)
+    runs = FileRuns(reading, series, **settings)
     run = runs.load([file for path in names.in_order(paths) for file in runs.files(path)])
     region = run.series.region
     if region.dispersion is not None and (places := region.frames.shape[1 - region.dispersion]) > 1:

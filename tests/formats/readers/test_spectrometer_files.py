@@ -24,6 +24,7 @@ from support.files import (
 )
 
 from libs_bluesky.errors import InputError
+from libs_bluesky.formats.names import files_in
 
 STACK = counts(13, 4, 10)
 PIXELS = np.arange(10)
@@ -52,6 +53,7 @@ def test_each_avantes_channel_is_a_region_however_long(tmp_path):
 def test_andor_spools(tmp_path, encoding, per_file):
     header = write_spool(tmp_path, STACK, encoding, per_file)
     assert_array_equal(read(header)[2], STACK)
+    assert files_in(tmp_path, None, ()) == ([header], [])
     part = tmp_path / "2000000000spool.dat"
     with pytest.raises(InputError, match=r"Give the \.sifx"):
         read(part)
