@@ -3,14 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import uniform_filter1d
 
 from ..errors import InputError
 from ..numerics.arrays import Array
-from ..numerics.noise import robust_sigma
 from ..options import values as v
 from .stored import LEAST_RESPONSE, Calibration, as_frame
 
-_LEAST_SIGNAL = 10  # standard deviations of the noise. Dividing by a fainter pixel would bias the result.
+# Pixels that scatter by more than this share, within so many rows, hold noise or lines and not a continuum.
+_ROUGHEST, _SMOOTHING = 0.2, 25
 
 
 def calibrate_response(
@@ -64,10 +65,10 @@ def calibrate_response(
     response = np.where(np.isfinite(counts), counts, 0) / (radiance * seconds)
     # A spectrometer's response may fall a hundredfold along the spectrum, so each row sets its own scale.
     usual = np.quantile(response, 0.9, axis=1 if wavelength is None else None, keepdims=True)
-    faint = np.abs(np.nan_to_num(counts.T, posinf=0))
-    noise = robust_sigma(np.where(faint <= np.quantile(faint, 0.1), faint, np.nan))
-    lit = (response > LEAST_RESPONSE * np.abs(usual)) & (counts > _LEAST_SIGNAL * noise)
-    if lit.mean() < 0.1 or (wavelength is None and lit.any(axis=1).mean() < 0.5):
+    smooth = uniform_filter1d(response, _SMOOTHING, axis=0)
+    roughness = uniform_filter1d(np.abs(response - smooth), _SMOOTHING, axis=0)
+    lit = (response > LEAST_RESPONSE * np.abs(usual)) & (roughness < _ROUGHEST * smooth)
+    if not response[lit].sum() > 0.8 * np.abs(response).sum():
         raise InputError(
             "The frame shows too little of a standard lamp's continuum. Check the file, or expose longer."
         )

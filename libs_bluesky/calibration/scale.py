@@ -47,10 +47,10 @@ def calibrate_scale(frame: ArrayLike, spacing: float | str, *, aspect: float | N
     along, across = np.meshgrid(fft.fftfreq(rows), fft.rfftfreq(2 * columns), indexing="ij")
     size = np.abs(fft.rfft2(_tapered(marks), (rows, 2 * columns)))
     allowed = (across * columns >= _FEWEST_MARKS) & (np.abs(along) <= aspect * across * math.tan(_MOST_TURN))
-    size = np.where(allowed, size, 0)
-    top = np.unravel_index(np.argmax(size), size.shape)
-    around = size[top[0]][allowed[top[0]] & (across[0] < 2 * across[top] + 16 / columns)]
-    if not (around.size and size[top] > _STANDS_OUT * np.median(around)):
+    peaks = allowed & (size == ndimage.maximum_filter1d(size, 9, axis=1))
+    top = np.unravel_index(np.argmax(size * peaks), size.shape)
+    around = size[top[0]][across[0] < 2 * across[top] + 16 / columns]
+    if not (peaks.any() and size[top] > _STANDS_OUT * np.median(around)):
         raise InputError(
             f"The frame shows no evenly spaced marks. At least {_FEWEST_MARKS + 2} must lie side by side across the "
             "columns; if they lie along them, give `transpose=True`."

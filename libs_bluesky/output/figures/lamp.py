@@ -12,7 +12,7 @@ def lamp_figure(fit: WavelengthFit) -> Figure:
     sheet, axis = Sheet(2), fit.wavelengths
     above, below = sheet.cell(0, 0, rows=1.25, columns=3), sheet.cell(1.25, 0, rows=0.75, columns=3)
     # The square root shows faint lines beside bright ones.
-    height = np.sqrt(np.maximum(fit.spectrum - np.median(fit.spectrum), 0) / np.ptp(fit.spectrum))
+    height = np.sqrt((fit.spectrum - fit.spectrum.min()) / np.ptp(fit.spectrum))
     above.plot(axis, height, color=BLUE, linewidth=0.8)
     above.set(title=f"{len(fit.lines)} identified lines", ylabel="√(counts / highest)", ylim=(0, 1.3))
     tops, named = height[np.rint(fit.rows).astype(int)] + 0.02, np.empty(0)
