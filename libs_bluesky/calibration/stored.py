@@ -240,7 +240,8 @@ def choose(calibrations: Sequence[Calibration], nominal: Array | None) -> Calibr
     for each, ends in zip(calibrations, axes, strict=True):
         # Frames of a part of the sensor have another middle, and can only be seen to lie within the window.
         spare = max(np.ptp(ends) - span, 0) / 2
-        exact = each.window is not None and spare < NEAR_WINDOW * span
+        whole = spare < NEAR_WINDOW * span and len(np.asarray(each.wavelength)) % len(nominal) == 0
+        exact = each.window is not None and whole
         allowed = _SAME_WINDOW * span / len(nominal) if exact else NEAR_WINDOW * span + spare
         miss = abs(middle - (each.window if exact else ends.mean())) / allowed
         misses.append(miss if span < (1 + 4 * NEAR_WINDOW) * np.ptp(ends) else math.inf)

@@ -59,7 +59,7 @@ def back_lit(target: Target, rows: Array, columns: Array, pixel: float) -> Array
         return y // RULER_PERIOD * _MARK + np.minimum(y % RULER_PERIOD, _MARK)
 
     covered = covered_up_to((columns + 0.5) * pixel) - covered_up_to((columns - 0.5) * pixel)
-    return np.tile(_LAMP * (1 - covered / pixel), (len(rows), 1))
+    return np.tile(_LAMP * np.maximum(1 - covered / pixel, 0), (len(rows), 1))
 
 
 def standard_lamp(wavelengths: Array | None, throughput: float) -> Array:

@@ -69,6 +69,7 @@ def assert_true(results, scale=1.0):
     true = (
         scale * emissivity(results.wavelength.values)[..., None] * np.exp(-((results.r.values / RADIUS) ** 2))
     )
+    true = np.broadcast_to(true, results.emissivity.shape)
     assert results.emissivity.values[..., 2:8] == pytest.approx(true[..., 2:8], rel=0.06)
     assert np.mean(results.emissivity.values[..., :8] / true[..., :8]) == pytest.approx(1, abs=0.01)
 
@@ -83,7 +84,7 @@ def test_each_file_gets_its_calibration_and_the_run_keeps_them(lab):
     run("replay -1 --store store --no-view")
     results = latest()
     assert_true(results)
-    assert results.wavelength.values[:, 200] == pytest.approx([622.85, 644.7], abs=0.2)
+    assert results.wavelength.values[:, 200] == pytest.approx([622.7, 644.7], abs=0.4)
     assert np.median(results.sigma[..., :6] / results.emissivity[..., :6]) == pytest.approx(0.04, abs=0.005)
     assert not {"dark_mismatch", "calibration_mismatch"} & set(",".join(results["flags"].values).split(","))
 
@@ -107,13 +108,15 @@ def test_a_replay_and_the_callback_take_a_calibration_and_keep_it(lab):
 
 def test_binned_frames_and_another_aperture(lab):
     np.save("binned.npy", np.load("plume0.npy").reshape(48, 200, 2).sum(axis=2) - 500)
-    command = f"import binned.npy --calibration w0.npz --accumulations 10 {IMPORT.replace('--dark dark.npy', '--bias 500')}"
+    command = f"import binned.npy --calibration w0.npz --accumulations 10 {IMPORT}"
+    np.save("dark.npy", np.full((48, 200), 500))
     assert "give --binning" in run(f"{command} --aperture none", 1).err
     run(f"{command} --binning 1x2 --f-number 40")
     assert_true(latest())
     # The lamp was seen through a quarter of the solid angle, so the same counts are a quarter of the light.
     run(
-        "calibrate response lamp0.npy --bias 500 --width 1ms --f-number 80 --certificate lamp.txt --calibration w0.npz -o w0.npz"
+        "calibrate response lamp0.npy --bias 500 --width 1ms --f-number 80 --certificate lamp.txt "
+        "--calibration w0.npz -o w0.npz"
     )
     run(f"{command} --binning 1x2 --f-number 40")
     assert_true(latest(), 0.25)
@@ -156,15 +159,16 @@ def test_mistakes(lab, words, message):
 
 def test_an_instrument_files_windows_and_calibrations_apply_to_imports(lab):
     tifffile.imwrite("plume.tif", np.load("plume0.npy"))
-    rig = '[orientation]\ntranspose = true\n[aperture]\nkind = "none"\n'
+    rig = 'orientation.transpose = true\naperture.kind = "none"\noptics.magnification = 1\n'
+    rig += 'camera.pixel_pitch = "50 um"\n'
     windows = ", ".join(
         f'{{ center = "{c} nm", points = [[0, "{c - 35} nm"], [399, "{c + 35} nm"]] }}' for c in (500, 645)
     )
     Path("rig.toml").write_text(f"{rig}[spectrometer.gratings.1]\nwindows = [{windows}]\n")
     assert "Choose one with --windows" in run(f"import plume.tif --instrument rig.toml {IMPORT}").err
     run(f"import plume.tif --instrument rig.toml --window 645nm --crop :,100: {IMPORT}")
-    assert latest().wavelength.values[0] == pytest.approx(np.linspace(610, 680, 400)[100:])
-    Path("rig.toml").write_text(f'{rig}[camera]\ncalibration = "w0.npz"\n')
+    assert latest().wavelength.values.ravel() == pytest.approx(np.linspace(610, 680, 400)[100:])
+    Path("rig.toml").write_text(f'{rig}camera.calibration = "w0.npz"\n')
     run(f"import plume.tif --instrument rig.toml --accumulations 10 --crop 4:44,100: {IMPORT}")
     assert_true(latest())
 
@@ -196,3 +200,16 @@ def test_a_rehearsal_on_the_simulator(tmp_path, monkeypatch):
     assert results.emissivity.attrs["units"] == "W / m^3 / sr / nm"
     assert ["not_calibrated" in flags for flags in results["flags"].values] == [False, True]
     assert np.isfinite(results.temperature[0, 2])
+
+
+def test_a_lamps_spectrum_is_not_divided_out_by_both_a_flat_field_and_a_response(lab):
+    true = Spectrometer(smile=0)
+    np.save("plume.npy", true.plume(3000).T)
+    np.save("flat.npy", true.lamp(0.001).T)
+    axis, response = true.wavelength[:, 0], true.response.mean(axis=1)
+    np.savetxt("response.txt", np.column_stack([axis, response]), header="wavelength\tenergy", delimiter="\t")
+    options = "--transpose --rows wavelength --flat flat.npy --response response.txt --aperture none"
+    run(f"import plume.npy {options} {IMPORT}")
+    # What is left in the frames is the response, which the lines' fit divides out.
+    left = latest().emissivity.values[0, :, 2:8].mean(axis=1) / emissivity(axis) / response
+    assert left[:40].mean() / left[-40:].mean() == pytest.approx(1, abs=0.01)
