@@ -6,7 +6,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import xarray
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -18,10 +17,9 @@ from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo
 from ...results.words import number, plus_minus
 from ...schema import SLIT_HEIGHT
-from ...units import format_time
 from ..export.contents import describe
 from . import style
-from .curves import Band, evenly, fitted_axis, key, radius_axis, time_axis, value_axis
+from .curves import Band, evenly, fitted_axis, key, radius_axis
 from .pictures import cell_edges, color_bar, color_scale, draw_map
 from .style import BLUE, GREEN, GREY, ORANGE, RED, SERIES_COLORS, highest, notice, wrapped
 
@@ -53,12 +51,6 @@ def _scale(axes: Axes, name: str, values: Array, sigma: Array) -> None:
     power = 3 if name == "temperature" else math.floor(math.log10(top))
     style.label_with_power(axes.yaxis, units, top, symbol, power=power if np.isfinite(values).any() else 0)
     axes.tick_params(labelleft=bool(np.isfinite(values).any()))
-
-
-def _reach(r: Array, *known: Array) -> float:
-    """Return a radius a little past the last at which anything is known."""
-    somewhere = np.isfinite(np.vstack(known)).any(axis=0)
-    return min(r[-1], 1.25 * r[somewhere].max(initial=0)) or r[-1]
 
 
 class PlasmaProfile:
@@ -96,7 +88,10 @@ class PlasmaProfile:
         columns = 1 + (name == "temperature")
         key(self.axes, entries if known else {}, loc=place, ncols=columns, columnspacing=0.8)
         _scale(self.axes, name, np.array([values, *others]) if name == "temperature" else values, sigma)
-        radius_axis(self.axes, _reach(r, frame["temperature"], frame["electron_density"], *others))
+        radius_axis(
+            self.axes,
+            style.reach(*((r, each) for each in (frame["temperature"], frame["electron_density"], *others))),
+        )
         self._notice.set_text("" if known else "\n".join(wrapped([why_missing(frame, name)], 40, 5)))
 
 
@@ -127,7 +122,7 @@ class ElementProfiles:
         key(self.axes, entries if known else {}, ncols=1 + (len(entries) > 3), columnspacing=0.8)
         fitted_axis(self.axes, curves, self._units, "")
         self.axes.tick_params(labelleft=bool(known))
-        radius_axis(self.axes, 1.15 * _reach(r, frame["temperature"], *curves))
+        radius_axis(self.axes, 1.2 * style.reach(*((r, each) for each in (frame["temperature"], *curves))))
         self._notice.set_text("" if known else "No result; the notes say why")
 
 
@@ -159,7 +154,7 @@ class HeightMap:
             heights = np.array(sorted(profiles))
             values = np.array([profiles[height] for height in heights])
             self._mesh = draw_map(self.axes, frame["r"], heights, values, color_scale([values]))
-            self.axes.set(xlim=(0, _reach(frame["r"], values)), ylim=cell_edges(heights)[[0, -1]])
+            self.axes.set(xlim=(0, style.reach((frame["r"], values))), ylim=cell_edges(heights)[[0, -1]])
             self._bar.update_normal(self._mesh)
             style.label_color_bar(self._bar, self._units, "")
 
@@ -217,71 +212,3 @@ class BoltzmannPlot:
             yield self._axes.annotate(
                 text, at, (4, 3), textcoords="offset points", size=7.5, color=GREY, va="bottom"
             )
-
-
-def draw_plasma_profiles(axes: Axes, plasma: xarray.Dataset, name: str, most: int = 6) -> None:
-    """Overlay the profiles of several delays of ``plasma_by_delay``."""
-    r, values, sigma = plasma["r"].values, plasma[name].values, plasma[f"{name}_sigma"].values
-    rows = evenly(range(len(values)), most)
-    for row, color in zip(rows, style.delay_colors(len(rows)), strict=True):
-        label = ", ".join(
-            filter(None, [format_time(float(plasma["gate_delay"][row])), _positions(plasma)[row]])
-        )
-        Band(axes, color, lw=1.3, label=label).show(r, values[row], sigma[row])
-    title, symbol, units, *_ = QUANTITIES[name]
-    axes.set_title(f"{title} ± 1σ")
-    radius_axis(axes, 1.3 * _reach(r, plasma["temperature"].values, plasma["electron_density"].values))
-    if name == "temperature":
-        _scale(axes, name, values, sigma)
-        axes.set_ylim(
-            0.8 * np.fmin.reduce(values, axis=None, initial=highest(values)), 1.08 * highest(values)
-        )
-    else:
-        value_axis(axes, values[rows].ravel(), units, symbol)
-    axes.legend(loc="upper right", borderaxespad=0.1)
-
-
-def innermost(plasma: xarray.Dataset, name: str) -> int:
-    """Return the innermost of the radii at which ``name`` is known for the most delays."""
-    return int(np.isfinite(plasma[name].values).sum(axis=0).argmax())
-
-
-def draw_plasma_trend(axes: Axes, plasma: xarray.Dataset, name: str) -> None:
-    at = plasma.isel(r=innermost(plasma, name))
-    draw_trend(
-        axes, name, at["gate_delay"].values, at[name].values, at[f"{name}_sigma"].values, _positions(plasma)
-    )
-    axes.set_title(f"{QUANTITIES[name][0]} at r = {float(at['r']):.2g} mm")
-
-
-def draw_trend(
-    axes: Axes, name: str, delays: Array, values: Array, sigma: Array, positions: Any = None
-) -> None:
-    """Draw a quantity over the delay, or over the frames if that is unknown, with a curve for each position."""
-    title, symbol, units, color, *_ = QUANTITIES[name]
-    by_delay = bool(np.isfinite(delays).any())
-    x = delays if by_delay else np.arange(1.0, len(delays) + 1)
-    positions = np.full(len(x), "") if positions is None else positions
-    shown = evenly(list(dict.fromkeys(positions)), len(SERIES_COLORS))
-    for position, own in zip(shown, SERIES_COLORS if len(shown) > 1 else [color], strict=False):
-        rows = np.flatnonzero(positions == position)
-        rows = rows[np.argsort(x[rows], kind="stable")]
-        axes.errorbar(
-            x[rows], values[rows], sigma[rows], fmt="o-", color=own, lw=1.2, capsize=2, label=position
-        )
-    if len(shown) > 1:
-        axes.legend()
-    time_axis(axes, x, by_delay=by_delay)
-    if name == "temperature":
-        _scale(axes, name, values, sigma)
-    else:
-        value_axis(axes, values, units, symbol)
-    axes.set_title(title)
-
-
-def _positions(plasma: xarray.Dataset) -> Any:
-    """Return, in words, where the scanned motors stood for each row of ``plasma_by_delay``."""
-    texts = (
-        plasma["motor_positions"].values if "motor_positions" in plasma else [""] * plasma.sizes["gate_delay"]
-    )
-    return np.array([style.drawable(text, 40) for text in texts])

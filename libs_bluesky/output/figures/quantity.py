@@ -14,29 +14,71 @@ from matplotlib.figure import Figure
 from ...errors import InputError
 from ...results import words
 from ...results.heights import height_maps
-from ...results.measures import Array
-from ...results.plasma import PLASMA_FIELDS, plasma_by_delay
+from ...results.measures import Array, has_failed
+from ...results.plasma import PLASMA_FIELDS, plasma_at_delays
 from ...results.repeats import combine_repeats
 from ...results.run import FRAME, Frames, RunInfo, as_run
 from ...units import format_time
 from ..export.contents import choose, describe, noted_in
 from . import style
 from .curves import Band, evenly, fitted_axis, time_axis
-from .pictures import Scale, color_scale, draw_map, row_scale
+from .pictures import Scale, color_scale, draw_map, row_scale, unsigned_radii
 
 COLUMN = 3.37
 """The width of a journal's column, in inches: 85.6 mm."""
 
 _PANEL_HEIGHT, _MAP_HEIGHT, _LEGEND_LINE = 2.3, 1.4, 0.17
+RADIUS, DELAY = "radius (mm)", "delay"
 _MOST_DELAYS = 6
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 
 
-class _Curve(NamedTuple):
+class Trace(NamedTuple):
     label: str
     x: Array
     y: Array
     sigma: Array
+
+
+class Panel(NamedTuple):
+    """Curves of one quantity. They are drawn against `RADIUS`, against `DELAY`, or against any named number."""
+
+    name: str
+    units: str
+    traces: list[Trace]
+    against: str
+    title: str = ""
+
+    def draw(self, axes: Axes, labels: list[str], colors: Any) -> dict[str, Any]:
+        """Draw each trace in the style of its place in ``labels``, and return the entries of a legend."""
+        entries = {}
+        for label, *values in self.traces:
+            place = labels.index(label) if label else 0
+            color = colors[place] if label else style.BLUE
+            # Dashes and markers differ too, for print in grey.
+            if self.against == RADIUS:
+                band = Band(axes, color, alpha=0.22, lw=1.2, ls=_DASHES[place % len(_DASHES)])
+                band.show(*values)
+                entries[label] = band.line
+            else:
+                marker = _MARKERS[place % len(_MARKERS)]
+                entries[label] = axes.errorbar(*values, color=color, marker=marker, ms=3.5, lw=1, capsize=1.5)
+        if self.against in (DELAY, FRAME):
+            time_axis(axes, np.concatenate([each.x for each in self.traces]), by_delay=self.against == DELAY)
+        else:
+            axes.set_xlabel(self.against)
+        if self.against == RADIUS:
+            axes.set_xlim(0, style.reach(*((each.x, each.y) for each in self.traces)))
+        fitted_axis(axes, [each.y for each in self.traces], self.units, describe(self.name))
+        axes.set_title(self.title)
+        return {style.drawable(label, 40): entry for label, entry in entries.items() if label}
+
+    def draw_alone(self, axes: Axes, title: str) -> None:
+        """Draw it in one cell of a sheet, with its own legend."""
+        shown = self._replace(traces=evenly(self.traces, _MOST_DELAYS), title=_joined(title, self.title))
+        labels = [each.label for each in shown.traces]
+        entries = shown.draw(axes, labels, style.delay_colors(len(labels)))
+        axes.legend(entries.values(), entries.keys())
 
 
 class _Map(NamedTuple):
@@ -52,20 +94,19 @@ class _Points:
     def __init__(self, run: xarray.Dataset, name: str) -> None:
         run = as_run(run)
         self.name, self.info, self.dims = name, RunInfo.from_dataset(run), choose(run, name).dims[1:]
-        if "line" in self.dims:
-            raise InputError(
-                f"{name} has a value for each line, so it makes no single figure. Save it as .csv."
-            )
+        if "line" in self.dims or self.dims[-1:] not in ((), ("r",)):
+            raise InputError(f"{name} has too many values for a single figure. Save it as .csv or .h5.")
+        if all(map(has_failed, Frames(run))):
+            raise InputError(f"{words.run_title(self.info)} has no {describe(name)}: every frame failed.")
         if name in PLASMA_FIELDS:
-            averages = plasma_by_delay(run).drop_vars(FRAME).swap_dims(gate_delay=FRAME)
+            averages = plasma_at_delays(run).drop_vars(FRAME).swap_dims(gate_delay=FRAME)
         else:
             averages = combine_repeats(run).rename_dims(point=FRAME)
         self.data = averages if name in averages and run.sizes[FRAME] > 1 else run
         self.frames = Frames(self.data)
-        if not len(self.frames):
-            raise InputError(f"{words.run_title(self.info)} has no {describe(name)}: every frame failed.")
         self.units = self.data[name].attrs.get("units", "")
         self.delays = self.data["gate_delay"].values
+        self.time = DELAY if np.isfinite(self.delays).any() else FRAME
         self.elements = self.data["element"].values.tolist() if "element" in self.dims else [""]
         self.settings = self._settings()
 
@@ -103,27 +144,18 @@ class _Points:
         row = self.elements.index(element) if element else np.nansum(values, axis=1).argmax()
         return values[row], sigma[row]
 
-    def profiles(self, element: str) -> list[_Curve]:
+    def profiles(self, element: str) -> list[Trace]:
         points = evenly(range(len(self.frames)), _MOST_DELAYS)
-        return [
-            _Curve(self.title(point), self.data["r"].values, *self.at(point, element)) for point in points
-        ]
+        return [Trace(self.title(point), self.data["r"].values, *self.at(point, element)) for point in points]
 
-    def trends(self, element: str, radius: float) -> list[_Curve]:
+    def trends(self, element: str, radius: float) -> list[Trace]:
         """Return a curve over the delay for each setting; of a profile, for its value at ``radius``."""
         place = np.abs(self.data["r"].values - radius).argmin() if self.dims else ()
         values = np.array([[part[place] for part in self.at(n, element)] for n in range(len(self.frames))])
-        x = self.delays if np.isfinite(self.delays).any() else np.arange(1.0, len(values) + 1)
+        x = self.delays if self.time == DELAY else np.arange(1.0, len(values) + 1)
         order, settings = np.argsort(x, kind="stable"), np.array(self.settings)
         chosen = {label: order[settings[order] == label] for label in self.settings}
-        return [_Curve(label, x[points], *values[points].T) for label, points in chosen.items()]
-
-    def innermost(self) -> float:
-        """Return the smallest of the radii at which the quantity is known most often."""
-        known = sum(
-            np.isfinite(frame[self.name]).reshape(-1, len(frame["r"])).sum(0) for frame in self.frames
-        )
-        return float(self.data["r"].values[np.argmax(known)])
+        return [Trace(label, x[points], *values[points].T) for label, points in chosen.items()]
 
     def maps(self, most: int) -> dict[str, list[_Map]]:
         """Return each element's maps over the radius and the height or wavelength. Profiles alone give none."""
@@ -146,6 +178,22 @@ class _Points:
         }
 
 
+def innermost(data: xarray.Dataset, name: str) -> float:
+    """Return the smallest of the radii at which the field ``name`` is known most often."""
+    r = data["r"].values
+    return float(
+        r[np.argmax(sum(np.isfinite(part.values).reshape(-1, len(r)).sum(0) for part in data[name]))]
+    )
+
+
+def profiles_and_trend(run: xarray.Dataset, name: str) -> tuple[Panel, Panel]:
+    """Return a run's radial profiles of ``name``, and its value near the axis against the delay."""
+    points = _Points(run, name)
+    radius = innermost(points.data, name)
+    trend = Panel(name, points.units, points.trends("", radius), points.time, f"r = {radius:.2g} mm")
+    return Panel(name, points.units, points.profiles(""), RADIUS), trend
+
+
 def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 1) -> Figure:
     """Return a figure of the quantities ``names``, as wide as so many of a journal's ``columns``.
 
@@ -159,7 +207,7 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
         return _map_figure(maps, first, columns)
     noted = _differences(runs)
     panels = [panel for points in quantities for panel in _panels(points, noted)]
-    labels = list(dict.fromkeys(curve.label for _, curves, _ in panels for curve in curves if curve.label))
+    labels = list(dict.fromkeys(trace.label for panel in panels for trace in panel.traces if trace.label))
     # The legend stands below the panels, where it hides no data.
     across = max(1, min(len(labels), 44 * columns // (7 + max(map(len, labels), default=0))))
     below = _LEGEND_LINE * math.ceil(len(labels) / across)
@@ -168,65 +216,51 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
     figure = Figure((COLUMN * columns, _PANEL_HEIGHT * rows + below), layout="constrained")
     is_ordered = len(labels) > len(style.SERIES_COLORS) or (len(runs) == 1 and labels != first.elements)
     colors = style.delay_colors(len(labels)) if is_ordered else style.SERIES_COLORS
-    handles = {}
-    for place, (points, curves, x_label) in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, wide, place)
-        for curve in curves:
-            number = labels.index(curve.label) if curve.label else 0
-            color = colors[number] if curve.label else style.BLUE
-            handles[curve.label] = _draw(axes, curve, color, number, is_profile=x_label == _RADIUS)
-        _label(axes, points, curves, x_label)
-    if labels:
-        texts = [style.drawable(label, 40) for label in labels]
+    entries = {}
+    for place, panel in enumerate(panels, 1):
+        entries |= panel.draw(figure.add_subplot(rows, wide, place), labels, colors)
+    if entries:
         figure.legend(
-            [handles[label] for label in labels],
-            texts,
-            loc="outside lower center",
-            ncols=across,
-            columnspacing=1,
+            entries.values(), entries.keys(), loc="outside lower center", ncols=across, columnspacing=1
         )
     return figure
 
 
-_RADIUS, _DELAY = "radius (mm)", "delay"
-
-
-class _Quantity(NamedTuple):
-    title: str
-    name: str
-    units: str
-
-
-def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[tuple[_Quantity, list[_Curve], str]]:
-    """Return each panel's quantity, its curves, and what they are drawn against."""
+def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[Panel]:
+    """Return one quantity's panel, or one for each element. ``noted`` tells the runs apart."""
     first = runs[0]
     if len(units := {run.units for run in runs}) > 1:
         raise InputError(f"The runs give {first.name} in different units: {' and '.join(sorted(units))}.")
     several_delays = any(len(set(map(format_time, run.delays))) > 1 for run in runs)
-    x_label = _DELAY if not first.dims or (len(runs) > 1 and several_delays) else _RADIUS
-    radius = max(run.innermost() for run in runs) if first.dims and x_label == _DELAY else math.nan
+    is_trend = not first.dims or (len(runs) > 1 and several_delays)
+    if is_trend and len({run.time for run in runs}) > 1:
+        raise InputError(
+            "The delays of some of the runs are unknown, so they cannot be drawn with the others."
+        )
+    against = first.time if is_trend else RADIUS
+    radius = max(innermost(run.data, run.name) for run in runs) if first.dims and is_trend else math.nan
     same_delay = len({format_time(delay) for run in runs for delay in run.delays}) == 1
-    by_element: dict[str, list[_Curve]] = {}
+    by_element: dict[str, list[Trace]] = {}
     for run, values in zip(runs, noted, strict=True):
-        name = ", ".join(str(value) if key == "sample" else f"{key} {value}" for key, value in values.items())
+        name = ", ".join(str(value) if k == "sample" else f"{k} {value}" for k, value in values.items())
         for element in run.elements:
-            curves = run.trends(element, radius) if x_label == _DELAY else run.profiles(element)
-            is_alone = len(curves) == 1 and (same_delay or x_label == _DELAY)
+            curves = run.trends(element, radius) if is_trend else run.profiles(element)
+            is_alone = len(curves) == 1 and (same_delay or is_trend)
             named = (curve._replace(label=_joined(name, "" if is_alone else curve.label)) for curve in curves)
             by_element.setdefault(element, []).extend(named)
 
-    key = next(iter(noted[0]), "")
-    is_a_series = all(list(values) == [key] and isinstance(values[key], Real) for values in noted)
-    if x_label == _DELAY and same_delay and is_a_series and all(len(run.frames) == 1 for run in runs):
+    varied = next(iter(noted[0]), "")
+    is_a_series = all(list(values) == [varied] and isinstance(values[varied], Real) for values in noted)
+    if is_trend and same_delay and is_a_series and all(len(run.frames) == 1 for run in runs):
         # One number from each run: draw it against the number that tells the runs apart.
-        points = sorted((values[key], *run.at(0, "")) for run, values in zip(runs, noted, strict=True))
-        x_label, by_element = style.drawable(key, 40), {"": [_Curve("", *np.array(points, float).T)]}
+        points = sorted((values[varied], *run.at(0, "")) for run, values in zip(runs, noted, strict=True))
+        against, by_element = style.drawable(varied, 40), {"": [Trace("", *np.array(points, float).T)]}
     if len(runs) == 1 and all(len(curves) == 1 for curves in by_element.values()):
         by_element = {"": [curves[0]._replace(label=element) for element, curves in by_element.items()]}
     where = "" if math.isnan(radius) else f"r = {radius:.2g} mm"
     return [
-        (_Quantity(_joined(element, where), first.name, first.units), curves, x_label)
-        for element, curves in by_element.items()
+        Panel(first.name, first.units, traces, against, _joined(each, where))
+        for each, traces in by_element.items()
     ]
 
 
@@ -246,35 +280,11 @@ def _differences(runs: Sequence[xarray.Dataset]) -> list[dict[str, Any]]:
     return found
 
 
-def _draw(axes: Axes, curve: _Curve, color: Any, number: int, *, is_profile: bool) -> Any:
-    """Dashes and markers differ too, for print in grey."""
-    if is_profile:
-        band = Band(axes, color, alpha=0.22, lw=1.1, ls=_DASHES[number % len(_DASHES)])
-        band.show(curve.x, curve.y, curve.sigma)
-        return band.line
-    marker = _MARKERS[number % len(_MARKERS)]
-    return axes.errorbar(
-        curve.x, curve.y, curve.sigma, color=color, marker=marker, ms=3.2, lw=0.9, capsize=1.5
-    )
-
-
-def _label(axes: Axes, quantity: _Quantity, curves: list[_Curve], x_label: str) -> None:
-    x = np.concatenate([curve.x for curve in curves])
-    if x_label == _DELAY:
-        time_axis(axes, x, by_delay=True)
-    else:
-        axes.set_xlabel(x_label)
-    if x_label == _RADIUS:
-        axes.set_xlim(0, style.reach(*((curve.x, curve.y) for curve in curves)))
-    fitted_axis(axes, [curve.y for curve in curves], quantity.units, describe(quantity.name))
-    axes.set_title(quantity.title, size=8, weight="normal")
-
-
 def _map_figure(maps: dict[str, list[_Map]], points: _Points, columns: int) -> Figure:
     count = len(next(iter(maps.values())))
     wide = count if count <= 3 * columns else 2 * columns
     rows = math.ceil(count / wide)
-    height = _PANEL_HEIGHT if wide == 1 else _MAP_HEIGHT
+    height = _MAP_HEIGHT * (1.4 if rows == 1 else 1)
     figure = Figure((COLUMN * columns, (height * rows + 0.4) * len(maps)), layout="constrained")
     for part, (element, own) in zip(
         figure.subfigures(len(maps), squeeze=False).flat, maps.items(), strict=True
@@ -284,12 +294,16 @@ def _map_figure(maps: dict[str, list[_Map]], points: _Points, columns: int) -> F
         reach = style.reach(*((each.r, each.values) for each in own))
         for place, (axes, each) in enumerate(zip(cells, own, strict=False)):
             mesh = draw_map(axes, each.r, each.rows.centers, each.values, norm)
-            axes.set_title(style.drawable(each.title, 24), size=8, weight="normal")
-            axes.set(xlim=(0, reach), xlabel=_RADIUS if place >= count - wide else "")
+            axes.set_title(style.drawable(each.title, 24))
+            axes.set(xlim=(0, reach), xlabel=RADIUS if place >= count - wide else "")
             same_rows = place % wide and np.array_equal(each.rows.centers, own[place - 1].rows.centers)
             axes.tick_params(labelleft=not same_rows, labelbottom=place >= count - wide)
             if each.rows.in_mm:
-                axes.set(ylim=_lit_rows(own), aspect="equal")
+                # An image shows the whole plume in its true shape: the same values on both sides of the axis.
+                draw_map(axes, -each.r, each.rows.centers, each.values, norm)
+                axes.set(xlim=(-reach, reach), ylim=_lit_rows(own), aspect="equal")
+                unsigned_radii(axes)
+            axes.locator_params("x", nbins=max(2, 6 * columns // wide))
         part.supylabel(own[0].rows.label, size="medium")
         for axes in cells[count:]:
             axes.remove()

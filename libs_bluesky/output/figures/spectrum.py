@@ -13,9 +13,11 @@ from ...diagnostics.results import Stretch
 from ...diagnostics.verdict import LINE_OF_SIGHT
 from ...flags import describe_flag, in_order
 from ...results.measures import Spectrum
+from ...results.run import FRAME
 from ...results.words import number, plus_minus
 from ...units import format_time
-from .plasma import BoltzmannPlot, draw_trend
+from .plasma import QUANTITIES, BoltzmannPlot
+from .quantity import DELAY, Panel, Trace
 from .style import BLUE, GREY, ORANGE, highest, label_with_power, noted_sheet
 
 _MOST_STRETCHES = 9
@@ -56,12 +58,12 @@ def spectrum_figure(series: Sequence[tuple[Spectrum, SpectrumDiagnosis]]) -> Fig
         axes.set_title(", ".join(names[:3]) + ", …" * (len(names) > 3) + " nm")
     if len(series) > 1:
         delays = np.array([each.gate_delay for each, _ in series])
-        for place, (name, kind) in enumerate(
-            (("temperature", "temperature"), ("electron_density", "density"))
-        ):
+        against, x = (DELAY, delays) if np.isfinite(delays).any() else (FRAME, np.arange(len(series)) + 1.0)
+        for place, (name, kind) in enumerate(zip(QUANTITIES, ("temperature", "density"), strict=True)):
             results = [getattr(each, kind) for _, each in series]
-            values, sigma = np.array([(each.value, each.sigma) for each in results]).T
-            draw_trend(sheet.cell(1 + rows, 1.5 * place, columns=1.5), name, delays, values, sigma)
+            points = np.array([(at, each.value, each.sigma) for at, each in zip(x, results, strict=True)])
+            trend = Panel(name, QUANTITIES[name][2], [Trace("", *points[np.argsort(x)].T)], against)
+            trend.draw_alone(sheet.cell(1 + rows, 1.5 * place, columns=1.5), QUANTITIES[name][0])
     return sheet.figure
 
 

@@ -62,8 +62,8 @@ _STYLE = {
 
 def house_style(*, for_print: bool = False) -> AbstractContextManager[Any]:
     """Return a context in which to build, change and save figures; ``for_print``, with a journal's 8 pt text."""
-    sizes = {"font.size": 8, "xtick.labelsize": 8, "ytick.labelsize": 8, "legend.fontsize": 7.5}
-    return mpl.rc_context(_settings() | sizes if for_print else _settings())
+    sizes = dict.fromkeys(("font.size", "xtick.labelsize", "ytick.labelsize", "axes.titlesize"), 8)
+    return mpl.rc_context(_settings() | sizes | {"axes.titleweight": "normal"} if for_print else _settings())
 
 
 @cache

@@ -12,7 +12,6 @@ from ...flags import describe_flag, split_flags
 from ...results import words
 from ...results.evolution import Course, Series, course_of
 from ...results.measures import MEASURES, has_failed
-from ...results.plasma import plasma_at_delays
 from ...results.repeats import averaging_notes, true_stacks
 from ...results.run import Frame, Frames, RunInfo, as_run, is_stack
 from ...units import format_time
@@ -25,8 +24,8 @@ from .plasma import (
     BoltzmannPlot,
     ElementProfiles,
     PlasmaProfile,
-    draw_plasma_profiles,
 )
+from .quantity import profiles_and_trend
 from .style import Sheet, colormap, highest, label_color_bar, noted_sheet, reach
 
 logger = logging.getLogger(__name__)
@@ -142,15 +141,16 @@ def compared_quantities(runs: Sequence[xarray.Dataset]) -> list[str]:
 def warn_of_flags(runs: Sequence[xarray.Dataset]) -> None:
     """A figure for print has no footnotes, so its reader must be told in another way."""
     for run in map(as_run, runs):
-        for remark in _flag_remarks(true_stacks(run) or run):
+        for remark in _flag_remarks(true_stacks(run) or run) + averaging_notes(run):
             logger.warning("%s, %s", words.run_title(RunInfo.from_dataset(run)), remark)
 
 
 def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) -> None:
-    plasma, frames = plasma_at_delays(reconstruction), Frames(reconstruction)
-    quantities = plasma_quantities(reconstruction)
+    frames, quantities = Frames(reconstruction), plasma_quantities(reconstruction)
     for column, name in enumerate(quantities):
-        draw_plasma_profiles(sheet.cell(row, column), plasma, name)
+        profiles_and_trend(reconstruction, name)[0].draw_alone(
+            sheet.cell(row, column), f"{QUANTITIES[name][0]} ± 1σ"
+        )
     if "temperature" in quantities:
         known = np.flatnonzero(np.isfinite(reconstruction["temperature"].values).any(axis=1))
         by_delay = known[np.argsort(reconstruction["gate_delay"].values[known])]

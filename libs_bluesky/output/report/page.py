@@ -25,7 +25,8 @@ from ...tomography.shots import ShotMean
 from ...units import format_time
 from ..export.contents import describe
 from ..figures.curves import evenly
-from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES, innermost
+from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES
+from ..figures.quantity import innermost
 from ..figures.style import highest, house_style
 from ..figures.summary import courses, plasma_quantities
 from . import pictures
@@ -197,7 +198,7 @@ def _plasma_tables(dataset: xarray.Dataset) -> list[Table]:
 
 def _columns(plasma: xarray.Dataset, name: str, title: str) -> dict[str, list[str]]:
     """Return a quantity near the axis with its error, and the error of the atomic data, if it has any value."""
-    at = plasma.isel(r=innermost(plasma, name))
+    at = plasma.sel(r=innermost(plasma, name))
     if not np.isfinite(at[name].values).any():
         return {}
     units = words.typeset(at[name].attrs.get("units", ""))
