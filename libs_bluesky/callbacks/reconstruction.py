@@ -54,8 +54,10 @@ class LiveReconstruction(Subscribable):
         The sample's row in the oriented frame, in place of the recorded one. None: no sample.
     blur : float, array, path or None, optional
         A full width at half maximum at the plume, in mm, or a kernel in the camera's orientation and pixels.
-    defocus : float or None, optional
+    defocus, aberration : float, (a, b, c) or None, optional
         In mm, as for `Reconstructor`.
+    window_defocus : pairs of (nm, mm) or None, optional
+        The defocus of each spectrometer window, in place of ``defocus``.
     aperture : Aperture or None, optional
         In place of the one read back with each frame. None: parallel rays.
     pixel_size : float, optional

@@ -1,7 +1,7 @@
-"""Rehearses a range of apertures on the table that an instrument file or the options describe."""
+"""Rehearses a range of apertures on the set-up that an instrument file or the options describe."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,12 @@ from ..sim import sensor
 from ..sim.rehearsal import Rehearsal
 from ..sim.scene import Scene
 from ..tomography import Aperture, Circular
+from ..tomography.calibration import best_defocus
 from .terminal import note, progress_bar
 
 _F_NUMBERS = (8, 4, 2, 1.4, 1, 0.7)
+# A lens with aberration has its best opening within a narrow range.
+_LENS_F_NUMBERS = (11, 8, 5.6, 4.8, 4, 3.3, 2.8, 2, 1.4)
 _PIXEL_SIZE = 0.025
 _RADIUS_IN_PIXELS = 4, 32
 # A narrower aperture asks less of the lens, so it is chosen if its error is nearly as small.
@@ -26,13 +29,17 @@ _NEARLY = 1.1
 
 @dataclass(frozen=True)
 class Advice:
-    """An aperture's brightest pixel, and its rms errors with the table's stated errors and with rough ones."""
+    """An aperture's brightest pixel, and its rms errors with the stated errors and with rough ones.
+
+    ``defocus`` is in mm. For a lens with aberration and no stated defocus, it is the best one for this aperture.
+    """
 
     name: str
     throughput_sr: float
     peak: float
     error: float
     error_by_eye: float
+    defocus: float
 
 
 def advice(
@@ -46,7 +53,9 @@ def advice(
     """Return a row for each round aperture that the lens admits, and for the user's ``own``."""
     setup, widest, fixed = _rig(instrument)
     rehearsal = _rehearsal(setup, options, radius, counts, f_number)
-    f_numbers = [each for each in _F_NUMBERS if each > widest] + [widest] * bool(widest)
+    aberration = rehearsal.aberration
+    f_numbers = [each for each in (_LENS_F_NUMBERS if aberration else _F_NUMBERS) if each > widest]
+    f_numbers += [widest] * bool(widest)
     apertures: dict[str, Aperture] = {f"f/{each:g}": Circular.from_f_number(each) for each in f_numbers}
     if (own := own or fixed) is not None:
         apertures["yours"] = own
@@ -54,12 +63,20 @@ def advice(
     rows = []
     with progress_bar() as bar:
         for name, each in bar.track(apertures.items(), description="Rehearsing"):
+            if aberration and "defocus" not in options and setup.table.defocus is None:
+                rehearsal = replace(rehearsal, defocus=best_defocus(each, aberration))
+            if aberration and rehearsal.spread(each) > radius:
+                note(f"Through {name}, the lens's spot is larger than the plume.")
+                continue
             peak = float(rehearsal.traced(each).frame.max())
             if peak <= 0:
                 raise InputError("The sample hides every ray of that aperture.")
-            rows.append(
-                Advice(name, each.throughput, peak, rehearsal.error(each), rehearsal.by_eye().error(each))
-            )
+            errors = rehearsal.error(each), rehearsal.by_eye().error(each)
+            rows.append(Advice(name, each.throughput, peak, *errors, rehearsal.defocus))
+    if not rows:
+        raise InputError(
+            "That lens would wipe out the plume through any aperture. Check the aberration's unit."
+        )
     if max(row.peak for row in rows) > rehearsal.full_scale:
         note(f"A peak above {rehearsal.full_scale:g} counts needs a lower gain; the errors allow for that.")
     return rows
@@ -104,7 +121,8 @@ def _rehearsal(
         raise InputError(
             f"`plume_radius=` must span {_RADIUS_IN_PIXELS[0]} pixels, and end before the sample's edge."
         )
-    if abs(table.defocus or 0) > 3 * radius or (isinstance(table.blur, float) and table.blur > 2 * radius):
+    defocus = 0 if table.aberration else abs(table.defocus or 0)
+    if defocus > 3 * radius or (isinstance(table.blur, float) and table.blur > 2 * radius):
         raise InputError(
             "That blur or defocus would wipe out the plume through any aperture. Check its unit."
         )

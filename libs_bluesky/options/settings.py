@@ -76,6 +76,21 @@ class OpticalOptions(Model):
         v.Position | None,
         _Optical("How much nearer the lens the plume's axis is than the plane in focus.", none="none"),
     ] = None
+    window_defocus: Annotated[
+        v.ByWavelength | None,
+        _Optical(
+            "The defocus of each spectrometer window, as 515nm:2.6mm,656nm:5.1mm. It replaces the one defocus, "
+            "and is interpolated to the middle of each frame's wavelengths.",
+            none="none",
+        ),
+    ] = None
+    aberration: Annotated[
+        v.Aberration | None,
+        _Optical(
+            "The lens's spherical aberration in mm: a ray of slope s has A s^2 + B s^4 + C s^6 more defocus.",
+            none="none",
+        ),
+    ] = None
     absorption: Annotated[
         v.Map | None,
         Option("Absorption per mm, with the emissivity's rows and radii.", metavar="FILE", none="none"),

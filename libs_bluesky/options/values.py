@@ -253,7 +253,26 @@ def _rows_and_columns(text: str) -> tuple[str, str]:
     return match[1], match[2] or match[1]
 
 
+def _millimetres(value: Any) -> Any:
+    """Read text as a length in any unit, and a bare number as mm."""
+    return parse_length(value) if isinstance(value, str) and value.strip()[-1:].isalpha() else value
+
+
+def _three_lengths(text: str) -> list[str]:
+    if len(parts := text.replace("−", "-").split(",")) != 3:
+        raise InputError(f"it takes three numbers in mm, like -269,-177,332, not {text!r}.")
+    return parts
+
+
+def _pairs(text: str) -> list[list[str]]:
+    pairs = [pair.split(":") for pair in text.split(",")]
+    if {len(pair) for pair in pairs} != {2}:
+        raise InputError(f"it takes pairs like 515nm:2.6mm,656nm:5.1mm, not {text!r}.")
+    return pairs
+
+
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
+_Coefficient = Annotated[_Finite, BeforeValidator(_millimetres)]
 
 Number = Annotated[_Finite, Text("NUMBER")]
 NonNegative = Annotated[Number, Field(ge=0)]
@@ -278,6 +297,10 @@ Times = Annotated[list[float], Text("LIST", parse_delays)]
 Wavelength = Annotated[_Finite, Field(ge=0), Text("WAVELENGTH", parse_wavelength, "656.3 nm")]
 Wavelengths = Annotated[list[Wavelength], Text("WAVELENGTH,...", split_list)]
 Files = Annotated[list[str], Field(min_length=1), Text("FILE,...", _file_names), BeforeValidator(_listed)]
+Aberration = Annotated[tuple[_Coefficient, _Coefficient, _Coefficient], Text("A,B,C", _three_lengths)]
+ByWavelength = Annotated[
+    tuple[tuple[Wavelength, Position], ...], Field(min_length=1), Text("WAVELENGTH:LENGTH,...", _pairs)
+]
 
 Map = Annotated[dict[str, Any], PlainValidator(_map)]
 """A 2-D array, held `packed`; or the ``Path`` of a file that is still to be read."""

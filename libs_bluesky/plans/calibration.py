@@ -18,6 +18,7 @@ from .arguments import Plan
 from .fixed_exposure import aperture_grid, gate_sweep, window_sweep
 
 _NARROWING = 4
+_LENS_OPENINGS = 1, 0.7, 0.4
 
 
 def target_frames(
@@ -32,6 +33,22 @@ def target_frames(
     delays = [rig.iccd.gate.delay.get() if delay is None else delay]
     with nullcontext() if rig.shutter is None else rig.shutter.kept_closed():
         return (yield from sweep(rig, delays, shots_per_spot=0, cleaning_shots=0, **exposure))
+
+
+def target_at_openings(rig: Instrument, delay: float, **exposure: Any) -> Plan:
+    """Take frames of a knife edge or a pinhole through the aperture as it stands, and through two smaller ones."""
+    if (aperture := rig.motorized_aperture) is None:
+        raise InputError(
+            "The aperture has no motors. Take the frames at each opening yourself, and give their files."
+        )
+    sizes = {axis: getattr(aperture, axis) for axis in aperture.axes if not axis.startswith("center")}
+    openings = [
+        {axis: max(share * motor.get(), motor.low_limit) for axis, motor in sizes.items()}
+        for share in _LENS_OPENINGS
+    ]
+    exposure |= {"shots_per_spot": 0, "cleaning_shots": 0}
+    with nullcontext() if rig.shutter is None else rig.shutter.kept_closed():
+        return (yield from _at_openings(rig, aperture, delay, openings, exposure))
 
 
 def can_halve(rig: Instrument) -> bool:

@@ -81,6 +81,20 @@ def defocus(shots: Sequence[Shot]) -> calibration.Measured:
     )
 
 
+def lens(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredLens:
+    """Measure the aberration in images of a knife edge or a pinhole through several openings."""
+    setup: Any = shots[0].camera.setup
+    known = optics_keywords(setup, len(shots[0].counts))[0]["blur"]
+    return calibration.measure_lens(
+        _frames(shots),
+        _apertures(shots),
+        setup.pixel_size,
+        row_size=setup.row_size,
+        blur=known,
+        pinhole=pinhole,
+    )
+
+
 def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibration.MeasuredSurface:
     """Measure the sample's surface in images of the plume through a wide and a narrow aperture."""
     setup = _scaled_setup(shots)

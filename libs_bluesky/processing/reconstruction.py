@@ -23,7 +23,7 @@ from .calibrated import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
 from .long_gate import GateJudge
-from .settings import Settings, optics_keywords
+from .settings import Settings, defocus_at, optics_keywords
 from .shots import Shot, explain
 
 logger = logging.getLogger(__name__)
@@ -170,7 +170,8 @@ class RunReconstruction:
             flags.append(RunFlag.GAIN_CHANGED)
         if layout.setup.pixel_size is None:
             raise InputError(_missing_facts(flags, shot))
-        return self._reconstructor(shot.aperture, **self._settings.solver(), **self._optics[0])
+        optics = self._optics[0] | {"defocus": defocus_at(layout.setup, shot.wavelengths)}
+        return self._reconstructor(shot.aperture, **self._settings.solver(), **optics)
 
     def _reconstruct(self, solved: Solved, reconstructor: Reconstructor, stack: Stack | None) -> None:
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags

@@ -6,11 +6,13 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BaseModel, PlainValidator, ValidationInfo, field_validator
 
 from ..calibration.stored import Calibration, calibrations_in, packed
 from ..errors import InputError
 from ..formats.maps import maps_in
+from ..numerics.arrays import Array
 from ..options.settings import AUTO, OVERRIDES, REMOVABLE, RunOptions, SolverOptions, merge
 from ..options.values import RECORDED, unpacked
 from ..schema import CameraSetup, NoiseModel, Orientation, RecordedOptics
@@ -129,12 +131,21 @@ def optics_keywords(setup: CameraSetup, rows: int) -> tuple[dict[str, Any], dict
     sample |= {"row": optics.pop("surface"), "row_error": optics.pop("surface_error")}
     optics["surface"] = _surface(setup, sample, one_height=rows == 1 or setup.rows == "wavelength")
     optics["defocus"] = optics["defocus"] or 0.0
+    del optics["window_defocus"]
     if isinstance(optics["blur"], dict):
         optics["blur"] = setup.orientation.apply(unpacked(optics["blur"]))
     if (stored := optics.pop("absorption")) is None:
         return optics, {}
     absorption = unpacked(stored)
     return optics, {"absorption": absorption[0] if len(absorption) == rows == 1 else absorption}
+
+
+def defocus_at(setup: CameraSetup, wavelengths: Array | None) -> float:
+    """Return the defocus of a frame whose rows have these ``wavelengths``, or of an image."""
+    windows = setup.table.window_defocus
+    if windows is None or wavelengths is None:
+        return setup.table.defocus or 0.0
+    return float(np.interp(np.mean(wavelengths), *np.transpose(sorted(windows))))
 
 
 def _surface(setup: CameraSetup, sample: dict[str, Any], *, one_height: bool) -> Surface | None:

@@ -25,7 +25,7 @@ class Rehearsal:
         Of the plume, and of a square pixel at it, mm.
     brightness
         The frame's peak in counts per sr, through a narrow aperture and with no sample or blur.
-    surface, blur, blur_error, defocus, defocus_error
+    surface, blur, blur_error, defocus, defocus_error, aberration
         As for `Reconstructor`. Of the surface's row only the error matters.
     variance_per_count, read_noise
         Of the shot noise before the blur, and in counts.
@@ -41,17 +41,23 @@ class Rehearsal:
     blur_error: float = 0.0
     defocus: float = 0.0
     defocus_error: float = 0.0
+    aberration: tuple[float, float, float] | None = None
     variance_per_count: float = 4.0
     read_noise: float = 6.0
     full_scale: float = math.inf
 
     @property
     def table(self) -> dict[str, Any]:
-        """The surface, blur and defocus, as keywords of `Reconstructor` and `trace`."""
+        """The surface, blur, defocus and aberration, as keywords of `Reconstructor` and `trace`."""
         surface = self.surface
         if surface is not None:
             surface = Surface(self._ground, surface.edge_distance, surface.reflectance)
-        return {"surface": surface, "blur": self.blur, "defocus": self.defocus}
+        return {"surface": surface, "blur": self.blur, "defocus": self.defocus, "aberration": self.aberration}
+
+    def spread(self, aperture: Aperture) -> float:
+        """Return how far, mm, defocus and aberration move a ray at most."""
+        lens = Reconstructor(aperture, 1.0, defocus=self.defocus, aberration=self.aberration)
+        return lens.optics.rays().spread
 
     def emissivity(self, r: Array, z: Array) -> Array:
         """Return the plume's shape at ``r`` and ``z`` (mm), with no unit."""
@@ -65,7 +71,7 @@ class Rehearsal:
         scale = self.brightness / (
             self.emissivity(across, np.array(height)).sum(axis=1).max() * step * self.radius
         )
-        half = math.ceil((1.6 * self.radius + abs(self.defocus)) / self.pixel_size) + 4
+        half = math.ceil((1.6 * self.radius + self.spread(aperture)) / self.pixel_size) + 4
         return trace(
             lambda r, z: scale * self.emissivity(r, z),
             aperture,

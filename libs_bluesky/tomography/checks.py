@@ -291,9 +291,24 @@ def poor_fit(case: Evidence) -> bool:
         return False
     chi2, symmetric, asymmetry = _misfit(case)
     is_real = chi2 > limit.POOR_CHI2 * (1 + limit.SIGNIFICANT * math.sqrt(2 / case.solution.misfit.samples))
-    return case.prepared.noise.excess > limit.POOR_CHI2 or (
-        is_real and math.hypot(symmetric, asymmetry) > limit.MISFIT
+    matters = is_real and (
+        math.hypot(symmetric, asymmetry) > limit.MISFIT or _misfit_effect(case) > limit.MISFIT
     )
+    return case.prepared.noise.excess > limit.POOR_CHI2 or matters
+
+
+def _misfit_effect(case: Evidence) -> float:
+    """Return how far the misfit would move the bright emissivity if it were noise, over its peak.
+
+    Undoing a wide blur makes a large error of a small misfit.
+    """
+    assert case.solution.misfit is not None
+    emissivity, (left, expected, _, _) = case.solution.emissivity, case.solution.misfit
+    if not (peak := emissivity.max()) > 0:
+        return 0.0
+    errors = case.solution.errors
+    noise = np.median(errors._replace(optics=0 * errors.noise).sigma()[emissivity > peak / 10])
+    return float(noise / peak) * math.sqrt(max(left / expected - 1, 0))
 
 
 def resolution_limited(case: Evidence) -> bool:

@@ -48,7 +48,7 @@ TILT_EFFECT = 0.015
 TILT_HARM = 0.05
 """The same, where other faults make most of the difference. A thin wall then loses some percent of its peak."""
 MISFIT = 0.02
-"""What a fit leaves beyond the noise."""
+"""What a fit leaves beyond the noise; also its effect on the emissivity, as a fraction of that peak."""
 DETAIL = 0.003
 """The same, where the solver's basis was too coarse."""
 OPERATOR_ERROR = 1e-4

@@ -7,11 +7,13 @@ import pytest
 from bluesky import RunEngine
 from scipy.special import ndtr
 from support.cli import run_cli
+from support.ray_truth import directions
 
 from libs_bluesky import open_store
 from libs_bluesky.cli import acquisition
 from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.plans import gate_sweep
+from libs_bluesky.processing.settings import defocus_at
 from libs_bluesky.sim import simulated_instrument
 from libs_bluesky.sim.tracer import trace
 from libs_bluesky.tomography import Circular, Surface
@@ -71,6 +73,28 @@ def test_a_slit_halves_itself_and_returns_and_the_laser_stays_off_the_edge(monke
     found = json.loads(calibrate("focus", "--instrument", "rig", "--shots", 2, "--json").out)
     assert found["defocus"] == pytest.approx(0.25, abs=0.01)
     assert (rig.aperture.width.get(), rig.aperture.center_u.get()) == (80, 0)
+
+
+def test_a_lens_from_a_catalogue_goes_into_the_instrument_file_and_sets_each_windows_defocus(tmp_path):
+    done = calibrate(
+        "lens", "--prescription", "46.2mm,4mm,silica,inf", "--f-number", 4, "--at", "500nm,656nm"
+    )
+    (tmp_path / "rig.toml").write_text(OPTICS + done.out)
+    setup = load_optics("rig.toml").setup
+    assert setup.table.aberration[0] == pytest.approx(-270, abs=2)
+    green, between, red = (defocus_at(setup, np.array([at - 9, at + 9])) for at in (500, 578, 656))
+    assert (green, between, red) == pytest.approx(setup.table.defocus + np.array([0, 1.3, 2.6]), abs=0.03)
+
+
+def test_a_lens_from_files_of_an_edge():
+    distance = np.arange(120) - 0.1 * np.arange(60)[:, None] - 55
+    for number in (4, 8):
+        u, v, weight = directions(Circular.from_f_number(number), 40)
+        moved = (2.6 - 269 * (u**2 + v**2)) * u / 0.02
+        np.save(f"{number}.npy", 1e4 * ndtr((distance[..., None] + moved) / 1.5) @ weight / weight.sum())
+    done = calibrate("lens", "8.npy", "4.npy", "--f-numbers", "8,4", "--pixel-size", "20um", "--json")
+    found = json.loads(done.out)
+    assert (found["defocus"], found["aberration"][0]) == pytest.approx((2.6, -269), rel=0.05)
 
 
 def test_a_card_needs_a_person(monkeypatch):

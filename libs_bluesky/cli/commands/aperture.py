@@ -84,10 +84,16 @@ def command(
         if not as_json:
             result_table(
                 (
-                    (row.name, f"{row.peak:.0f}", f"{row.error:.2%}", f"{row.error_by_eye:.2%}")
+                    (
+                        row.name,
+                        f"{row.peak:.0f}",
+                        f"{row.error:.2%}",
+                        f"{row.error_by_eye:.2%}",
+                        f"{row.defocus:.2f}",
+                    )
                     for row in rows
                 ),
-                ("aperture", "peak/counts", "error", "error by eye"),
+                ("aperture", "peak/counts", "error", "error by eye", "defocus/mm"),
             )
             result(
                 f"Choose {figures['best']}; if your optics are only estimated by eye, "

@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,13 +21,13 @@ from ..terminal import note, result, result_json
 
 if TYPE_CHECKING:
     from ...processing.shots import Shot
-    from ...schema import CameraSetup
     from ...tomography.calibration import Measured, MeasuredBlur
 
-_What = Literal["wavelength", "response", "scale", "blur", "focus", "surface"]
+_What = Literal["wavelength", "response", "scale", "blur", "focus", "lens", "surface"]
 _SOURCES = {"wavelength": "arc", "response": "standard", "scale": "ruler"}
 _SHOTS = 8
 _LENGTHS = ("blur", "defocus", "edge_distance")
+_LISTS = ("aberration", "window_defocus")
 _SIDES = {"left": "lower", "right": "higher"}
 
 
@@ -65,10 +66,28 @@ class _Frames(SeriesOptions):
     ] = None
 
 
+class _Catalogue(v.Model):
+    prescription: Annotated[
+        str | None,
+        Option(
+            "lens: instead of frames, radius, thickness, glass, radius... from the side of the parallel light, "
+            "like 46mm,4mm,silica,inf.",
+            metavar="LIST",
+        ),
+    ] = None
+    at: Annotated[
+        v.Wavelengths | None, Option("lens: the prescription's wavelengths, of which the first is in focus.")
+    ] = None
+    lenses: Annotated[
+        v.Count, Option("lens: 2 for a 1:1 relay of two such lenses, which is the default, or 1.")
+    ] = 2
+
+
 def command(
     what: Annotated[_What, typer.Argument(metavar="|".join(get_args(_What)))],
     lamp: LampOptions,
     frames: _Frames,
+    catalogue: _Catalogue,
     optics: OpticsOptions,
     aperture: ApertureOptions,
     reading: ReadingOptions,
@@ -79,30 +98,38 @@ def command(
         list[str] | None,
         typer.Option("--run", metavar="RUN", help="A stored run, instead of a scan; repeatable."),
     ] = None,
-    pinhole: Annotated[str, typer.Option(metavar="LENGTH", help="blur: the pinhole's diameter.")] = "0mm",
+    pinhole: Annotated[
+        str, typer.Option(metavar="LENGTH", help="blur, lens: the pinhole's diameter.")
+    ] = "0mm",
     halves: Annotated[
         Literal["left-right", "lower-upper"],
         typer.Option(help="focus: the open half in each of the two files."),
     ] = "left-right",
     f_numbers: Annotated[
-        str | None, typer.Option(metavar="N,N", help="surface: the round aperture of each file.")
+        str | None, typer.Option(metavar="N,N", help="lens, surface: the round aperture of each file.")
     ] = None,
     store: StoreOption = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="A simulation's random seed.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with lengths in mm.")] = False,
 ) -> None:
-    """Calibrate a spectrometer from its lamps, or measure the scale, blur, defocus or the sample's surface.
+    """Calibrate a spectrometer from its lamps, or measure the scale, blur, defocus, lens or sample's surface.
 
     wavelength takes a line lamp, and writes a calibration. response takes a standard lamp, and adds the flat field
     and the absolute scale to it. scale takes a ruler or a grid. The others print lines for the instrument file.
 
     blur takes a back-lit knife edge or pinhole in best focus. focus takes the plume through the left half of the
-    aperture and then the right: left is the side on which objects appear in lower columns. surface takes the
+    aperture and then the right: left is the side on which objects appear in lower columns. lens takes the edge or
+    pinhole at the plume's axis through several openings, or a catalogue's --prescription. surface takes the
     plume through a wide and a narrow aperture, and is best done last.
     """
     from ...processing import calibrate
 
     lamp.check(what)
+    if catalogue.given():
+        if what != "lens" or catalogue.prescription is None or files or run or frames.given():
+            raise InputError("--prescription, --at and --lenses go with lens, and with no frames.")
+        _print(_from_catalogue(catalogue, aperture), None, as_json)
+        return
     diameter, settings, lamps = parse_length(pinhole), optics.settings(), None
     if what in _SOURCES:
         if what == "response" and frames.flat:
@@ -112,8 +139,8 @@ def command(
         lamps = LampCalibration(what, lamp, frames.calibration, DECIMAL_MARKS[reading.decimal])
         settings |= {"calibration": None, "flat": what != "response"}
     edge = settings.pop("edge_distance", None)
-    if (f_numbers is not None and not (files and what == "surface")) or (files and run):
-        raise InputError("--f-numbers goes with the files of a surface, and --run with no files.")
+    if (f_numbers is not None and not (files and what in ("lens", "surface"))) or (files and run):
+        raise InputError("--f-numbers goes with the files of a lens or a surface, and --run with no files.")
     if files:
         shots = _from_files(what, files, frames, settings, aperture, reading, halves, f_numbers)
     elif unused := aperture.given() | reading.given() | _file_options(frames):
@@ -130,10 +157,43 @@ def command(
         found = _blur(calibrate.blur(lit, diameter), setup)
     elif what == "focus":
         found = _with_errors(defocus=calibrate.defocus(lit))
+    elif what == "lens":
+        lens = calibrate.lens(lit, diameter)
+        found = _with_errors(blur=lens.blur, defocus=lens.defocus) | {"aberration": _rounded(lens.aberration)}
     else:
         seen = calibrate.surface(lit, edge)
         found = _with_errors(surface=seen.row, edge_distance=seen.edge_distance, reflectance=seen.reflectance)
     _print(found, setup, as_json)
+
+
+def _from_catalogue(catalogue: _Catalogue, options: ApertureOptions) -> dict[str, Any]:
+    """Return the aberration, and the defocus if the sharpest image is sought at the first wavelength."""
+    from ...tomography import aperture_from_dict
+    from ...tomography.calibration import best_defocus, trace_lens
+
+    if (description := options.description()) is None or not catalogue.at:
+        raise InputError(
+            "Give the widest opening and the wavelengths, such as --f-number 4 --at 515nm,656nm."
+        )
+    aperture, parts = aperture_from_dict(description), []
+    for place, text in enumerate(split_list(catalogue.prescription or "")):
+        is_number = re.fullmatch(r"[-+]?([\d.]*\d|inf)", text.strip(), re.IGNORECASE) and text.count(".") < 2
+        parts.append(float(text) if is_number else text.strip() if place % 3 == 2 else parse_length(text))
+    traced = [trace_lens(parts, aperture, each, lenses=catalogue.lenses) for each in catalogue.at]
+    focus, aberration = traced[0]
+    best = best_defocus(aperture, aberration)
+    note(
+        f"The defocus holds if you focus for the smallest spot at {catalogue.at[0]:g} nm, through this opening."
+    )
+    found = {"defocus": round(best, 2), "aberration": _rounded(aberration)}
+    windows = [
+        (at, round(best + each - focus, 2)) for at, (each, _) in zip(catalogue.at, traced, strict=True)
+    ]
+    return found | ({"window_defocus": windows} if len(windows) > 1 else {})
+
+
+def _rounded(values: tuple[float, ...]) -> list[float]:
+    return [float(f"{each:.4g}") for each in values]
 
 
 def _file_options(frames: _Frames) -> dict[str, Any]:
@@ -229,13 +289,15 @@ def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any)
         note(f"Stored the frames as scan {store.summary(uid).scan_id}.")
         return uid
 
-    if what == "blur" or what in _SOURCES:
+    if what in ("blur", "lens", *_SOURCES):
         lamp = exposure.pop("lamp", None)
         if scene is None and rig.shutter is None and sys.stdin.isatty():
             _wait_for("No shutter keeps the laser off the target. Block its beam")
         rig.calibrations = ()
         with show(rig, _SOURCES.get(what, "edge"), lamp=lamp or "Hg,Ar"):
-            yield take(plans.target_frames(rig, delay, **exposure))
+            yield take(
+                (plans.target_at_openings if what == "lens" else plans.target_frames)(rig, delay, **exposure)
+            )
         return
     plans.whole_aperture(rig)
     if what == "surface":
@@ -303,7 +365,7 @@ def _with_errors(**measured: "Measured | None") -> dict[str, Any]:
     return found
 
 
-def _print(found: dict[str, Any], setup: "CameraSetup", as_json: bool) -> None:
+def _print(found: dict[str, Any], setup: Any, as_json: bool) -> None:
     """JSON and options count in the frames' rows; an instrument file counts in the whole sensor's."""
     if as_json:
         result_json(found)
@@ -315,7 +377,9 @@ def _print(found: dict[str, Any], setup: "CameraSetup", as_json: bool) -> None:
     result("[table]")
     for key, value in keys.items():
         text = _text(key, value, " ")
-        result(f"{key} = {json.dumps(text, ensure_ascii=False) if key.startswith(_LENGTHS) else text}")
+        result(
+            f"{key} = {json.dumps(text, ensure_ascii=False) if key.startswith(_LENGTHS + _LISTS) else text}"
+        )
     if not (isinstance(found.get("blur"), Path) and max(setup.binning) > 1):
         options = (f"--{key.replace('_', '-')}={_text(key, value)}" for key, value in found.items())
         result(f"# As options, for frames like these: {' '.join(options)}")
@@ -324,4 +388,8 @@ def _print(found: dict[str, Any], setup: "CameraSetup", as_json: bool) -> None:
 def _text(key: str, value: Any, space: str = "") -> str:
     if isinstance(value, Path):
         return value.as_posix() if space else value.name
+    if key == "window_defocus":
+        return f",{space}".join(f"{at:g}{space}nm:{each:g}{space}mm" for at, each in value)
+    if key == "aberration":
+        return f",{space}".join(f"{each:g}" for each in value)
     return f"{value:g}" + f"{space}mm" * key.startswith(_LENGTHS)

@@ -26,6 +26,8 @@ from .fitting import Fit, Measured, cleaned, fit, without_spikes
 # Columns: how far from the target its light is fitted, and the step of the model's samples.
 _REACH, _STEP = 160, 0.25
 _SAMPLES = 2048
+# Columns: the error of the steepest ray's displacement that the model itself has (benchmarks/lenses.py).
+_MODEL_ERROR = 0.2
 # Where fits may start: the first two terms of the focus in shares of the reach, and the third over its usual size.
 _STARTS = ((-0.1, -0.03, 0, 0.03, 0.1), (-0.3, -0.15, -0.07, -0.03, 0), (-0.5, 0, 0.5))
 # The usual size of b and c, in focal lengths. Terms that the frames cannot tell stay near these.
@@ -156,7 +158,7 @@ def measure_lens(
         )
     defocus, a, b, c = (np.pad(focus(best.values).convert(kind=Polynomial).coef, (0, 3))[:4] * size).tolist()
     width = Measured(*(abs(float(each[4])) * FWHM_PER_SIGMA * size for each in (best.values, best.errors)))
-    error = float(best.errors[0]) / steepest * size
+    error = math.hypot(best.errors[0], _MODEL_ERROR) / steepest * size
     return MeasuredLens(Measured(defocus, error), (a, b, c), width if blur is None else None)
 
 
@@ -244,7 +246,8 @@ def trace_lens(
     wavelength
         In nm.
     lenses
-        2 for a 1:1 relay of two such lenses, back to back, with the aperture in the focal plane of both. 1 if the second lens has no aberration.
+        2 for a 1:1 relay of two such lenses, back to back, with the aperture in the focal plane of both.
+        1 if the second lens has no aberration.
 
     Returns
     -------
@@ -274,18 +277,21 @@ def trace_lens(
 
     with np.errstate(all="ignore"):
         (slope, behind), (_, before) = (_crossing(*_traced(1e-3j, 1 + 0j, each)) for each in (onwards, back))
-        slopes = np.linspace(0.01, 1, 32) * math.tan(aperture.chords.widest_angle)
-        place, way = 1j * slopes * 1e-3 / slope, np.ones(slopes.size, complex)
+        focal_length, slopes = 1e-3 / slope, np.linspace(0.01, 1, 32) * math.tan(aperture.chords.widest_angle)
+        place, way = 1j * slopes * focal_length - before, np.ones(slopes.size, complex)
         if lenses == 2:
-            # From the detector back through its lens, and on through the aperture in both lenses' focal plane.
-            place, way = _traced(-behind + 0j, np.exp(1j * np.arctan(slopes)), back)
+            # From the detector back through its lens, to the aperture in both lenses' focal plane.
+            place, way = _traced(-behind + 0j, np.exp(1j * np.arcsin(slopes)), back)
             place = place - 2 * before
+        # The model gives a ray the slope u / f, where u is its height in the aperture.
+        nominal = (place.imag - (before + place.real) * way.imag / way.real) / focal_length
         slopes, crossings = _crossing(*_traced(place, way, onwards))
-    if not (behind > 0 and slopes.min() > 0 and np.isfinite(crossings).all()):
+        focus = (crossings - behind) * slopes / nominal
+    if not (behind > 0 and slopes.min() > 0 and np.isfinite(focus).all()):
         raise InputError(
             "That lens cannot focus the rays of this aperture. Check the radii's signs and their unit."
         )
-    _, a, b, c = np.polynomial.polynomial.polyfit(slopes**2, crossings, 3).tolist()
+    _, a, b, c = np.polynomial.polynomial.polyfit(nominal**2, focus, 3).tolist()
     return lenses * float(behind), (a, b, c)
 
 

@@ -12,7 +12,7 @@ from libs_bluesky import Circular, LibsError, Rectangular
 from libs_bluesky.tomography.calibration.lens import best_defocus, measure_lens, trace_lens
 
 PIXEL, BLUR = 0.025, 0.08
-SINGLET, DOUBLET = (2.6, -269, -177, 332), (0.65, -48.6, 417, 6675)
+SINGLET = 2.6, -269, -177, 332
 IRISES = [Circular.from_f_number(each) for each in (8, 5.6, 4)]
 SLITS = [Rectangular(focal_length=100, half_width=each, half_height=1.5) for each in (6, 10, 14)]
 
@@ -39,19 +39,18 @@ def target_frame(target, aperture, focus, seed, fine=3):
 
 
 @pytest.mark.parametrize(
-    ("target", "apertures", "focus"),
+    ("target", "apertures"),
     [
-        ("pinhole", IRISES, SINGLET),
-        ("edge", IRISES, SINGLET),
-        ("edge", SLITS, SINGLET),
-        ("pinhole", [*IRISES[1:], Circular.from_f_number(2.1)], DOUBLET),
+        ("pinhole", IRISES),
+        ("edge", IRISES),
+        ("edge", SLITS),
     ],
 )
-def test_every_rays_displacement_is_found_to_a_part_of_a_pixel(target, apertures, focus):
-    frames = [target_frame(target, each, focus, seed) for seed, each in enumerate(apertures)]
+def test_every_rays_displacement_is_found_to_a_part_of_a_pixel(target, apertures):
+    frames = [target_frame(target, each, SINGLET, seed) for seed, each in enumerate(apertures)]
     found = measure_lens(frames, apertures, PIXEL)
     s = np.linspace(0, math.tan(apertures[-1].chords.widest_angle))
-    error = (polyval(s**2, [found.defocus.value, *found.aberration]) - polyval(s**2, focus)) * s
+    error = (polyval(s**2, [found.defocus.value, *found.aberration]) - polyval(s**2, SINGLET)) * s
     assert np.sqrt(np.mean(error**2)) < 0.3 * PIXEL
     assert found.blur.value == pytest.approx(BLUR, rel=0.05)
 

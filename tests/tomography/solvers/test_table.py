@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from support.ray_truth import SPHERE, directions, noisy, worst
 
 from libs_bluesky import Circular, LibsError, Polygon, Reconstructor, Rectangular, Surface
@@ -16,6 +16,7 @@ SHAPE = 84, 81
 F2, F1 = Circular(focal_length=100, radius=25), Circular(focal_length=100, radius=50)
 SLIT = Rectangular(focal_length=100, half_width=30, half_height=0.5)
 TRIANGLE = Polygon(focal_length=100, vertices=[(-20, -10), (25, -5), (0, 25)])
+F4, SHORT_SLIT = Circular.from_f_number(4), Rectangular(focal_length=100, half_width=12, half_height=1)
 SAMPLE = Surface(17.3, 8.0)
 COMET = np.outer([0, 0, 0, 5, 3, 2, 1], [0, 1, 4, 6, 2]) / 143
 
@@ -46,6 +47,8 @@ CASES = {
     "defocus": (F2, {"defocus": -0.4}),
     "lopsided aperture": (TRIANGLE, {"defocus": 0.3, "surface": SAMPLE}),
     "tall rows": (F2, {"surface": Surface(11.4, 8.0), "blur": 0.1, "row_size": 1.5 * PIXEL}),
+    "singlet": (F4, {"defocus": 1.3, "aberration": (-135, -90, 170)}),
+    "singlet, slit, sample": (SHORT_SLIT, {"surface": SAMPLE, "defocus": 1.0, "aberration": (-135, 0, 0)}),
     "absorption": (F2, {"absorption": absorber}),
     "all": (F2, {"surface": Surface(17.3, 8.0, 0.5), "blur": 0.08, "defocus": 0.2, "absorption": absorber}),
 }
@@ -82,7 +85,7 @@ def test_described_optics_are_undone_with_error_bars_neither_too_narrow_nor_too_
     assert outside.mean() < 0.07
 
 
-@pytest.mark.parametrize("name", ["mirror", "lopsided blur", "defocus", "tall rows", "all"])
+@pytest.mark.parametrize("name", ["mirror", "lopsided blur", "defocus", "tall rows", "singlet", "all"])
 def test_the_forward_model_agrees_with_traced_rays(name):
     truth, aperture, table, absorption = traced(name)
     frame = forward_model(aperture, truth.emissivity, PIXEL, absorption=absorption, **table)
@@ -109,6 +112,64 @@ def test_reference_frames_of_a_table(test_data, name):
     assert sigma < 0.025
     assert outside < 0.12
     assert not result.flags
+
+
+def lens_frame(folder, name):
+    with np.load(folder / "lens" / f"{name}.npz") as archive:
+        arrays = dict(archive)
+    setup = json.loads(str(arrays["setup"]))
+    optics = {key: setup[key] for key in ("defocus", "aberration", "blur") if key in setup}
+    optics["surface"] = Surface(**setup["surface"]) if "surface" in setup else None
+    return arrays, Reconstructor(aperture_from_dict(setup["aperture"]), setup["pixel_size"], **optics)
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("doublet_f4", 0.01),
+        ("doublet_f2", 0.01),
+        ("singlet_f5", 0.01),
+        ("singlet_f3", 0.03),
+        ("singlet_f4_sample", 0.025),
+    ],
+)
+def test_reference_frames_of_real_lenses(test_data, name, limit):
+    arrays, reconstruct = lens_frame(test_data, name)
+    result = reconstruct(arrays["noisy"])
+    error, sigma, outside = scores(result, arrays["emissivity"])
+    assert (error < limit, sigma < 2 * limit, outside < 0.12, result.flags) == (True, True, True, ())
+
+
+def test_a_pinholes_image_in_place_of_the_aberration_is_smoothed_and_flagged_on_a_sample():
+    lens = {"defocus": 2.6, "aberration": (-269, -177, 332)}
+    truth = trace(plume, F4, SHAPE, PIXEL, peak=2e4, surface=SAMPLE, blur=0.09, **lens)
+    u, v, weight = directions(F4, 200)
+    moved = -np.polyval([332, -177, -269, 2.6], u**2 + v**2) / PIXEL
+    spot = np.histogram2d(moved * v, moved * u, [np.arange(-15.5, 16)] * 2, weights=weight)[0]
+    result = Reconstructor(F4, PIXEL, surface=SAMPLE, blur=gaussian_filter(spot, 1.27))(truth.noisy(0))
+    assert truth.error(result.emissivity) < 0.1
+    assert "poor_fit" in result.flags
+
+
+def test_a_spectrometers_rows_are_corrected_for_aberration():
+    # A Gaussian sphere's intensity falls with the square of the ray's distance from its centre.
+    aperture, width, y = Rectangular(focal_length=100, half_width=15, half_height=1), 14, np.arange(-64, 65)
+    u, v, weight = directions(aperture, 100)
+    moved = (100 - 9000 * (u**2 + v**2)) * u
+    row = weight @ np.exp(-np.square((y + moved[:, None]) / width) / (1 + u[:, None] ** 2))
+    lines = np.array([[1.0], [0.3]])
+    truth = lines * np.exp(-np.square(np.arange(65) / width)) / (np.sqrt(np.pi) * width)
+    told, untold = (
+        Reconstructor(aperture, 1, rows="wavelength", **lens)(lines * row).emissivity
+        for lens in ({"defocus": 100, "aberration": (-9000, 0, 0)}, {})
+    )
+    assert worst(told, truth) < 0.005 < 0.05 < worst(untold, truth)
+
+
+def test_a_blur_far_wider_than_the_plume_gives_finite_numbers():
+    result = Reconstructor(F2, PIXEL, blur=2.0)(traced("blur")[0].noisy(0))
+    assert np.isfinite([result.emissivity, result.sigma]).all()
+    assert "poor_fit" in result.flags
 
 
 def test_nothing_lies_below_the_surface():
@@ -232,6 +293,10 @@ def test_each_wavelength_has_its_own_absorption(aperture):
         ({"rows": "wavelength", "surface": SAMPLE}, SHAPE, None, "height="),
         ({"surface": SAMPLE}, SHAPE[1:], None, "height="),
         ({"surface": Surface(200, 5)}, SHAPE, None, "flip"),
+        ({"blur": 12.0}, SHAPE, None, "blur=.* unit"),
+        ({"aberration": (-269e3, 0, 0)}, SHAPE, None, "aberration=.* unit"),
+        ({"aberration": (1, 2)}, SHAPE, None, "aberration"),
+        ({"method": "recurrence", "aberration": (-269, 0, 0)}, SHAPE, None, "recurrence"),
         ({}, SHAPE, -np.ones(5), "negative"),
     ],
 )
