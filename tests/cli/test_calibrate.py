@@ -91,7 +91,8 @@ def test_a_lens_from_files_of_an_edge():
     for number in (4, 8):
         u, v, weight = directions(Circular.from_f_number(number), 40)
         moved = (2.6 - 269 * (u**2 + v**2)) * u / 0.02
-        np.save(f"{number}.npy", 1e4 * ndtr((distance[..., None] + moved) / 1.5) @ weight / weight.sum())
+        edge = 1e4 * ndtr((distance[..., None] + moved) / 1.5) @ weight / weight.sum()
+        np.save(f"{number}.npy", np.random.default_rng(number).normal(edge, 10))
     done = calibrate("lens", "8.npy", "4.npy", "--f-numbers", "8,4", "--pixel-size", "20um", "--json")
     found = json.loads(done.out)
     assert (found["defocus"], found["aberration"][0]) == pytest.approx((2.6, -269), rel=0.05)
