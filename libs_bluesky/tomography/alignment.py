@@ -20,6 +20,7 @@ from .thresholds import SIGNIFICANT
 # photoelectrons that its best match may be anywhere (benchmarks/faint_shots.py).
 _SMOOTHING = 1 / 6
 _LARGEST_ERROR = 1 / 10
+_RECENT_SHOTS = 8
 # The measured noise of a position is too low by up to this factor in variance, since an intensifier's blur and the
 # match itself take a part of it (benchmarks/faint_shots.py).
 _HIDDEN_NOISE = 1.4
@@ -101,6 +102,8 @@ class Wander:
     squares: float = 0.0
     noise: float = 0.0
     moved: float = 0.0
+    usual_doubt: float = 1.25
+    """The recent shots' error of position, over the largest that is believed."""
 
     def correction(self, profile: Array, template: Array) -> float:
         """Return the shift that brings a shot's ``profile`` onto the ``template`` of the earlier shots.
@@ -114,10 +117,11 @@ class Wander:
         if not _above_floor(_smoothed(template, width)).max() > SIGNIFICANT * robust_sigma(template, 3, 0.25):
             return 0.0
         position, variance = _offset(profile, template, width)
-        # Where most shots are too faint, the few that seem not to be are chance. So the limit falls with their share.
-        limit = _LARGEST_ERROR * width * ((self.located + 1) / (self.tried + 1)) ** 2
+        doubt = math.sqrt(variance) / (_LARGEST_ERROR * width)
         self.tried += 1
-        if not variance < limit**2:
+        self.usual_doubt += (min(doubt, 4) - self.usual_doubt) / _RECENT_SHOTS
+        # Where most shots are too faint, one that seems just bright enough is chance.
+        if not (doubt < 1 / 4 or max(doubt, self.usual_doubt) < 1):
             return 0.0
         self.located += 1
         self.total += position
