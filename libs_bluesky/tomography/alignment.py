@@ -24,13 +24,17 @@ _RECENT_SHOTS = 8
 # The measured noise of a position is too low by up to this factor in variance, since an intensifier's blur and the
 # match itself take a part of it (benchmarks/faint_shots.py).
 _HIDDEN_NOISE = 1.4
-# A shift under this many pixels changes no result.
-SMALLEST_SHIFT = 0.01
+# A shift under this many pixels is not made. It would remove a blur of a sixth of a pixel's own.
+SMALLEST_SHIFT = 0.05
+# Pixels over which the padded ends of a line are joined.
+_JOINT = 16
+# Of the peak. Fainter light changes by under a thousandth of the peak if it is half a pixel out of place.
+_LIT = 0.01
 
 
 def _above_floor(profile: Array) -> Array:
     """Return a profile less its background, which is taken to fill a quarter of it."""
-    return profile - np.quantile(profile, 0.25)
+    return profile - np.partition(profile, len(profile) // 4)[len(profile) // 4]
 
 
 def half_width(profile: Array) -> float:
@@ -46,9 +50,8 @@ def _smoothed(profile: Array, width: float, order: int = 0) -> Array:
     return gaussian_filter1d(profile, max(_SMOOTHING * width, 1), order=order, mode="nearest")
 
 
-def plume_profile(frame: Array, axis: int) -> Array:
-    """Return the light along one ``axis`` of a frame, smooth and positive, to weigh the pixels by."""
-    sums = frame.sum(axis=1 - axis, dtype=float)
+def plume_profile(sums: Array) -> Array:
+    """Return the ``sums`` of a frame's rows or columns, made smooth and positive, to weigh the pixels by."""
     # The small constant serves a plume that is the same all along this axis.
     return np.maximum(_above_floor(_smoothed(sums, half_width(sums))), 0) + 1e-3 * (np.abs(sums).max() or 1)
 
@@ -129,6 +132,8 @@ class Wander:
         self.noise += variance
         wander = (self.squares - self.noise) / self.located
         shift = -position * (1 - math.sqrt(variance / (wander + variance))) if wander > 0 else 0.0
+        if abs(shift) < SMALLEST_SHIFT:
+            return 0.0
         self.moved += shift
         return shift
 
@@ -143,22 +148,34 @@ class Wander:
         )
 
 
+def lit_span(profile: Array) -> slice:
+    """Return the pixels in which a `plume_profile` holds light, with a margin."""
+    lit = np.flatnonzero(profile > _LIT * profile.max())
+    margin = _JOINT + len(lit) // 8
+    return slice(max(lit[0] - margin, 0), lit[-1] + margin + 1)
+
+
+def stepped(values: Array, pixels: int, axis: int) -> Array:
+    """Return a copy of ``values``, moved by whole ``pixels`` along ``axis``, with the end mirrored."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = max(pixels, 0), max(-pixels, 0)
+    padded = np.moveaxis(np.pad(values, widths, "symmetric"), axis, 0)
+    return np.moveaxis(padded[widths[axis][1] :][: values.shape[axis]], 0, axis)
+
+
 def shifted(values: Array, distance: float, axis: int = -1) -> Array:
     """Return ``values`` moved by ``distance`` pixels along ``axis``, with the ends mirrored.
 
     The Fourier shift theorem moves them without blur, and leaves the noise's spectrum as it was.
     """
-    if abs(distance) < SMALLEST_SHIFT:
-        return values
-    values = np.moveaxis(values, axis, -1)
-    length, margin = values.shape[-1], math.ceil(abs(distance)) + 8
-    size = fft.next_fast_len(length + 2 * margin, real=True)
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, size - length - margin)], "symmetric")
-    # The transform joins the two ends, and a step between them would ring. So a ramp is moved apart from the rest.
-    ramp, step = np.linspace(0, 1, size, dtype=values.dtype), padded[..., -1:] - padded[..., :1]
-    padded -= step * ramp
+    length, margin = values.shape[axis], math.ceil(abs(distance)) + 4
+    size = fft.next_fast_len(length + 2 * margin + _JOINT, real=True)
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = margin, size - length - margin
+    padded = np.moveaxis(np.pad(values, widths, "symmetric"), axis, -1)
+    # The transform joins the two ends, and a step between them would ring. So one fades into the other.
+    fade = np.sin(np.linspace(0, np.pi / 2, _JOINT)) ** 2
+    padded[..., -_JOINT:] += fade * (padded[..., :1] - padded[..., -_JOINT:])
     spectrum = fft.rfft(padded)
-    spectrum *= np.exp(-2j * np.pi * distance * fft.rfftfreq(size))
-    moved = fft.irfft(spectrum, size)[..., margin : margin + length]
-    moved += step * (ramp[margin : margin + length] - float(distance) / (size - 1))
-    return np.moveaxis(moved, -1, axis)
+    spectrum *= np.exp(-2j * np.pi * distance * fft.rfftfreq(size)).astype(spectrum.dtype)
+    return np.moveaxis(fft.irfft(spectrum, size, overwrite_x=True)[..., margin : margin + length], -1, axis)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..numerics.arrays import Array, Mask
-from .alignment import SMALLEST_SHIFT, Wander, half_width, noise_of, plume_profile, shifted
+from .alignment import SMALLEST_SHIFT, Wander, half_width, lit_span, noise_of, plume_profile, shifted, stepped
 from .inversion import invert
 from .preprocess.defects import bridge
 from .preprocess.frame import MIN_COLUMNS, checked_frame
@@ -42,17 +42,20 @@ class _Pixels(NamedTuple):
     variance: Array | None
     bad: Mask | None
 
-    def moved(self, axis: int, shift: float) -> "_Pixels":
+    def moved(self, axis: int, shift: float, window: tuple[slice, ...]) -> "_Pixels":
+        """Return these pixels moved along ``axis``. For speed, only the ``window`` moves by parts of a pixel."""
         if abs(shift) < SMALLEST_SHIFT:
             return self
-        values, variance, bad = self
-        below, above, nearest = (
-            np.arange(values.shape[axis]) - f(shift) for f in (math.floor, math.ceil, round)
-        )
+        whole, variance, bad = round(shift), self.variance, self.bad
+        values = stepped(self.values, whole, axis)
+        if abs(shift - whole) >= SMALLEST_SHIFT:
+            values[window] = shifted(values[window], shift - whole, axis)
         return _Pixels(
-            shifted(values, shift, axis),
-            None if variance is None else variance.take(nearest, axis, mode="clip"),
-            None if bad is None else bad.take(below, axis, mode="clip") | bad.take(above, axis, mode="clip"),
+            values,
+            None if variance is None else stepped(variance, whole, axis),
+            None
+            if bad is None
+            else stepped(bad, math.floor(shift), axis) | stepped(bad, math.ceil(shift), axis),
         )
 
 
@@ -77,6 +80,7 @@ class Stack:
         self._wanders = {_COLUMNS: Wander()}
         if settings.rows == "height" and settings.surface is None:
             self._wanders[_ROWS] = Wander()
+        self._window: tuple[slice, ...] = ()
         self._exposure = 0.0
         self._counts: Any = 0.0
         self._own_variance: Any = 0.0
@@ -129,12 +133,17 @@ class Stack:
             earlier = self._sum()
             shot = self._aligned(shot, earlier)
             share, noise = _share_of_light(shot, earlier, scale)
+        else:
+            self._counts, self._own_variance = (
+                np.zeros(values.shape),
+                None if own is None else np.zeros(values.shape),
+            )
         usable = True if shot.bad is None else ~shot.bad
-        self._counts += shot.values * (scale * usable)
+        self._counts += _times(shot.values, scale * usable)
         if shot.variance is None or self._own_variance is None:
             self._own_variance = None
         else:
-            self._own_variance += shot.variance * (scale**2 * usable)
+            self._own_variance += _times(shot.variance, scale**2 * usable)
         self._shared_variance += frame.shared_variance * scale**2
         self._coverage = (1 - share) * self._coverage + share * usable
         self._squared_shares = self._squared_shares * (1 - share) ** 2 + (share**2 - noise) / exposure
@@ -151,7 +160,7 @@ class Stack:
             variance = self._own_variance / weight**2 + self._shared_variance / self.count
         mean = _Pixels(values / self.count, variance, bad)
         for axis, wander in self._wanders.items():
-            mean = mean.moved(axis, -wander.moved / self.count)
+            mean = mean.moved(axis, -wander.moved / self.count, self._window)
         variance, bad = (None if each is None else each.reshape(self._shape) for each in mean[1:])
         mask, saturated = (None, bad) if self._has_saturation else (bad, None)
         return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated)
@@ -175,22 +184,29 @@ class Stack:
         return _Pixels(bridge(values, bad), None, bad) if bad.any() else _Pixels(values, None, None)
 
     def _aligned(self, shot: _Pixels, earlier: _Pixels) -> _Pixels:
+        profiles = [plume_profile(_sums(earlier.values, 1 - axis)) for axis in (_ROWS, _COLUMNS)]
+        self._window = tuple(map(lit_span, profiles))
         for axis, wander in self._wanders.items():
             if shot.values.shape[axis] < MIN_COLUMNS:
                 continue
             # Lines across the plume count by their light, and hardly at all if much of them was filled in.
-            weights = plume_profile(earlier.values, 1 - axis)
+            weights = profiles[1 - axis]
             for bad in (shot.bad, earlier.bad):
                 weights = weights if bad is None else weights / (1 + bad.sum(axis)) ** 2
-            profile, template = (_weighted(each.values, weights, 1 - axis) for each in (shot, earlier))
-            shot = shot.moved(axis, wander.correction(profile, template))
+            profile, template = (_sums(each.values, 1 - axis, weights) for each in (shot, earlier))
+            shot = shot.moved(axis, wander.correction(profile, template), self._window)
         return shot
 
 
-def _weighted(values: Array, weights: Array, axis: int) -> Array:
-    """Return the weighted sum along ``axis``."""
-    weights = (weights / weights.max()).astype(values.dtype)
-    return (weights @ values if axis == _ROWS else values @ weights).astype(float)
+def _times(values: Array, factor: Any) -> Array:
+    """Return the product, without a pass over the frame if the factor is 1."""
+    return values if np.ndim(factor) == 0 and factor == 1 else values * factor
+
+
+def _sums(values: Array, axis: int, weights: Array | None = None) -> Array:
+    """Return the sums along ``axis``, with ``weights`` of any scale."""
+    weights = np.ones(values.shape[axis]) if weights is None else weights / weights.max()
+    return (np.moveaxis(values, axis, -1) @ weights.astype(values.dtype)).astype(float)
 
 
 def _share_of_light(shot: _Pixels, earlier: _Pixels, scale: float) -> tuple[float, float]:
@@ -201,16 +217,14 @@ def _share_of_light(shot: _Pixels, earlier: _Pixels, scale: float) -> tuple[floa
     """
     gaps = [each.bad for each in (shot, earlier) if each.bad is not None]
     usable = ~np.logical_or.reduce(gaps) if gaps else None
-    rows = plume_profile(
-        shot.values.sum(axis=1, keepdims=True) * scale + earlier.values.sum(1, keepdims=True), _ROWS
-    )
+    rows = plume_profile(_sums(shot.values, _COLUMNS) * scale + _sums(earlier.values, _COLUMNS))
     new, old = (
-        _weighted(each.values if usable is None else each.values * usable, rows, _ROWS)
+        _sums(each.values if usable is None else each.values * usable, _ROWS, rows)
         for each in (shot, earlier)
     )
     new *= scale
     seen = np.ones(len(new)) if usable is None else rows @ usable + 1e-300
-    columns = plume_profile((new + old)[None], _COLUMNS)
+    columns = plume_profile(new + old)
     weights = columns - np.average(columns, weights=seen)
     if not (light := weights @ (new + old)) > 0:
         return 0.5, 0.25
