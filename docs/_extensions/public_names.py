@@ -6,17 +6,18 @@ from importlib import import_module
 
 PACKAGE = "libs_bluesky"
 # Bases whose methods serve only the package's own code.
-_INTERNAL_BASES = ("libs_bluesky.tomography.settings",)
+_INTERNAL_BASES = ("libs_bluesky.tomography.settings", "libs_bluesky.options.values")
 # Each module's `__all__`, with the released names that have their home in one of its modules.
 MODULES = {
     "": (),
     "tomography": (),
     "diagnostics": (),
+    "calibration": (),
     "plans": (),
     "devices": (),
     "pipeline": (),
     "store": (),
-    "formats": ("line_lists.read_lines", "responses.read_response"),
+    "formats": ("certificates.read_certificate", "line_lists.read_lines", "responses.read_response"),
     "shots": (),
     "plasma": (),
     "flags": (),

@@ -82,7 +82,12 @@ def _certified(certificate: ArrayLike, wavelengths: Array) -> tuple[Array, float
     follows even a certificate with points 100 nm apart.
     """
     table = np.asarray(certificate, float)
-    if table.ndim != 2 or table.shape[1] not in (2, 3) or len(table) < 2 or not (table[:, :2] > 0).all():
+    if (
+        table.ndim != 2
+        or table.shape[1] not in (2, 3)
+        or len(table) < 2
+        or not 0 < table[:, :2].min() <= table.max() < np.inf
+    ):
         raise InputError(
             "A certificate needs two or more rows, each with a positive wavelength and radiance."
         )

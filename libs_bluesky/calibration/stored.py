@@ -7,6 +7,7 @@ import math
 import time
 import zipfile
 import zlib
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
@@ -26,7 +27,7 @@ LEAST_RESPONSE = 0.05
 
 _MAPS = ("wavelength", "response")
 _LARGEST_FILE = 2**30  # bytes, unpacked
-_LOBES = 4  # of the Lanczos kernel. With 4, a line 2.5 pixels wide changes its width by less than 1 %.
+_LOBES = 4  # of the Lanczos kernel
 # How far the middle of a spectrometer's own axis may lie from that of a calibration's window. In pixels, if the
 # calibration was made with that axis; otherwise as a share of the span, since such an axis may be far off.
 _SAME_WINDOW, NEAR_WINDOW = 0.25, 0.05
@@ -62,7 +63,7 @@ class Calibration(v.Model):
         The orientation, binning and region of the frames.
     """
 
-    model_config = ConfigDict(arbitrary_types_allowed=True)
+    model_config = ConfigDict(arbitrary_types_allowed=True, defer_build=False)
 
     wavelength: np.ndarray | None = None
     wavelength_error: v.NonNegative = 0.0
@@ -84,11 +85,8 @@ class Calibration(v.Model):
         if value is None:
             return None
         # Digits that mean nothing are dropped, which halves the file. A wavelength keeps a millionth of a nm.
-        return (
-            as_frame(value).astype("f4")
-            if info.field_name == "response"
-            else np.rint(as_frame(value) * 2**20) / 2**20
-        )
+        values = as_frame(value)
+        return values.astype("f4") if info.field_name == "response" else np.rint(values * 2**20) / 2**20
 
     @model_validator(mode="after")
     def _check_maps(self) -> Self:
@@ -104,7 +102,7 @@ class Calibration(v.Model):
 
     @classmethod
     def load(cls, path: str | Path | IO[bytes]) -> Self:
-        """Read the file that `save` has written at ``path``."""
+        """Return the calibration in the file at ``path``."""
         try:
             with np.lib.npyio.NpzFile(path) as file:
                 if sum(each.file_size for each in file.zip.infolist()) > _LARGEST_FILE:
@@ -154,40 +152,22 @@ class Calibration(v.Model):
             changes |= {"pixel_pitch": pitch, "magnification": 1.0}
         return setup.model_copy(update=changes)
 
-    def row_wavelengths(self) -> Array:
-        """Return the wavelengths of a straightened frame's rows, in nm. They span what every column has."""
-        axis: Any = self.wavelength
-        middle, rows = axis[:, axis.shape[1] // 2], np.arange(len(axis))
-        first, last = (_rows_of(ends, middle) for ends in axis[[0, -1]])
-        return np.interp(np.linspace(first.max(), last.min(), len(rows)), rows, middle)
-
-    def straightener(self) -> Any:
-        """Return the matrix that brings a flattened frame's columns all onto `row_wavelengths`."""
-        wanted, axis = self.row_wavelengths(), np.asarray(self.wavelength)
-        return row_resampler(np.column_stack([_rows_of(wanted, column) for column in axis.T]))
-
     def for_frames(self, shape: tuple[int, ...], setup: CameraSetup) -> Self:
         """Return it for frames of another ``shape``, binning or region (``setup``), or raise InputError."""
         made = self.camera or setup
         if self._maps() and made.orientation != setup.orientation:
             turns = ", ".join(f"`{name}={value}`" for name, value in made.orientation)
             raise InputError(f"The calibration was made for frames that are turned otherwise: {turns}.")
-        (own, ours), (start, our_start) = zip(
-            *((each.oriented_binning, each.skipped) for each in (made, setup)), strict=True
-        )
-        ratio, first = np.divide(ours, own), np.subtract(our_start, start) / own
+        own, ours = made.oriented_binning, setup.oriented_binning
+        ratio, first = np.divide(ours, own), np.subtract(setup.skipped, made.skipped) / own
         changes: dict[str, Any] = {"pixel_size": self.pixel_size and self.pixel_size * ratio[1]}
         for name, values in self._maps().items():
             if values.shape[1] == 1 and self.response is None and first[1] == 0:
                 values = np.repeat(values, round(shape[1] * ratio[1]), axis=1)  # made from one spectrum
             end = first + ratio * shape
             # Smaller frames that claim to start in the corner are more likely binned than cropped.
-            inside = (
-                (first >= 0).all()
-                and (end <= values.shape).all()
-                and (first.any() or (end == values.shape).all())
-            )
-            if not inside or (ratio % 1).any() or (first % 1).any():
+            spare = values.shape - end
+            if min(*first, *spare) < 0 or (spare.any() and not first.any()) or np.any([ratio % 1, first % 1]):
                 raise InputError(
                     "The calibration is for frames of {} x {} pixels, binned {} x {}. These have {} x {}, binned "
                     "{} x {}. If they are binned more, give `binning=`; if not, calibrate with the same region."
@@ -260,16 +240,13 @@ class CalibrationRecord:
     name, parent = "calibration", None
 
     def __init__(self, calibrations: Sequence[Calibration]) -> None:
-        if len({values.shape for each in calibrations for values in each._maps().values()}) > 1:
-            raise InputError(
-                "The calibrations are for frames of different shapes, so they cannot serve one run."
-            )
-        self.data: dict[str, Any] = {
-            "calibration_facts": json.dumps([each._facts() for each in calibrations])
-        }
-        for name, first in {name: each for one in calibrations for name, each in one._maps().items()}.items():
-            maps = [each._maps().get(name, first * np.nan) for each in calibrations]
-            self.data[f"calibration_{name}"] = np.stack(maps)
+        maps = [each._maps() for each in calibrations]
+        if len({values.shape for each in maps for values in each.values()}) > 1:
+            raise InputError("The calibrations are for frames of different shapes; one run cannot use them.")
+        facts = json.dumps([each._facts() for each in calibrations])
+        self.data: dict[str, Any] = {"calibration_facts": facts}
+        for name, example in ChainMap(*maps).items():
+            self.data[f"calibration_{name}"] = np.stack([each.get(name, example * np.nan) for each in maps])
 
     def read(self) -> dict[str, Any]:
         return {key: {"value": value, "timestamp": time.time()} for key, value in self.data.items()}
@@ -282,12 +259,9 @@ class CalibrationRecord:
         """Return the calibrations in an event's ``data``."""
         found = []
         for index, facts in enumerate(json.loads(data["calibration_facts"])):
-            maps = {
-                name: np.asarray(data[key][index]) for name in _MAPS if (key := f"calibration_{name}") in data
-            }
-            found.append(
-                Calibration.of(**facts, **{k: each for k, each in maps.items() if np.isfinite(each).any()})
-            )
+            maps = {name: data[key][index] for name in _MAPS if (key := f"calibration_{name}") in data}
+            known = {name: values for name, values in maps.items() if np.isfinite(values).any()}
+            found.append(Calibration.of(**facts, **known))
         return found
 
 
@@ -315,9 +289,3 @@ def row_resampler(source: Array) -> Any:
     pixels = np.clip(taps, 0, rows - 1) * columns + np.arange(columns, dtype=np.int32)[:, None]
     starts = np.arange(0, weights.size + 1, 2 * _LOBES)
     return sparse.csr_array((weights.ravel(), pixels.ravel(), starts), shape=(source.size, source.size))
-
-
-def _rows_of(wavelengths: Array, axis: Array) -> Array:
-    """Return the fractional rows at which a rising or falling ``axis`` has ``wavelengths``."""
-    sign = np.sign(axis[-1] - axis[0])
-    return np.interp(sign * wavelengths, sign * axis, np.arange(len(axis)))

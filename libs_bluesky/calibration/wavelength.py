@@ -57,7 +57,7 @@ class WavelengthFit:
 
 
 def calibrate_wavelength(frame: ArrayLike, lamp: str | Sequence[str], span: Sequence[float]) -> WavelengthFit:
-    """Find a lamp's lines, and fit the dispersion, the smile, the slit's tilt and the instrument's width.
+    """Return the dispersion, the smile, the slit's tilt and the instrument's width, fitted to a lamp's lines.
 
     Parameters
     ----------

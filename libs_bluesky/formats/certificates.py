@@ -15,7 +15,7 @@ from .text.titles import wavelength_scale
 
 _PREFIXES = {"k": 1e3, "": 1.0, "c": 1e-2, "m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9}
 _WORDS = {
-    "watts?": "W",
+    "watts?": "w",
     "micro": "μ",
     "milli": "m",
     "nano": "n",
@@ -23,10 +23,10 @@ _WORDS = {
     "met(er|re)s?": "m",
     "μns?": "μm",
 }
-_POWER = re.compile(r"(?<![A-Za-zμ])([kmμun]?)W(?![A-Za-z]{3})|(?i:\bphotons?|\bph\b)")
-_LENGTH = re.compile(r"(?<![A-Za-zμ])(?:([cmμun]?)m|(Å|A|angstrom))(?![A-Za-z])(?:\^|\*\*)?\(?-?([123])?")
-_FACTOR = re.compile(r"(?:10\^|\b1[eE])\(?([-+]?\d\d?)")
-_UNCERTAINTY = re.compile(r"(?i)uncert|error|sigma|±|\bu\b|k ?= ?\d")
+_POWER = re.compile(r"(?<![a-zμ])(?:([kmμun]) ?)?w(?![a-z]{3})|\bphotons?|\bph\b")
+_LENGTH = re.compile(r"(?<![a-zμ])(?:([cmμun]?)m|(å|(?<=/)a|angstrom))(?![a-z])(?:\^|\*\*)?\(?-?([123])?")
+_FACTOR = re.compile(r"(?:10\^|\b1e)\(?([-+]?\d\d?)")
+_UNCERTAINTY = re.compile(r"(?i)uncert|error|sigma|±|^u\b(?! ?w)|k ?= ?\d")
 _EXAMPLE = "like 'radiance (W/m2/sr/nm)', or give `certificate_unit=`"
 
 
@@ -50,16 +50,15 @@ def read_certificate(
     """
     table = read_table(path, decimal=decimal)
     with blaming(path):
-        filled = ~np.isnan(table.values).all(axis=0)
-        values = table.values[:, filled]
-        labels = [label for label, kept in zip(table.labels, filled, strict=False) if kept] + [""] * 3
+        titles = [*table.labels, *[""] * table.values.shape[1]]
+        filled = np.flatnonzero(~np.isnan(table.values).all(axis=0))
+        order = sorted(filled, key=lambda n: (bool(_UNCERTAINTY.search(titles[n])), _has_unit(titles[n])))
+        values, labels = table.values[:, order], [titles[n] for n in order]
         if not (values.shape[1] == 2 or (values.shape[1] == 3 and _UNCERTAINTY.search(labels[2]))):
             raise InputError(
                 f"it has {values.shape[1]} columns. A certificate has the wavelength, the radiance or irradiance, "
                 "and perhaps a third with the title 'uncertainty'."
             )
-        if _POWER.search(labels[0]) and not _POWER.search(labels[1]):
-            values[:, :2], labels[:2] = values[:, 1::-1].copy(), labels[1::-1]
         wavelengths, light, *errors = values[~np.isnan(values[:, :2]).any(axis=1)].T
         wavelengths = wavelengths * wavelength_scale(labels[0])
         if not (wavelengths.size and 100 < np.median(wavelengths) < 3000):
@@ -84,16 +83,16 @@ def read_certificate(
     radiance *= constants.h * constants.c / (1e-9 * wavelengths) if per_photon else 1
     relative = np.zeros_like(light)
     if errors:
-        coverage = re.search(r"k ?= ?(\d(?:\.\d+)?)", labels[2])
+        coverage = re.search(r"(?i)k ?= ?(\d(?:\.\d+)?)", labels[2])
         relative = errors[0] / (100 if "%" in labels[2] else light) / float(coverage[1] if coverage else 1)
         relative = np.nan_to_num(relative, nan=np.nanmax(relative))
     return np.column_stack([wavelengths, radiance, relative])
 
 
 def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("_", " ")
+    text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("_", " ")
     for word, symbol in _WORDS.items():
-        text = re.sub(word, symbol, text, flags=re.IGNORECASE)
+        text = re.sub(word, symbol, text)
     return text
 
 
@@ -115,5 +114,5 @@ def _unit(title: str) -> tuple[float, bool, bool]:
         )
     factor = _FACTOR.search(text)
     scale = _PREFIXES[power[1] or ""] * 10.0 ** int(factor[1] if factor else 0) * 1e-9
-    per_sr = bool(re.search(r"(?i)(?<![a-z])(sr|ster)", below))
-    return scale / math.prod(size**n for size, n in lengths), power[1] is None, per_sr
+    per_sr = bool(re.search(r"(?<![a-z])(sr|ster)", below))
+    return scale / math.prod(size**n for size, n in lengths), power[0].startswith("ph"), per_sr

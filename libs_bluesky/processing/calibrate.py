@@ -24,7 +24,7 @@ from ..results.words import parse_aperture
 from ..tomography import calibration
 from ..tomography.optics.apertures import aperture_to_json
 from ..units import format_time
-from .calibrated import SAME_SLIT
+from .calibrated import SAME_SIZE
 from .settings import optics_keywords
 from .shots import Shot
 
@@ -163,7 +163,7 @@ def response(
         raise InputError("The lamp's frames differ in gain. A response holds for one gain only.")
     base = choose([base], _own_wavelengths(shots)).for_frames(first.counts.shape, first.camera.setup)
     slit = _known(first.camera.slit_width(first.readings)) or base.slit_width
-    if slit and not math.isclose(slit, base.slit_width or slit, rel_tol=SAME_SLIT):
+    if slit and not math.isclose(slit, base.slit_width or slit, rel_tol=SAME_SIZE):
         raise InputError(
             "The slit has changed since the line lamp's frames. Take both lamps with the same slit."
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.stored import Calibration
+from ..calibration.stored import Calibration, row_resampler
 from ..diagnostics import Response
 from ..numerics.arrays import Array, Mask
 from ..results.same_setting import same
@@ -19,7 +19,8 @@ PER_ENERGY = Response((100, 2000), (1, 1), "energy")
 
 # A straightened pixel is spoilt if more than this share of it comes from dead or saturated ones.
 _SPOILT = 0.02
-SAME_SLIT = 0.02  # relative
+SAME_SIZE = 0.02
+"""Two slits or apertures that differ by less than this share are the same."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,16 @@ class Calibrated:
         if fitted.response is not None:
             self._usual, dead = float(np.nanmedian(fitted.response)), np.isnan(fitted.response)
             self.flat = Flat(np.where(dead, 1, self._usual / fitted.response), dead if dead.any() else None)
-        if fitted.wavelength is not None:
-            self.wavelengths = fitted.row_wavelengths()
-            if np.ptp(fitted.wavelength, axis=1).any():
-                self._straightener = matrix = fitted.straightener()
+        if (axis := fitted.wavelength) is not None:
+            # The straightened rows span the wavelengths that every column has.
+            middle, rows = axis[:, axis.shape[1] // 2], np.arange(len(axis))
+            first, last = _rows_of(axis[[0, -1]], middle)
+            self.wavelengths = wanted = np.interp(
+                np.linspace(first.max(), last.min(), len(rows)), rows, middle
+            )
+            if np.ptp(axis, axis=1).any():
+                source = np.column_stack([_rows_of(wanted, column) for column in axis.T])
+                self._straightener = matrix = row_resampler(source)
                 taps = matrix.data.reshape(matrix.shape[0], -1)
                 self._nearest = matrix.indices[matrix.indptr[:-1] + taps.argmax(axis=1)].reshape(shape)
 
@@ -74,15 +81,11 @@ class Calibrated:
         made, throughput = self.calibration, 1.0 if aperture is None else aperture.throughput
         self._first_throughput = throughput if math.isnan(self._first_throughput) else self._first_throughput
         changed = []
-        if abs(slit_width / (made.slit_width or math.nan) - 1) > SAME_SLIT:
+        if abs(slit_width / (made.slit_width or math.nan) - 1) > SAME_SIZE:
             changed.append(f"the slit is {1000 * slit_width:g} µm, not {1000 * (made.slit_width or 0):g} µm")
         if self.flat and made.gain is not None and math.isfinite(gain) and not same("gain", gain, made.gain):
             changed.append(f"the gain is {gain:g}, not {made.gain:g}")
-        if (
-            self.flat
-            and not made.throughput
-            and not math.isclose(throughput, self._first_throughput, rel_tol=0.01)
-        ):
+        if self.flat and not made.throughput and abs(throughput / self._first_throughput - 1) > SAME_SIZE:
             changed.append("the aperture has moved, and the lamp's is unknown")
         return changed
 
@@ -106,3 +109,9 @@ class Calibrated:
         variance = None if variance is None else variance.take(self._nearest)
         shared = shared.take(self._nearest) if isinstance(shared, np.ndarray) else shared
         return Pixels(moved(pixels.counts), variance, shared, mask, saturated)
+
+
+def _rows_of(wavelengths: Array, axis: Array) -> Array:
+    """Return the fractional rows at which a rising or falling ``axis`` has ``wavelengths``."""
+    sign = np.sign(axis[-1] - axis[0])
+    return np.interp(sign * wavelengths, sign * axis, np.arange(len(axis)))
