@@ -33,6 +33,15 @@ def interpolated_rows(values: Array, wanted: Array, known: Array) -> Array:
     return sharing_matrix(np.interp(wanted, known, np.arange(known.size)), known.size) @ values
 
 
+def banded_product(values: Array, matrix: Array, out: Array) -> Array:
+    """Fill ``out`` with ``values @ matrix``, skipping the zeros around the matrix's band, which only moves down."""
+    for columns in row_chunks(matrix.shape[1]):
+        first, last = matrix[:, columns.start] != 0, matrix[::-1, columns][:, -1] != 0
+        band = slice(first.argmax(), len(matrix) - last.argmax())
+        np.matmul(values[:, band], matrix[band, columns], out=out[:, columns])
+    return out
+
+
 class CoarseMap(NamedTuple):
     """A smooth map, [row, r], of which only some ``rows`` and ``radii`` are kept."""
 

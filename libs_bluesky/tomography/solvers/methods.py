@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...numerics.arrays import Array
-from ..arrays import scaled
+from ..arrays import banded_product, scaled
 from ..operators.abel import parallel_projection
 from ..operators.basis import at_pixels
 from ..preprocess.prepare import Prepared
@@ -52,7 +52,7 @@ def _solve_jointly(problem: Problem, settings: Settings, scale: float, shape: tu
 
     def evaluated(by_row: Array, matrix: Array) -> Array:
         values = np.zeros(shape, by_row.dtype)
-        inside = np.matmul(by_row, matrix, out=values[window])
+        inside = banded_product(by_row, matrix, values[window])
         if settings.nonnegative:
             np.maximum(inside, 0, out=inside)
         return values

@@ -14,9 +14,12 @@ from ..operators.cosines import cosine_matrix
 from ..optics import Optics
 from ..preprocess.prepare import Prepared
 from ..settings import SLIT_SLOPE, Settings
+from ..thresholds import FAINT, SIGNIFICANT
 
 # The window over the plume's extent, so that the cosines' mirror image stays apart from it; and its least size.
 _MARGIN, _SMALLEST = 1.2, 16
+# The same for a bright plume, and the least radius at which a smaller window saves a tenth of the time.
+_TIGHT_MARGIN, _LARGE = 1.04, 256
 # How far operators made of planes are off, as the noise of each of 5,000 samples over the peak.
 _MODEL_ERROR = 1e-4
 _BROAD_COSINES = 24
@@ -155,6 +158,8 @@ def problem_of(prepared: Prepared, settings: Settings) -> Problem:
     radius, rows, open_ends = window_radius(prepared, survey.radius), range(total), survey.open_ends
     if aspect is not None:
         height = _halved(total, _MARGIN * len(survey.rows) + 4)
+        if optics.is_ideal and optics.chords.axial_slope > SLIT_SLOPE:
+            radius, height = _tightened(prepared, radius, height)
         start = int(np.clip((survey.rows.start + survey.rows.stop - height) // 2, 0, total - height))
         rows = range(start, start + height)
     if not optics.sample_matters((rows.start - 0.5) * (aspect or 0), radius):
@@ -188,6 +193,22 @@ def window_radius(prepared: Prepared, extent: float) -> int:
     """Return the radius of a window for a plume of this ``extent``: the frame's, halved as often as it allows."""
     reach, half_width, radius = _MARGIN * extent + 2, prepared.fold.columns // 2, prepared.fold.radius
     return radius if reach > half_width else min(radius, _halved(half_width, reach))
+
+
+def _tightened(prepared: Prepared, radius: int, height: int) -> tuple[int, int]:
+    """Return a smaller window of the same shape, which shares the operator, if the plume is large and bright.
+
+    Such a plume's image has faded to nothing at the end of its extent, so it needs little margin.
+    """
+    survey, full = prepared.survey, prepared.fold.columns // 2
+    if SIGNIFICANT * survey.sigma.min() > FAINT * survey.peak:
+        return radius, height
+    for eighths in (6, 7):
+        (across, rest), (along, more) = (divmod(size * eighths, 8) for size in (min(radius, full), height))
+        fits = across >= max(_TIGHT_MARGIN * survey.radius, _LARGE) and along >= _TIGHT_MARGIN * len(survey.rows)
+        if fits and not rest + more:
+            return across, along
+    return radius, height
 
 
 def _couples(optics: Optics, open_ends: tuple[bool, bool]) -> bool:

@@ -106,7 +106,9 @@ class SeparableModes:
         self._row_response = np.sinc(self._along / (2 * np.pi))[:, None].astype(np.float32)
         self._gain = np.float32(zoom**1.5) / self._row_response
 
-        wide = problem.optics, lent, order, (self._step or 0.0) / zoom, self._room, self._count
+        # One division of whole numbers, so that all windows of one shape get exactly the same step.
+        step = np.pi / (aspect or 1) * (basis.radius / (lent.radius * rows))
+        wide = problem.optics, lent, order, step, self._room, self._count
         gsvds = wide_gsvd(*wide) if problem.is_wide else [self._shared_gsvd()]
         self._data_vectors, self._solution_vectors, values, self._norms = zip(*gsvds, strict=True)
         self.squared_values = np.vstack(values) / zoom ** (2 * order + 2)
