@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dct, prev_fast_len
 from scipy.special import ndtri
 
 from .arrays import Array, block_means
@@ -123,9 +123,11 @@ def fit_correlation(noise: Array, count: float, blur: float = 0.0) -> Correlatio
     spectrum S and the periodogram I. ``count`` is the number of pixels that hold noise; set the others to 0.
     With the width of a ``blur`` that the light has passed through, it looks up to a little over that width.
     """
-    samples, lowest = noise.shape[1], min(_LOWEST_WAVENUMBER, 0.4 / max(blur, 1))
+    samples, lowest = prev_fast_len(noise.shape[1], True), min(_LOWEST_WAVENUMBER, 0.4 / max(blur, 1))
     first, band = math.ceil(lowest / math.pi * samples), max(1, int(samples / max(32, 16 * blur)))
-    spectrum = np.square(dct(noise, 4, norm="ortho")[:, first:]).mean(axis=0, keepdims=True, dtype=float)
+    spectrum = np.square(dct(noise, 4, samples, norm="ortho")[:, first:]).mean(
+        axis=0, keepdims=True, dtype=float
+    )
     power = block_means(spectrum, 1, band)[0]
     if not power.all():
         return Correlation()

@@ -27,7 +27,7 @@ def find_spikes(
     ``band_variance`` of a pixel. No pixel is suspect that one photoelectron could explain.
     """
     least = max(BAD_PIXEL * peak, BRIGHTEST_PHOTOELECTRON * noise.per_count)
-    limit = np.maximum(SIGNIFICANT * np.sqrt(band_variance), least / 2)
+    limit = np.maximum(SIGNIFICANT * np.sqrt(band_variance), 0.7 * least)
     stacked = values[: len(values) // height * height].reshape(-1, height, fold.columns)
     extremes = stacked.max(axis=1) + stacked.min(axis=1)
     if (rest := values[stacked.shape[0] * height :]).size:
@@ -44,6 +44,8 @@ def find_spikes(
     kept = (np.abs(own[:, None] - beside).max(axis=1) > limit[bands, columns]) & (
         fold.column_weights(fold.samples)[columns] > 0
     )
+    if not kept.any():
+        return None
     rows, columns = rows[kept], columns[kept]
 
     rise, scatter = _prominence(values, rows, columns)

@@ -12,7 +12,7 @@ from ...numerics.arrays import Array
 from ..operators.cosines import curvature, slope
 
 MIN_RADIUS = 3
-_TAPS = np.arange(-2, 4)
+_TAPS = np.arange(-3, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_TAPS, increasing=True)).T
 
 
@@ -49,6 +49,9 @@ class Fold:
         self._both = self.paired if side == "both" else 0
         self._longer = int(side == "right" or (side == "both" and right >= left))
         self.variance_shares = np.where(np.arange(self.samples) < self._both, 0.5, 1).astype(np.float32)
+        # A pixel with no partner is paired with the place that its partner would mirror.
+        self._lone = self.halves(np.arange(columns))[self._longer][self._both : self.samples]
+        self._taps = (_LAGRANGE @ (2 * self.remainder) ** np.arange(_TAPS.size) + (_TAPS == 0)) / 2
 
     def halves(self, values: Array) -> tuple[Array, Array]:
         """Return views of all that lies left and right of the axis, each running outwards."""
@@ -58,12 +61,9 @@ class Fold:
         """Return the mean of the halves in use, [row, sample], still with the remainder's blur."""
         folded = self._folded(values, samples, 0.5)
         if self.remainder and self._both < folded.shape[1]:
-            # A pixel with no partner is paired with the place that its partner would mirror.
-            lone = self.halves(np.arange(self.columns))[self._longer][self._both : folded.shape[1]]
-            first = max(0, lone.min() - 3)
-            offsets, weights = interpolation_taps(np.array([3 + 2 * self.remainder]), 7)
-            taps = np.bincount(np.append(offsets, 3), np.append(weights, 1) / 2, 7)
-            mean = correlate1d(values[:, first : lone.max() + 4], taps, output=np.float32, mode="nearest")
+            lone = self._lone[: folded.shape[1] - self._both]
+            first = max(0, min(lone[0], lone[-1]) - 3)
+            mean = correlate1d(values[:, first : first + lone.size + 6], self._taps, mode="nearest")
             folded[:, self._both :] = mean[:, lone - first]
         return folded
 
@@ -104,7 +104,7 @@ class Fold:
 
 
 def interpolation_taps(places: Array, width: int) -> tuple[Array, Array]:
-    """Return the columns and weights, each [tap, place], of six-point Lagrange interpolation."""
-    whole = np.floor(places).astype(int)
+    """Return the columns and weights, each [tap, place], of seven-point Lagrange interpolation."""
+    whole = np.rint(places).astype(int)
     weights = _LAGRANGE @ (places - whole) ** np.arange(_TAPS.size)[:, None]
     return np.clip(whole + _TAPS[:, None], 0, width - 1), weights.astype(np.float32)

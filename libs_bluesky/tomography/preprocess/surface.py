@@ -72,6 +72,7 @@ def find_cusps(seen: RowSums, settings: Settings) -> tuple[bool, bool] | None:
     is_large = (sizes > np.maximum(limit, 0.3 * sizes.max())) & (
         steepness > np.maximum(sizes, 0.03 * brightest / reach)
     )
+    is_large[1:-1] &= steepness[1:-1] >= np.maximum(np.abs(slopes[2:]), np.abs(slopes[:-2]))
     edges = set()
     for at in np.flatnonzero(is_large):
         way = 1 if cusps[at] > 0 else -1

@@ -81,7 +81,8 @@ def compare_halves(
     if share < 0.5:
         sigma = sigma * math.sqrt(1.3 * share + 1e-4)
     noise = np.square(sigma[lit])
-    may_differ = power > noise.sum() + LIKELY * math.sqrt(2 * noise @ noise)
+    # The noise is known to a tenth.
+    may_differ = power > 1.1 * noise.sum() + LIKELY * math.sqrt(2 * noise @ noise)
     if may_differ or overstates:
         sigma = np.hypot(sigma, _aliasing(fold, fine_mean, sigma))
         noise = np.square(sigma[lit])

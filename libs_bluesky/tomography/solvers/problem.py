@@ -205,7 +205,9 @@ def _tightened(prepared: Prepared, radius: int, height: int) -> tuple[int, int]:
         return radius, height
     for eighths in (6, 7):
         (across, rest), (along, more) = (divmod(size * eighths, 8) for size in (min(radius, full), height))
-        fits = across >= max(_TIGHT_MARGIN * survey.radius, _LARGE) and along >= _TIGHT_MARGIN * len(survey.rows)
+        fits = across >= max(_TIGHT_MARGIN * survey.radius, _LARGE) and along >= _TIGHT_MARGIN * len(
+            survey.rows
+        )
         if fits and not rest + more:
             return across, along
     return radius, height
