@@ -111,7 +111,7 @@ def stack():
     reconstructor.stack(shots)
     spent, unit = seconds(reconstructor.stack, 10 * shots), warm(pyabel, frame)
     print(
-        f"A stack of 100 wandering shots of 1024 x 1024, warm: {spent:.2f} s, or {spent / 100 / unit:.3f} for each shot."
+        f"A stack of 100 shots of 1024 x 1024, warm: {spent:.2f} s, or {spent / 100 / unit:.3f} for each shot."
     )
 
 
