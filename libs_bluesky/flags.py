@@ -56,6 +56,8 @@ FLAGS_BY_SOURCE = {
         "mcwhirter_failed": "The electron density is too low for local thermodynamic equilibrium (McWhirter).",
         "poor_line_fit": "A line does not have the fitted shape: suspect an unlisted blend or self-reversal.",
         "densities_disagree": "The Stark lines give different electron densities.",
+        "element_missing": "A listed element has no usable line, so the fractions leave it out; the note names it.",
+        "charge_mismatch": "The ions carry far more charge than the Stark density; check the calibration and the gate.",
         "windows_apart": "A window taken at another gain was left out of the Boltzmann plot.",
         "no_instrument_width": "The instrument width is unknown, so the electron density is an upper limit.",
     },

@@ -22,11 +22,12 @@ from ..errors import InputError
 from ..numerics.arrays import Array, Mask
 from . import thresholds as limits
 from .lines import BOLTZMANN, TYPICAL_TEMPERATURE, Line, ion_factor
-from .results import Density, LineFits, Reason, Temperature, common_shape, shaped
+from .results import Density, LineFits, Reason, Temperature, common_shape
 
 # Outliers are dropped only from a plot of at least so many lines, and no more than so many of them.
 _MANY, _MOST_DROPPED = 6, 3
 _SAHA_PASSES = 8
+_BY_SPECTRUM = ("area", "seen", "poor", "unresolved", "width", "width_sigma")
 
 
 def boltzmann_temperature(
@@ -70,12 +71,7 @@ def boltzmann_temperature(
             temperature, before = np.where(result.reason, temperature, result.value), temperature
             if np.abs(temperature / before - 1).max() < 3e-4:
                 break
-    by_line = {name: getattr(result, name).reshape(len(points.lines), *shape) for name in ("y", "y_sigma")}
-    names = ("value", "sigma", "sigma_atomic", "crooked", "intercept")
-    plain = dict(zip(names, shaped(shape, *(getattr(result, name) for name in names)), strict=True))
-    return replace(
-        result, reason=result.reason if shape else Reason(result.reason.item()), **by_line, **plain
-    )
+    return result if shape else result.of_spectrum(0)
 
 
 @dataclass(frozen=True)
@@ -99,30 +95,44 @@ class Points:
     seen: Mask
     poor: Mask
     unresolved: Mask
+    width: Array
+    width_sigma: Array
 
     @classmethod
     def of(cls, windows: Sequence[LineFits]) -> Self:
         count = int(np.prod(windows[0].area.shape[1:]))
+        used = [np.flatnonzero([line.energy is not None for line in window.lines]) for window in windows]
         lines = tuple(line for window in windows for line in window.lines if line.energy is not None)
-        area, covariance = np.empty((count, len(lines))), np.zeros((count, len(lines), len(lines)))
-        labels, marks, first = np.empty(len(lines), int), np.empty((3, count, len(lines)), bool), 0
-        for label, window in enumerate(windows):
-            used = np.flatnonzero([line.energy is not None for line in window.lines])
-            own = slice(first, first := first + len(used))
-            area[:, own], labels[own] = window.area[used].reshape(len(used), count).T, label
-            block = window.covariance[used[:, None], used].reshape(len(used), len(used), count)
-            covariance[:, own, own] = block.transpose(2, 0, 1)
-            for mark, values in zip(
-                marks, (window.seen, window.poor, window.unresolved & ~window.seen), strict=True
-            ):
-                mark[:, own] = values[used].reshape(len(used), count).T
+        labels = np.repeat(np.arange(len(windows)), [len(own) for own in used])
+        area, seen, poor, unresolved, *widths = (
+            np.vstack(
+                [
+                    np.broadcast_to(getattr(each, name), each.area.shape)[own].reshape(len(own), count)
+                    for each, own in zip(windows, used, strict=True)
+                ]
+            ).T
+            for name in _BY_SPECTRUM
+        )
+        covariance = np.zeros((count, len(lines), len(lines)))
+        for label, (window, own) in enumerate(zip(windows, used, strict=True)):
+            block = window.covariance[own[:, None], own].reshape(len(own) ** 2, count)
+            covariance[:, (labels == label) & (labels == label)[:, None]] = block.T
         energy, strength, accuracy = np.reshape(
             [(a.energy, a.strength, a.accuracy) for a in lines], (-1, 3)
         ).T
         places = np.array([lines.index(line) for line in lines])
         atomic = (places == places[:, None]) * np.outer(accuracy, accuracy)
         return cls(
-            lines, energy, labels, atomic, area / strength, covariance / np.outer(strength, strength), *marks
+            lines,
+            energy,
+            labels,
+            atomic,
+            area / strength,
+            covariance / np.outer(strength, strength),
+            seen,
+            poor,
+            unresolved & ~seen,
+            *widths,
         )
 
     @cached_property
@@ -135,8 +145,17 @@ class Points:
         return np.any(self.covariance < -0.5 * self.sigma[:, None] * self.sigma[..., None], axis=2)
 
     def of_spectra(self, which: Array) -> Self:
-        names = ("area", "covariance", "seen", "poor", "unresolved")
-        return replace(self, **{name: getattr(self, name)[which] for name in names})
+        return replace(self, **{name: getattr(self, name)[which] for name in (*_BY_SPECTRUM, "covariance")})
+
+    def of_lines(self, which: Array) -> Self:
+        return type(self)(
+            tuple(self.lines[place] for place in which),
+            self.energy[which],
+            self.window[which],
+            self.atomic[which[:, None], which],
+            covariance=self.covariance[:, which[:, None], which],
+            **{name: getattr(self, name)[:, which] for name in _BY_SPECTRUM},
+        )
 
 
 def _with_ions_moved(points: Points, density: Any, temperature: Array) -> Points:

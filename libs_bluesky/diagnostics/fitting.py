@@ -80,31 +80,37 @@ def fit_lines(
     >>> fits.width.round(2), fits.area.round()
     (array([2.]), array([314.]))
     """
-    for name, value in (("instrument width", instrument_width or 0), ("tolerance", tolerance)):
-        if not 0 <= value < math.inf:
-            raise InputError(f"The {name} must be zero or more, in nm, not {value}.")
     if self_absorption and np.ndim(spectra) != 1:
         raise InputError("`self_absorption=True` takes one spectrum at a time.")
-    data, unit = _prepared(wavelengths, spectra, sigma, response)
-    data, mean = _with_weighted_mean(data)
+    data, unit = prepared_spectra(wavelengths, spectra, sigma, response, instrument_width, tolerance)
+    data, mean = with_weighted_mean(data)
     chosen = covered(lines, mean.wavelengths) if np.isfinite(mean.variance).sum() >= MIN_PIXELS else []
-    fits, stated, stretches = _blank(chosen, len(data.values)), sigma is not None, list[Stretch]()
+    stated, parts = sigma is not None, []
     groups = overlapping_groups(np.array([line.wavelength for line in chosen]), np.full(len(chosen), MARGIN))
     for label in np.unique(groups) if chosen else ():
         group = [line for line, own in zip(chosen, groups, strict=True) if own == label]
-        local, near = (data, mean) if stated else _with_weighted_mean(_with_noise_near(data, group))
+        ends = group[0].wavelength - MARGIN, group[-1].wavelength + MARGIN
+        local, near = (data, mean) if stated else with_weighted_mean(with_noise_between(data, *ends))
         edges = detector_edges(near.wavelengths, near.values[0], near.variance[0])
-        models = select_models(Conditions(near, stated, instrument_width, tolerance, edges), group)
-        _fill(fits, models, local, stated)
-        stretches += [_summary(model, unit) for model in models]
-    fits = replace(
-        fits, area=fits.area * unit, covariance=fits.covariance * unit**2, stretches=tuple(stretches)
-    )
+        parts.append(
+            (select_models(Conditions(near, stated, instrument_width, tolerance, edges), group), local)
+        )
+    fits = fit_models(parts, len(data.values), unit)
     if self_absorption and fits.shows_levels:
         spectrum = np.where(np.isfinite(data.variance[0]), data.values[0] * unit, np.nan)
         noise = np.sqrt(data.variance[0]) * unit if stated else None
         fits = thick_spectrum(fits, data.wavelengths, spectrum, noise, instrument_width)
     return fits if np.ndim(spectra) == 2 else fits.of_spectrum(0)
+
+
+def fit_models(parts: Sequence[tuple[list[LineModel], Spectra]], count: int, unit: float) -> LineFits:
+    """Fit each list of models to its ``count`` spectra, whose values were divided by ``unit``."""
+    models = [model for each, _ in parts for model in each]
+    fits = _blank(sorted((a for model in models for a in model.lines), key=lambda a: a.wavelength), count)
+    for each, spectra in parts:
+        _fill(fits, each, spectra)
+    stretches = tuple(_summary(model, unit) for model in models)
+    return replace(fits, area=fits.area * unit, covariance=fits.covariance * unit**2, stretches=stretches)
 
 
 def fit_model(chosen: LineModel, spectra: Spectra, may_grow: bool = True) -> StretchFit:
@@ -124,6 +130,9 @@ def fit_model(chosen: LineModel, spectra: Spectra, may_grow: bool = True) -> Str
     sigma[-1] = max(math.sqrt(abs(chosen.fit.covariance()[0, -1, -1])), 0.02 * mean[-1])
     if chosen.stark.any():
         mean[-1], sigma[-1] = chosen.prior.mean[-1], chosen.prior.sigma[-1]
+    # A predicted area is held only so that lines which cannot be told apart keep finite errors.
+    brightest = np.ptp(part.values, axis=1).max() / (np.ptp(chosen.data.values) + 1e-300)
+    sigma[model.areas] = max(brightest, 1) * (chosen.prior.sigma + np.abs(mean))[model.areas]
     if model.humped is not None:
         sigma[-2] = widths[model.humped] ** 2
     if model.areas.stop == 1:
@@ -132,7 +141,12 @@ def fit_model(chosen: LineModel, spectra: Spectra, may_grow: bool = True) -> Str
     fit = fit_profiles(model, part.values, weights, Prior(mean, sigma, low, chosen.prior.high))
     found = StretchFit(chosen, model, binning, fit, weights)
 
-    if may_grow and chosen.stark.any() and len(x) < 0.75 * len(spectra.wavelengths):
+    if (
+        may_grow
+        and np.isnan(chosen.components[0].area)
+        and chosen.stark.any()
+        and len(x) < 0.75 * len(spectra.wavelengths)
+    ):
         plain = np.square(found.signal).sum(axis=1) > np.square(2 * limits.PLAIN)
         if (excess := (found.widths / widths)[plain][:, chosen.stark].max(initial=1)) > _CRAMPED:
             return fit_model(
@@ -141,13 +155,21 @@ def fit_model(chosen: LineModel, spectra: Spectra, may_grow: bool = True) -> Str
     return found
 
 
-def _prepared(
-    wavelengths: ArrayLike, spectra: ArrayLike, sigma: ArrayLike | None, response: Response | None
+def prepared_spectra(
+    wavelengths: ArrayLike,
+    spectra: ArrayLike,
+    sigma: ArrayLike | None,
+    response: Response | None,
+    instrument: float | None,
+    tolerance: float,
 ) -> tuple[Spectra, float]:
     """Return the spectra in order of wavelength and scaled to about 1, and that scale.
 
     Without ``sigma`` the variance is only relative.
     """
+    for name, value in (("instrument width", instrument or 0), ("tolerance", tolerance)):
+        if not 0 <= value < math.inf:
+            raise InputError(f"The {name} must be zero or more, in nm, not {value}.")
     x, values = np.asarray(wavelengths, float), np.asarray(spectra, float)
     if x.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(x) or not values.size:
         raise InputError(
@@ -174,9 +196,9 @@ def _prepared(
     return Spectra(x, values, noise), unit
 
 
-def _with_noise_near(data: Spectra, lines: Sequence[Line]) -> Spectra:
-    """Return the spectra with a first guess at each one's noise, from its roughness around ``lines``."""
-    ends = np.searchsorted(data.wavelengths, (lines[0].wavelength - MARGIN, lines[-1].wavelength + MARGIN))
+def with_noise_between(data: Spectra, low: float, high: float) -> Spectra:
+    """Return the spectra with a first guess at each one's noise, from its roughness between two wavelengths."""
+    ends = np.searchsorted(data.wavelengths, (low, high))
     # No further than it must, so that a crop around the lines gives the same result.
     more = max(_NOISE_PIXELS - (ends[1] - ends[0]), 0) // 2
     near, known = slice(max(ends[0] - more, 0), ends[1] + more), np.isfinite(data.variance)
@@ -188,7 +210,7 @@ def _with_noise_near(data: Spectra, lines: Sequence[Line]) -> Spectra:
     )
 
 
-def _with_weighted_mean(data: Spectra) -> tuple[Spectra, Spectra]:
+def with_weighted_mean(data: Spectra) -> tuple[Spectra, Spectra]:
     """Return the spectra and their mean, in which the brightest count most. Ends that those lack are cut off."""
     valid = np.isfinite(data.variance)
     weights = np.square(data.values.std(axis=1)) + 1e-30 * valid.any(axis=1)
@@ -212,14 +234,16 @@ def _blank(lines: Sequence[Line], count: int) -> LineFits:
     return LineFits(tuple(lines), area, covariance, width, width_sigma, center, poor, unresolved=unresolved)
 
 
-def _fill(fits: LineFits, models: list[LineModel], data: Spectra, stated: bool) -> None:
+def _fill(fits: LineFits, models: list[LineModel], data: Spectra) -> None:
     """Fit ``models`` to every spectrum, and write the results to ``fits``."""
     elements = len(data.values) * sum(each.fit.jacobian.size for each in models)
     batches = min(-(-elements // _BATCH), len(data.values))
     for some in (slice(start, None, batches) for start in range(batches)):
         batch = Spectra(data.wavelengths, data.values[some], data.variance[some])
         parts = [fit_model(each, batch) for each in models]
-        for part, (covariance, poor, shapeless) in zip(parts, errors_and_misfits(parts, stated), strict=True):
+        for part, (covariance, poor, shapeless) in zip(
+            parts, errors_and_misfits(parts, models[0].conditions.stated), strict=True
+        ):
             chosen, model, parameters = part.chosen, part.model, part.fit.parameters
             own, listed = (
                 np.array([fits.lines.index(line) for line in chosen.lines]),
@@ -260,7 +284,7 @@ def _shoulders_and_overlaps(chosen: LineModel) -> tuple[Array, Mask]:
     since the light can be shared out between them only by the shapes of the profiles.
     """
     count = len(chosen.lines)
-    lines, others = chosen.peaks.part(slice(count)), chosen.peaks.part(slice(count, None))
+    lines, others = chosen.peaks.part(slice(count)), chosen.peaks.part(slice(chosen.given, None))
     widths, areas, blends = lines.widths[:, None], lines.areas[:, None], chosen.model.blends[:count]
     distance = np.abs(others.centers - lines.centers[:, None])
     possible = (distance < limits.SHOULDER_REACH * widths) & ~chosen.stark[:count, None]
@@ -275,10 +299,10 @@ def _shoulders_and_overlaps(chosen: LineModel) -> tuple[Array, Mask]:
 
 def _areas(part: StretchFit, covariance: Array, shoulders: Array) -> tuple[Array, Array]:
     """Return the listed lines' areas with their shoulders, [spectrum, line], and their covariance."""
-    model, count = part.model, len(shoulders)
-    total = model.shares[:count] + shoulders @ model.shares[count:]
+    model, others = part.model, part.model.shares[part.chosen.given :]
+    total = model.shares[: len(shoulders)] + shoulders @ others
     amounts = np.maximum(part.fit.parameters[:, model.areas], 0)
-    error = limits.SHOULDER_ERROR * (amounts @ model.shares[count:].T)[:, None] * shoulders
+    error = limits.SHOULDER_ERROR * (amounts @ others.T)[:, None] * shoulders
     return amounts @ total.T, total @ covariance[:, model.areas, model.areas] @ total.T + error @ error.mT
 
 
@@ -294,6 +318,6 @@ def _summary(chosen: LineModel, unit: float) -> Stretch:
         float(chosen.fit.parameters[0, -1]),
         chosen.model.terms,
         chosen.peaks._replace(areas=areas * unit),
-        _shoulders_and_overlaps(chosen)[0] @ areas[count:] / (areas[:count] + 1e-300),
+        _shoulders_and_overlaps(chosen)[0] @ areas[chosen.given :] / (areas[:count] + 1e-300),
         bool(flat[[line.energy is not None for line in chosen.lines]].any()),
     )

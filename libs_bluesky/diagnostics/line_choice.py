@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from ..numerics.arrays import Array, Mask
 from .lines import BOLTZMANN, EV_NM, TYPICAL_DENSITY, TYPICAL_TEMPERATURE, Line, ion_factor
 from .search import MAX_LINES, within
-from .thresholds import LEAST_SPAN
+from .thresholds import LEAST_SPAN, ONE_LEVEL, UNRESOLVED
+
+DATA_RANGE = "The line data run from 200 to 1000 nm."
 
 _MOST_PER_STAGE = 12
 # Of the brightest line of the same stage, and of any.
@@ -62,20 +64,28 @@ class ElementLines:
         resolution = max(instrument_width or 3 * step, 2 * step, _NARROWEST)
         centers, energy, accuracy, charge = self._columns
         inside = within(centers - 2 * resolution, x) & within(centers + 2 * resolution, x)
-        brightness = self._brightness
+        brightness = self.brightness
         bright = inside & (brightness > _FAINTEST_OF_ALL * brightness[inside].max(initial=0))
+
+        def multiplet(place: int) -> Mask:
+            alike = (np.abs(energy - energy[place]) < ONE_LEVEL) & (charge == charge[place])
+            return alike & (np.abs(centers - centers[place]) < UNRESOLVED * resolution)
 
         chosen: list[int] = []
         for stage in sorted(self.charges):
             usable = bright & np.isfinite(energy) & (charge == stage)
             for place in np.flatnonzero(usable):
-                overlap = 1 / (1 + ((centers - centers[place]) / resolution) ** 4)
-                usable[place] = brightness @ overlap < (1 + _BLENDED) * brightness[place]
+                overlap = brightness / (1 + ((centers - centers[place]) / resolution) ** 4)
+                own = overlap[multiplet(place)]
+                # The brightest line of a multiplet stands for it, and its fine structure is no blend.
+                usable[place] = overlap.sum() < (1 + _BLENDED) * own.sum() and own.max() <= brightness[place]
             usable &= brightness > _FAINTEST * brightness[usable].max(initial=0)
             for better in (accuracy <= _WORST_GRADE, energy - EV_NM / centers > _GROUND):
                 if (usable & better).sum() >= 4 and np.ptp(energy[usable & better]) > 2 * LEAST_SPAN:
                     usable &= better
-            chosen += self._spread(usable)
+            chosen += [
+                int(part) for place in self._spread(usable) for part in np.flatnonzero(multiplet(place))
+            ]
 
         distance = np.abs(centers - centers[chosen, None]) / resolution
         share = (brightness / brightness[chosen, None] * ((distance > 0.5) & (distance < 4))).max(
@@ -83,7 +93,9 @@ class ElementLines:
         )
         share[chosen] = 0
         near = [
-            place for place in np.argsort(-share)[: MAX_LINES - len(chosen) - 2] if share[place] > _NEIGHBOUR
+            place
+            for place in np.argsort(-share)[: max(MAX_LINES - len(chosen) - 2, 0)]
+            if share[place] > _NEIGHBOUR
         ]
         lines = [*(self.lines[place] for place in chosen), *(Line(float(centers[place])) for place in near)]
         return tuple(sorted(set(lines), key=lambda line: line.wavelength))
@@ -91,7 +103,7 @@ class ElementLines:
     def _spread(self, usable: Mask) -> list[int]:
         """Take the brightest line of each band of upper energy, then the second brightest, and so on."""
         bands: dict[int, list[int]] = {}
-        for place in sorted(np.flatnonzero(usable), key=lambda place: -self._brightness[place]):
+        for place in sorted(np.flatnonzero(usable), key=lambda place: -self.brightness[place]):
             bands.setdefault(int(self._columns[1, place] / LEAST_SPAN), []).append(int(place))
         in_turn = (place for turn in zip_longest(*bands.values()) for place in turn if place is not None)
         return list(in_turn)[:_MOST_PER_STAGE]
@@ -101,8 +113,8 @@ class ElementLines:
         return np.array([(a.wavelength, a.energy, a.accuracy, a.charge) for a in self.lines], float).T
 
     @cached_property
-    def _brightness(self) -> Array:
-        """That of a line without atomic data is its observed intensity, on the scale of its stage's other lines."""
+    def brightness(self) -> Array:
+        """In a typical plasma. That of a line without atomic data is its observed intensity, scaled to the others."""
         _, energy, _, charge = self._columns
         total = energy + [line.charge * (line.ionization_energy or 0) for line in self.lines]
         brightness = np.exp(-total / (BOLTZMANN * TYPICAL_TEMPERATURE)) * [
@@ -124,6 +136,6 @@ def chosen_lines(name: str, lines: Sequence[Line]) -> str:
         for charge, stage in enumerate(("I", "II"))
         if (listed := ", ".join(f"{a.wavelength:.3f}" for a in lines if a.energy and a.charge == charge))
     ]
-    return (
-        f"Lines chosen: {'; '.join(stages)}." if stages else f"No strong, isolated line of {name} is covered."
-    )
+    if stages:
+        return f"Lines chosen: {'; '.join(stages)}."
+    return f"No strong, isolated line of {name} is covered. {DATA_RANGE}"

@@ -58,6 +58,8 @@ class Line:
     charge, ionization_energy
         0 for an atom's line and 1 for its ion's, and the atom's ionisation energy in eV. An ion's line needs it
         to share a Saha-Boltzmann plot with the atom's; its ``energy`` counts from the ion's ground state.
+    element
+        Its symbol, where the lines of several elements are fitted together.
     """
 
     wavelength: float
@@ -70,6 +72,7 @@ class Line:
     stark_accuracy: float = 0.3
     charge: int = 0
     ionization_energy: float | None = None
+    element: str | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high, unit) in _RANGES.items():
@@ -92,19 +95,25 @@ class Line:
             )
 
     @property
+    def species(self) -> str:
+        """Such as "Cu II", or empty if the element is not stated."""
+        return f"{self.element} {'I' * (self.charge + 1)}" if self.element else ""
+
+    @property
     def strength(self) -> float:
         """gA in 1/s, or NaN."""
         return math.nan if self.probability is None or self.weight is None else self.probability * self.weight
 
 
-def ion_factor(temperature: Array | float, density: Array | float) -> Array:
+def ion_factor(temperature: Array | float, density: Array | float, charge: int = 1) -> Array:
     """Return how much more a level of the ion holds than one of the atom with the same weight and total energy.
 
     By Saha's equation it is ``2 (2 pi m k T / h^2)^1.5 / n_e * exp(lowering / kT)``, for T in K and n_e in cm^-3.
     The electrons' screening lowers the ionisation energy by ``e^2 / (4 pi epsilon_0 Debye length)``, which is
-    0.066 eV in the typical plasma. That holds while it is small beside kT: up to about 1e19 cm^-3.
+    0.066 eV in the typical plasma. That holds while it is small beside kT: up to about 1e19 cm^-3. For the
+    second ionisation, ``charge`` is 2 and the lowering is twice as large.
     """
-    lowering = 0.066 * np.sqrt(density / TYPICAL_DENSITY * TYPICAL_TEMPERATURE / temperature)
+    lowering = 0.066 * charge * np.sqrt(density / TYPICAL_DENSITY * TYPICAL_TEMPERATURE / temperature)
     return 4.8294e15 * temperature**1.5 / density * np.exp(lowering / (BOLTZMANN * temperature))
 
 

@@ -195,6 +195,13 @@ class Temperature:
     y_sigma: Array
     intercept: Any
 
+    def of_spectrum(self, index: int) -> Self:
+        """Return the plot of the spectrum at ``index``, from 0, among several."""
+        names = ("value", "sigma", "sigma_atomic", "crooked", "intercept")
+        numbers = {name: getattr(self, name)[index].item() for name in names}
+        reason = Reason(int(self.reason[index]))
+        return replace(self, reason=reason, y=self.y[:, index], y_sigma=self.y_sigma[:, index], **numbers)
+
 
 @dataclass(frozen=True, eq=False)
 class Density:

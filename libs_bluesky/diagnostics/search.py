@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
@@ -57,14 +57,17 @@ def pixel_width(wavelengths: Array) -> float:
     return float(np.sort(np.diff(wavelengths))[(len(wavelengths) - 1) // 2])
 
 
+def channels(wavelengths: Array) -> list[slice]:
+    """Return the pixels of each window in sorted ``wavelengths``."""
+    steps = np.diff(wavelengths)
+    cuts = np.flatnonzero(steps > max(_GAP, 10 * np.median(steps))) + 1 if steps.max(initial=0) > _GAP else []
+    return [slice(*ends) for ends in pairwise([0, *cuts, len(wavelengths)])]
+
+
 def within(centers: Array, wavelengths: Array) -> Mask:
     """Return which ``centers`` the sorted ``wavelengths`` cover."""
-    inside, steps = (wavelengths[0] < centers) & (centers < wavelengths[-1]), np.diff(wavelengths)
-    if steps.max() > _GAP:
-        inside[inside] = steps[np.searchsorted(wavelengths, centers[inside]) - 1] <= max(
-            _GAP, 10 * np.median(steps)
-        )
-    return inside
+    ends = [wavelengths[each][[0, -1]] for each in channels(wavelengths)]
+    return np.any([(low < centers) & (centers < high) for low, high in ends], axis=0)
 
 
 def covered(lines: Sequence[Line], wavelengths: Array) -> list[Line]:

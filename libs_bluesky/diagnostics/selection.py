@@ -89,6 +89,7 @@ class Component(NamedTuple):
     """A line of a model, with first guesses of its centre and full width. ``line`` is None if it is unlisted.
 
     Components with one ``blend`` share their width and shift, and those with one ``multiplet`` share their area.
+    Where a plasma's composition predicts the ``area``, that steadies the fit.
     """
 
     center: float
@@ -96,13 +97,15 @@ class Component(NamedTuple):
     blend: int
     multiplet: int
     line: Line | None = None
+    area: float = np.nan
 
 
 @dataclass(frozen=True)
 class LineModel:
     """A model of one stretch, and its fit to the mean spectrum ``data``.
 
-    ``height`` is that of the tallest listed line. The listed ``lines`` are the first ``components``.
+    ``height`` is that of the tallest listed line. The listed ``lines`` are the first ``components``. Up to
+    the ``given`` number, more follow that are always fitted but not reported.
     """
 
     conditions: Conditions
@@ -110,6 +113,7 @@ class LineModel:
     data: Spectra
     height: float
     lines: tuple[Line, ...]
+    given: int
     components: tuple[Component, ...]
     model: Model
     prior: Prior
@@ -315,34 +319,49 @@ def select_model(
     pixels = _stretch(
         conditions, centers, reach * widths * [_BROAD_REACH if is_broad(a) else _REACH for a in lines]
     )
-    data, height = _with_model_error(conditions.mean.part(pixels), conditions.stated, centers)
     # A line whose Stark width is wanted has a width of its own.
     blends, shared = -1 - np.arange(len(lines)), np.array([not _gives_density(line) for line in lines])
     if shared.any():
         blends[shared] = overlapping_groups(centers[shared], limits.BLENDED / 2 * widths[shared])
     multiplets = one_multiplet(lines, limits.UNRESOLVED * widths).argmax(axis=1)
     listed = list(map(Component, centers, widths, blends.tolist(), multiplets, lines))
+    return grow_model(conditions, pixels, listed)
+
+
+def grow_model(
+    conditions: Conditions,
+    pixels: slice,
+    listed: Sequence[Component],
+    minor: Sequence[Component] = (),
+    turns: int = _ADDITIONS,
+) -> LineModel:
+    """Return the best model of these ``pixels`` that holds the ``listed`` lines, and the ``minor`` ones beside them."""
+    lines, given = tuple(each.line for each in listed if each.line), len(listed) + len(minor)
+    data, height = with_model_error(
+        conditions.mean.part(pixels), conditions.stated, np.array([each.center for each in listed])
+    )
 
     def fitted(others: Sequence[Component], terms: int) -> LineModel:
-        components = (*_narrowed(listed, others, _narrowest(conditions, data)), *others)
+        components = (*_narrowed(listed, others, _narrowest(conditions, data)), *minor, *others)
         model, prior = _model_and_prior(conditions, data.wavelengths, components, terms)
         fit = fit_profiles(model, data.values, data.variance**-0.5, prior, slight=_ROUGHLY)
-        return LineModel(conditions, pixels, data, height, tuple(lines), components, model, prior, fit)
+        return LineModel(conditions, pixels, data, height, lines, given, components, model, prior, fit)
 
     def pruned(found: LineModel) -> LineModel:
         others = _others(found)
         kept = [
             each
-            for place, each in enumerate(others, len(lines))
+            for place, each in enumerate(others, given)
             if found.misfit.loss(place, found.peaks.areas[place])
             > found.misfit.penalty * (1 if each.line else 3)
         ]
         return found if len(kept) == len(others) else fitted(kept, found.model.terms)
 
     # Over a broad line's stretch a continuum curves by some per cent of itself, which matters if the line is fainter.
-    best = fitted((), terms=3 if any(map(is_broad, lines)) and height < np.median(data.values) else 2)
+    is_faint = any(map(is_broad, lines)) and height < np.median(data.values)
+    best = fitted((), terms=3 if is_faint or np.isfinite(listed[0].area) else 2)
     # No further line can help where a hump of the continuum has been taken for the listed one.
-    for turn in range(0 if best.is_hump else _ADDITIONS):
+    for turn in range(0 if best.is_hump else turns):
         trials = [best, *(pruned(fitted(*proposal)) for proposal in _proposals(best, usual=turn < 2))]
         if len(trials) == 1:
             break
@@ -413,7 +432,7 @@ def _others(found: LineModel) -> list[Component]:
     return [
         each if each.line else each._replace(center=center, width=width)
         for each, center, width, _ in zip(found.components, *found.peaks, strict=True)
-    ][len(found.lines) :]
+    ][found.given :]
 
 
 def _narrowed(
@@ -434,7 +453,7 @@ def _stretch(conditions: Conditions, centers: Array, reaches: Array) -> slice:
     return slice(max(min(first, last - MIN_PIXELS), 0), min(max(last, first + MIN_PIXELS), len(x)))
 
 
-def _with_model_error(data: Spectra, stated: bool, centers: Array) -> tuple[Spectra, float]:
+def with_model_error(data: Spectra, stated: bool, centers: Array) -> tuple[Spectra, float]:
     """Return one spectrum with the model's error in its variance, and its greatest height at ``centers``.
 
     A variance that was not stated is made to rise at the peaks, as shot noise does.
@@ -457,9 +476,11 @@ def _model_and_prior(
     centers, widths, blends, multiplets = np.array([each[:4] for each in components]).T
     lines, step = [each.line for each in components], pixel_width(x)
     _, firsts, blends = np.unique(blends, return_index=True, return_inverse=True)
-    shares = (multiplets[:, None] == np.unique(multiplets)) * np.nan_to_num(
-        [[line.strength if line else 1.0] for line in lines], nan=1
-    )
+    expected = np.array([each.area for each in components])
+    strengths = np.nan_to_num([line.strength if line else 1.0 for line in lines], nan=1)
+    shares = (multiplets[:, None] == np.unique(multiplets)) * np.where(expected > 0, expected, strengths)[
+        :, None
+    ]
     humped = next((place for place, line in enumerate(lines) if line and has_dip(line)), None)
     model = Model(x, centers, shares / shares.sum(axis=0), blends, 0.0, terms, humped)
     broad = np.array([bool(line and is_broad(line)) for line in lines])[firsts]
@@ -468,13 +489,20 @@ def _model_and_prior(
     # Each row is a parameter's first guess, its expected error, and its two bounds.
     table = np.tile([0.0, np.inf, -np.inf, np.inf], (model.size, 1))
     table[model.areas, 2] = 0
+    predicted = np.nan_to_num(expected) @ (shares > 0)
+    table[model.areas, 0] = predicted
+    table[model.areas, 1] = np.where(predicted > 0, limits.PREDICTION_ERROR * predicted, np.inf)
+    # Among many predicted lines the widths and places are held more tightly, or the lines would trade their light.
+    slack = np.where(expected > 0, 0.4, 1)[firsts] * widths
     if conditions.instrument is None and not any(map(_gives_density, lines)):
         table[-1] = widths.min() * np.array([0.7, 0.3, 0.3, 2.1])
     else:
         # A broad line is never quite a Voigt profile, and would bend the Gaussian to its own shape.
         # Where no Stark width rests on it, it is twice as free.
         error = (
-            1e-5 if broad.any() else limits.INSTRUMENT_ERROR * (1 if any(map(_gives_density, lines)) else 2)
+            1e-5
+            if broad.any() and not predicted.any()
+            else limits.INSTRUMENT_ERROR * (1 if any(map(_gives_density, lines)) else 2)
         )
         table[-1] = max(conditions.instrument or 0.0, 0.01 * step) * np.array([1, error, 0.5, 3])
     gaussian, span = table[-1, 0], x[-1] - x[0]
@@ -484,12 +512,12 @@ def _model_and_prior(
     # Noise may take a width below zero, and a bound at zero would bias the areas.
     least = np.full(len(widths), -0.2 * table[-1, 2] if gaussian > step else step / 2)
     most = np.maximum(most, 2 * gaussian + step)
-    table[model.widths] = np.column_stack([lorentzian_width(widths, gaussian), 2 * widths, least, most])
+    table[model.widths] = np.column_stack([lorentzian_width(widths, gaussian), 2 * slack, least, most])
     play = np.where(broad, conditions.tolerance + limits.STARK_SHIFT * widths, 0.7 * widths)
     middle = -conditions.offset * broad
     # Two isotopes' lines start on either side of the one peak that they make.
     start = broad * _NARROWER * (centers[firsts] - np.bincount(blends, centers) / np.bincount(blends))
-    table[model.shifts] = np.column_stack([start, 0.25 * widths, middle - play, middle + play])
+    table[model.shifts] = np.column_stack([start, 0.25 * slack, middle - play, middle + play])
     if humped is not None:
         square = widths[blends[humped]] ** 2
         table[-2] = 0.04 * square, 0.1 * square, 1e-5 * square, span**2

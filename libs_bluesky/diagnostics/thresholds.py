@@ -132,6 +132,29 @@ DUE = 10.0
 MISSING = 0.25
 """A line predicted at `DUE` sigmas is absent below this share of that. If this share are absent, there is no plot."""
 
+# --- Empirical: "alloys"
+
+PREDICTION_ERROR = 2.0
+"""The relative error of a line's area as it is predicted from a first, linear fit of each stage's whole spectrum."""
+
+ELEMENT_AREA_ERROR = 0.015
+"""The least relative error of a line's area where many lines and their wings are fitted together."""
+
+BROAD_AREA_ERROR = 0.15
+"""The same for each nm of a line's typical Stark width, since a broad line is hard to tell from the continuum."""
+
+SAHA_ERROR = 0.05
+"""How far each element's ratio of ions to atoms may depart from Saha's equation, as a share."""
+
+THICK_ERROR = 0.3
+"""The relative error of a line's correction for self-absorption."""
+
+VAGUEST_DENSITY = 0.5
+"""An element's density or fraction with a greater relative error is not reported."""
+
+CHARGE_AGREEMENT = 3.0
+"""The ions' charge may exceed the Stark density by this factor. An error of 30 % in that density makes 1.7."""
+
 # --- Empirical: "live"
 
 WEIGHED_GRADE = 0.15

@@ -1,7 +1,7 @@
 """What fitted lines give together, and what makes that doubtful."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..flags import in_order
 from .boltzmann import boltzmann_temperature
+from .composition import Composition, find_composition
+from .elements import Element, fit_elements
 from .fitting import fit_lines
+from .line_choice import DATA_RANGE
 from .lines import Line
 from .response import Response
 from .results import Density, LineFits, Reason, Temperature
 from .stark import mcwhirter_density, stark_density
 from .thick.ratios import looks_thick
-from .thresholds import FLAGGED_SHARE
+from .thresholds import CHARGE_AGREEMENT, FLAGGED_SHARE, LEAST_DEPTH
 
 LINE_OF_SIGHT = "These are averages along the line of sight, weighted by the light of each line."
 
@@ -34,6 +37,8 @@ class SpectrumDiagnosis:
         Names of what makes them doubtful; ``libs_bluesky.flags.describe_flag`` explains each.
     notes
         Sentences that say what is missing, and why.
+    composition
+        With ``elements``: their ``atomic_fraction`` and ``mass_fraction``, in the order of its ``symbols``.
     """
 
     fits: LineFits
@@ -41,6 +46,7 @@ class SpectrumDiagnosis:
     density: Density
     flags: tuple[str, ...]
     notes: tuple[str, ...]
+    composition: Composition | None = None
 
 
 def diagnose_spectrum(
@@ -50,6 +56,8 @@ def diagnose_spectrum(
     *,
     self_absorption: bool = False,
     electron_density: float | None = None,
+    elements: Sequence[Element] = (),
+    gas: Sequence[Element] = (),
     **options: Any,
 ) -> SpectrumDiagnosis:
     """Return the temperature and electron density of one spectrum, with every doubt about them.
@@ -64,6 +72,9 @@ def diagnose_spectrum(
         Fit the former as a uniform slab's. If that cannot be done, they are flagged as ``taken_as_thin``.
     electron_density
         cm^-3, for a Saha-Boltzmann plot. None: the spectrum's own.
+    elements, gas
+        The sample's elements and any others that emit, from ``libs_bluesky.formats.element_lines.element``. Their
+        lines are fitted together and give the composition. Of ``lines``, only those with a Stark width are then used.
     **options
         ``sigma``, ``instrument_width``, ``response`` and ``tolerance``, as for `fit_lines`.
 
@@ -84,6 +95,18 @@ def diagnose_spectrum(
         raise InputError(f"Give one spectrum, [pixel]; these counts have shape {np.shape(counts)}.")
     if electron_density is not None and not 1e10 <= electron_density <= 1e22:
         raise InputError(f"`electron_density=` must be 1e10 to 1e22, in cm^-3, not {electron_density:g}.")
+    instrument_known, response = options.get("instrument_width") is not None, options.get("response")
+    if elements:
+        fits = fit_elements(wavelengths, counts, [*elements, *gas], stark_lines(lines), **options)
+        used = density = stark_density(fits)
+        if electron_density is not None:
+            used = replace(density, value=electron_density, sigma=0.0, sigma_atomic=0.0)
+        found = find_composition([fits], elements, gas, used, self_absorption=self_absorption)
+        temperature, light = found.temperature.of_spectrum(0), line_light([fits])
+        flags = plasma_flags(temperature, density, light, instrument_known)
+        flags += composition_flags(found, used, light, self_absorption)
+        notes = remarks(temperature, density, response, [], []) + composition_remarks(found, used)
+        return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
     fit = partial(fit_lines, wavelengths, counts, lines, **options)
     fits, refusal = None, ""
     if self_absorption:
@@ -98,11 +121,16 @@ def diagnose_spectrum(
     )
     flags = [
         *window_flags(fits, refusal),
-        *plasma_flags(temperature, density, line_light([fits]), options.get("instrument_width") is not None),
+        *plasma_flags(temperature, density, line_light([fits]), instrument_known),
     ]
-    beyond = beyond_response(lines, np.asarray(wavelengths, float), options.get("response"))
-    notes = remarks(temperature, density, options.get("response"), beyond, [refusal])
+    beyond = beyond_response(lines, np.asarray(wavelengths, float), response)
+    notes = remarks(temperature, density, response, beyond, [refusal])
     return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes))
+
+
+def stark_lines(lines: Sequence[Line]) -> list[Line]:
+    """Return the lines that have a Stark width, without their other atomic data."""
+    return [replace(a, probability=None, weight=None, energy=None) for a in lines if a.stark_width]
 
 
 def line_light(windows: Sequence[LineFits]) -> Any:
@@ -142,6 +170,41 @@ def plasma_flags(temperature: Temperature, density: Density, light: Any, instrum
         "no_instrument_width": density.line is not None and not instrument_known,
     }
     return [name for name, is_raised in raised.items() if is_raised]
+
+
+def composition_flags(found: Composition, density: Density, light: Any, self_absorption: bool) -> list[str]:
+    temperature = found.temperature.value
+    raised = {
+        "element_missing": bool(found.missing) and np.isfinite(temperature).any(),
+        "self_absorbed": not self_absorption and _widely(light, found.thick, temperature),
+        "charge_mismatch": _widely(light, found.charge > CHARGE_AGREEMENT * density.value, temperature),
+    }
+    return [name for name, is_raised in raised.items() if is_raised]
+
+
+def composition_remarks(found: Composition, density: Density) -> list[str]:
+    """Return sentences on the elements and stages that were not seen, and on the checks."""
+    known, sentences = np.isfinite(found.temperature.value), []
+    if not known.any():
+        return ["There is no composition without a temperature."]
+    if found.missing:
+        sentences.append(
+            f"No usable line of {', '.join(found.missing)} was found. That is no measurement of zero: the fractions "
+            f"are shares of the other elements only. {DATA_RANGE}"
+        )
+    unseen = found.from_saha[..., known].all(axis=2)
+    if unseen.any():
+        names = (f"{found.symbols[place]} {'I' * (stage + 1)}" for place, stage in np.argwhere(unseen.T))
+        sentences.append(f"Saha's equation gives the stages with no visible line: {', '.join(names)}.")
+    if not np.isfinite(density.value).any():
+        sentences.append(
+            "Saha's equation needs the electron density, so that was fitted from the ions' lines."
+        )
+    if (depth := found.optical_depth.max(initial=0)) > LEAST_DEPTH:
+        sentences.append(f"Lines were corrected for self-absorption, up to an optical depth of {depth:.2g}.")
+    if np.isfinite(ratio := found.charge / density.value).any():
+        sentences.append(f"The ions of these elements supply {np.nanmedian(ratio):.0%} of the Stark density.")
+    return sentences
 
 
 def beyond_response(lines: Sequence[Line], wavelengths: Any, response: Response | None) -> list[Line]:

@@ -15,9 +15,12 @@ from ..diagnostics import (
     Temperature,
     fit_lines,
 )
+from ..diagnostics.composition import PHOTONS_PER_JOULE_NM, Composition, find_composition
+from ..diagnostics.elements import fit_elements
 from ..diagnostics.line_choice import chosen_lines
 from ..diagnostics.radial import (
     noise_correlation,
+    pooled_temperature,
     radial_density,
     radial_temperature,
     smoothed_sigma,
@@ -27,20 +30,25 @@ from ..diagnostics.search import MAX_LINES
 from ..diagnostics.thick.correction import thick_frame
 from ..diagnostics.verdict import (
     beyond_response,
+    composition_flags,
+    composition_remarks,
     fails_mcwhirter,
     line_light,
     plasma_flags,
     remarks,
+    stark_lines,
     window_flags,
 )
 from ..errors import InputError
 from ..flags import in_order, merge_flags
+from ..formats.element_lines import element
 from ..results.plasma import PLASMA_FIELDS
 from ..results.run import is_stack
 from ..results.same_setting import Setting, same
 from ..tomography import Reconstructor
 from ..tomography.preprocess.frame import checked_frame
 from ..tomography.preprocess.prepare import prepare
+from .calibrated import PER_ENERGY
 from .camera import Document
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
@@ -58,13 +66,17 @@ class Diagnostics:
         self._lines = settings.spectral_lines()
         self._chosen: dict[tuple[Any, ...], tuple[Line, ...]] = {}
         self._sets = WindowSets()
-        slots = 2 * MAX_LINES if settings.chooses_lines else min(len(self._lines), 2 * MAX_LINES)
+        slots = (
+            2 * MAX_LINES
+            if settings.chooses_lines or settings.elements
+            else min(len(self._lines), 2 * MAX_LINES)
+        )
         # A long list's lines get their places as they turn up.
         listed = (
             sorted(set(self._lines), key=lambda line: line.wavelength) if slots == len(self._lines) else []
         )
         self._places = {line: place for place, line in enumerate(listed)}
-        self.fields = _fields(layout, slots, settings.self_absorption)
+        self.fields = _fields(layout, slots, settings)
 
     def __call__(
         self, derived: Document, shot: Shot, reconstructor: Reconstructor, scale: float
@@ -79,18 +91,25 @@ class Diagnostics:
         window, own_flags = self._fit(derived, shot, reconstructor, scale)
         number, windows = self._sets.add(window)
         thermal = [w for w in windows if any(line.energy for line in w.fits.lines)] or [window]
-        # Emissivity allows for the gate and the aperture, but not for the gain.
-        alike = [w for w in thermal if same("gain", w.setting.gain, thermal[0].setting.gain)]
+        # Emissivity allows for the gate and the aperture. Only a calibration allows for the gain.
+        alike = [
+            w
+            for w in thermal
+            if self._layout.absolute or same("gain", w.setting.gain, thermal[0].setting.gain)
+        ]
         broadened = [w for w in windows if any(line.stark_width for line in w.fits.lines)] or [window]
 
         correlation = max((w.correlation for w in windows), key=len) if self._settings.pool_radii else None
         density = radial_density([w.fits for w in broadened], correlation)
-        temperature = radial_temperature(
-            [w.fits for w in alike], density, correlation, max(w.spread for w in alike)
-        )
-        light = line_light([w.fits for w in windows])
-
-        flags = plasma_flags(temperature, density, light, all(w.instrument_known for w in broadened))
+        light, spread = line_light([w.fits for w in windows]), max(w.spread for w in alike)
+        if self._settings.elements:
+            found = self._composition([w.fits for w in alike], density, spread, derived, shot)
+            temperature = pooled_temperature(found.temperature, correlation)
+            flags = composition_flags(found, density, light, self._settings.self_absorption)
+        else:
+            found, flags = None, []
+            temperature = radial_temperature([w.fits for w in alike], density, correlation, spread)
+        flags += plasma_flags(temperature, density, light, all(w.instrument_known for w in broadened))
         if len(alike) < len(thermal):
             flags.append("windows_apart")
         values = {
@@ -113,9 +132,18 @@ class Diagnostics:
             "boltzmann_crooked": temperature.crooked,
             "mcwhirter_failed": fails_mcwhirter(temperature, density),
             "response_applied": self._settings.response is not None,
-            "diagnostics_note": self._note(temperature, density, windows),
-            **self._by_line(windows, temperature),
+            "diagnostics_note": self._note(temperature, density, windows, found),
+            **self._by_line(windows, temperature, found),
         }
+        if found is not None:
+            estimates = {
+                "atom_density": found.atoms,
+                "ion_density": found.ions,
+                "atomic_fraction": found.atomic_fraction,
+            }
+            for name, estimate in estimates.items():
+                values |= zip((name, f"{name}_sigma", f"{name}_sigma_atomic"), estimate, strict=True)
+            values["atom_density_from_saha"], values["ion_density_from_saha"] = found.from_saha
         if window.fits.optical_depth is not None:
             values["assumptions"] = json.dumps(
                 json.loads(derived["assumptions"]) | {"absorption": "modelled"}
@@ -133,19 +161,21 @@ class Diagnostics:
             # What the solve fills in for clipped pixels is too low, and would widen the line.
             sigma[shot.saturated.any(axis=1)] = np.nan
         lines = self._lines_in(wavelengths, width)
-        fits = fit_lines(
-            wavelengths,
-            derived["emissivity"],
-            lines,
-            sigma=sigma,
-            instrument_width=width,
-            response=settings.response,
-            tolerance=settings.wavelength_tolerance,
-        )
+        options: dict[str, Any] = {
+            "sigma": sigma,
+            "instrument_width": width,
+            "response": settings.response,
+            "tolerance": settings.wavelength_tolerance,
+        }
+        if settings.elements:
+            elements = list(map(element, settings.elements + settings.gas))
+            fits = fit_elements(wavelengths, derived["emissivity"], elements, stark_lines(lines), **options)
+        else:
+            fits = fit_lines(wavelengths, derived["emissivity"], lines, **options)
         if settings.pool_radii:
             fits = with_core_threshold(fits)
         refusal = ""
-        if settings.self_absorption and fits.shows_levels:
+        if settings.self_absorption and fits.shows_levels and not settings.elements:
             try:
                 fits = self._as_thick(fits, wavelengths, width, shot, reconstructor, scale)
             except InputError as error:
@@ -153,18 +183,43 @@ class Diagnostics:
         # Only radii with a line need it, and they start at the axis.
         reach = np.flatnonzero(fits.seen.any(axis=0)).max(initial=0) + 1
         correlation = noise_correlation(derived["emissivity"][:, :reach], sigma[:, :reach])
-        flags = window_flags(fits, refusal, correlation)
+        # Among several elements' many lines some always fit poorly, and the composition allows for that.
+        flags = [] if settings.elements else window_flags(fits, refusal, correlation)
+        pulses = derived.get("shots", 1) * max(shot.exposure.accumulations, 1)
         return Window(
             fits,
             Setting.of(derived, self._layout.motors),
             correlation,
             width is not None,
-            beyond_response(lines, wavelengths, settings.response),
+            beyond_response(
+                stark_lines(lines) if settings.elements else lines, wavelengths, settings.response
+            ),
             merge_flags([derived["flags"], *flags]),
             refusal,
             derived["stack_number"] if is_stack(derived) else 0,
-            np.fmax(settings.shot_spread, derived.get("flicker", 0)) / math.sqrt(derived.get("shots", 1)),
+            np.fmax(
+                settings.shot_spread / math.sqrt(pulses),
+                derived.get("flicker", 0) / math.sqrt(derived.get("shots", 1)),
+            ),
         ), flags
+
+    def _composition(
+        self, windows: Sequence[LineFits], density: Density, spread: float, derived: Document, shot: Shot
+    ) -> Composition:
+        settings, made = self._settings, shot.calibration
+        # An area times the response is in W / m^3 / sr. The photons in that are the same at any wavelength.
+        photons = float(PER_ENERGY(500.0)) * 500 * PHOTONS_PER_JOULE_NM
+        return find_composition(
+            windows,
+            list(map(element, settings.elements)),
+            list(map(element, settings.gas)),
+            density,
+            shot_spread=spread,
+            radial_step=derived["r"][1],
+            photons=photons if self._layout.absolute else None,
+            scale_error=made.response_error or 0.0 if made else 0.0,
+            self_absorption=settings.self_absorption,
+        )
 
     def _lines_in(self, wavelengths: Any, width: float | None) -> tuple[Line, ...]:
         if not self._settings.chooses_lines:
@@ -191,7 +246,9 @@ class Diagnostics:
         scales = scale / (np.ones(len(wavelengths)) if response is None else response(wavelengths))
         return thick_frame(fits, wavelengths, prepared, reconstructor, scales, width)
 
-    def _by_line(self, windows: Sequence[Window], plot: Temperature) -> dict[str, Any]:
+    def _by_line(
+        self, windows: Sequence[Window], plot: Temperature, found: Composition | None
+    ) -> dict[str, Any]:
         values = {name: field.blank() for name, field in self.fields.items() if "line" in dict(field.dims)}
 
         def fill(lines: Sequence[Line], **arrays: Any) -> None:
@@ -203,9 +260,14 @@ class Diagnostics:
                 known = (places >= 0) & np.isfinite(array).any(axis=tuple(range(1, array.ndim)))
                 values[name][places[known]] = array[known]
 
+        if found is not None:
+            # There may be more lines than places, and those that are seen come first.
+            fill(plot.lines, optical_depth=found.optical_depth)
         for fits in (window.fits for window in windows):
             sigma = np.where(np.isfinite(fits.area), fits.area_sigma, np.nan)
-            fill(fits.lines, line_emissivity=fits.area, line_emissivity_sigma=sigma)
+            # The fits count photons, and a calibrated emissivity counts energy.
+            unit = PER_ENERGY([a.wavelength for a in fits.lines])[:, None] if self._layout.absolute else 1
+            fill(fits.lines, line_emissivity=fits.area * unit, line_emissivity_sigma=sigma * unit)
             if fits.optical_depth is not None:
                 fill(
                     fits.lines, optical_depth=fits.optical_depth, optical_depth_sigma=fits.optical_depth_sigma
@@ -215,12 +277,21 @@ class Diagnostics:
         fill(plot.lines, boltzmann_y=plot.y, boltzmann_y_sigma=plot.y_sigma, line_energy=plot.energy)
         return values
 
-    def _note(self, temperature: Temperature, density: Density, windows: Sequence[Window]) -> str:
+    def _note(
+        self, temperature: Temperature, density: Density, windows: Sequence[Window], found: Composition | None
+    ) -> str:
         beyond = [line for window in windows for line in window.beyond_response]
         sentences = remarks(
             temperature, density, self._settings.response, beyond, [w.refusal for w in windows]
         )
-        if self._settings.chooses_lines:
+        if found is not None:
+            sentences += composition_remarks(found, density)
+            if not self._layout.absolute:
+                sentences.append(
+                    "There are no densities of atoms and ions, since the spectra are not on an absolute scale. "
+                    "That takes a `calibration=` from a standard lamp, and a known gate width."
+                )
+        elif self._settings.chooses_lines:
             sentences.append(
                 chosen_lines(str(self._settings.lines), [a for w in windows for a in w.fits.lines])
             )
@@ -234,12 +305,14 @@ class _Shared(Field):
         return super().data_key() | {"shared_by": WINDOW_SET}
 
 
-def _fields(layout: Layout, slots: int, thick: bool) -> dict[str, Field]:
-    sizes = dict([layout.r], line=slots)
+def _fields(layout: Layout, slots: int, settings: Settings) -> dict[str, Field]:
+    sizes = dict([layout.r], line=slots, element=len(settings.elements + settings.gas))
+    thick = settings.self_absorption or settings.elements
     return {
         name: (Field if name == WINDOW_SET else _Shared)(
             field.dtype, layout.units(field.units), tuple((d, sizes[d]) for d in field.dims.split())
         )
         for name, field in PLASMA_FIELDS.items()
-        if thick or not name.startswith("optical_depth")
+        if (thick or not name.startswith("optical_depth"))
+        and (settings.elements or "element" not in field.dims)
     }

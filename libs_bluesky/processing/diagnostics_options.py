@@ -4,16 +4,16 @@ import os
 import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, ValidationInfo
+from pydantic import PlainValidator, ValidationInfo, model_validator
 
 from ..diagnostics import Line, Response, SpectrumDiagnosis, diagnose_spectrum
 from ..diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
 from ..diagnostics.line_choice import chosen_lines
 from ..diagnostics.lines import MAX_LISTED, with_stark_lines
 from ..errors import InputError
-from ..formats.element_lines import element_lines
+from ..formats.element_lines import element, element_lines
 from ..formats.line_lists import named_set, read_lines
 from ..formats.responses import read_response
 from ..options.settings import FitOptions
@@ -40,6 +40,14 @@ def _lines(value: Any, info: ValidationInfo) -> Any:
     return tuple(_built(Line, line, name) for line in listed)
 
 
+def _symbols(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    """Return the elements' symbols in a list, or in a text like ``"Cu,Zn"``. An unknown one is refused at once."""
+    names = value.replace(",", " ").split() if isinstance(value, str) else value or ()
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`{info.field_name}=` takes symbols like 'Cu,Zn', not {reprlib.repr(value)}.")
+    return tuple(dict.fromkeys(element(name.capitalize()).symbol for name in names if name.lower() != "none"))
+
+
 def _response(value: Any) -> Response:
     is_file = isinstance(value, str | os.PathLike)
     return read_response(value) if is_file else _built(Response, value, "response")
@@ -50,12 +58,22 @@ class DiagnosticsOptions(FitOptions):
 
     lines: Annotated[str | tuple[Line, ...], PlainValidator(_lines)] = "Cu I"
     stark_lines: Annotated[tuple[Line, ...], PlainValidator(_lines)] = ()
+    elements: Annotated[tuple[str, ...], PlainValidator(_symbols)] = ()
+    gas: Annotated[tuple[str, ...], PlainValidator(_symbols)] = ()
     response: Annotated[Response, PlainValidator(_response)] | None = None
+
+    @model_validator(mode="after")
+    def _gas_goes_with_elements(self) -> Self:
+        if self.gas and not self.elements:
+            raise InputError("`gas=` names what emits beside the sample's elements, so it needs `elements=`.")
+        if both := [name for name in self.gas if name in self.elements]:
+            raise InputError(f"{both[0]} is in both `elements=` and `gas=`. Name it in one of them.")
+        return self
 
     @property
     def chooses_lines(self) -> bool:
         """Whether the lines are chosen for each window, from all of an element's."""
-        return isinstance(self.lines, str) and self.lines not in LINE_SETS
+        return isinstance(self.lines, str) and self.lines not in LINE_SETS and not self.elements
 
     def spectral_lines(
         self, wavelengths: Any = (), instrument_width: float | None = None
@@ -80,6 +98,8 @@ class DiagnosticsOptions(FitOptions):
             self.spectral_lines(wavelengths, width),
             self_absorption=self.self_absorption,
             electron_density=electron_density,
+            elements=list(map(element, self.elements)),
+            gas=list(map(element, self.gas)),
             instrument_width=width,
             response=self.response,
             tolerance=self.wavelength_tolerance,

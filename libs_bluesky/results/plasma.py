@@ -35,6 +35,21 @@ PLASMA_FIELDS = {
     "electron_density_reason": _F("why there is no density", np.uint8, "", "r"),
     "boltzmann_crooked": _F("the Boltzmann plot is not straight", np.uint8, "", "r"),
     "mcwhirter_failed": _F("McWhirter's criterion fails", np.uint8, "", "r"),
+    **{
+        name + suffix: _F(error or title, np.float32, units, "element r")
+        for name, title, units in (
+            ("atom_density", "density of atoms", "cm^-3"),
+            ("ion_density", "density of singly charged ions", "cm^-3"),
+            ("atomic_fraction", "share of the sample's nuclei", ""),
+        )
+        for suffix, error in (
+            ("", ""),
+            ("_sigma", "its error from the measurement"),
+            ("_sigma_atomic", "its error from the atomic data"),
+        )
+    },
+    "atom_density_from_saha": _F("the atoms have no visible line", np.uint8, "", "element r"),
+    "ion_density_from_saha": _F("the ions have no visible line", np.uint8, "", "element r"),
     "stark_wavelength": _F("line that gives the density", float, "nm"),
     "stark_width": _F("its Stark full width", np.float32, "nm", "r"),
     "stark_width_sigma": _F("error of the Stark width", np.float32, "nm", "r"),
@@ -55,7 +70,7 @@ PLASMA_FIELDS = {
     "diagnostics_flags": _F("flags of all frames and fits in the set of windows", str),
     "window_set": _F("number of the set of windows", int),
 }
-_QUANTITIES = ("temperature", "electron_density")
+_QUANTITIES = ("temperature", "electron_density", "atom_density", "ion_density", "atomic_fraction")
 
 
 def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
@@ -73,7 +88,8 @@ def plasma_by_delay(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     xarray.Dataset
         Over ``gate_delay`` and ``r``: ``temperature`` and ``electron_density``, each with ``_sigma``,
         ``_sigma_atomic``, ``_spread`` (of the shots' own values) and ``_reason``. An average of the shots' own
-        values needs half of the shots that cover its lines.
+        values needs half of the shots that cover its lines. With ``elements=``, also ``atom_density``,
+        ``ion_density`` and ``atomic_fraction``, over ``element`` too.
         Over ``gate_delay``: ``shots``, their flags in ``diagnostics_flags``, and ``frame``, one
         whose Boltzmann plot stands for the delay. Positions of scanned motors are never averaged: a delay then
         comes once for each, with the motors' readings and, in words, ``motor_positions``.
@@ -158,31 +174,35 @@ def plasma_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: s
 def _own_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:
     flags = [merge_flags(reconstruction["diagnostics_flags"].values[group]) for group in groups]
     variables: dict[str, Any] = {"diagnostics_flags": (dim, np.array(flags, str))}
-    for quantity in _QUANTITIES:
-        names = [quantity + suffix for suffix in ("", "_sigma", "_spread", "_reason")]
-        means = _means(groups, *(reconstruction[name].values for name in names if "_spread" not in name))
-        for name, mean in zip(names, means, strict=True):
-            variables[name] = (dim, "r"), mean, reconstruction[name.removesuffix("_spread")].attrs
-        # Runs stored by the first release have none for the density.
-        if (atomic := reconstruction.get(f"{quantity}_sigma_atomic")) is not None:
-            mean = _means(groups, atomic.values, atomic.values, reconstruction[f"{quantity}_reason"].values)[
-                0
-            ]
-            variables[f"{quantity}_sigma_atomic"] = (dim, "r"), mean, atomic.attrs
+    for name in filter(reconstruction.__contains__, _QUANTITIES):
+        values, sigma = reconstruction[name], reconstruction[f"{name}_sigma"]
+        # Runs stored by the first release have no systematic error of the density.
+        atomic = reconstruction.get(f"{name}_sigma_atomic", values * np.nan)
+        reason = reconstruction.get(f"{name}_reason", reconstruction["temperature_reason"])
+        arrays = [
+            each.values
+            for each in (values, sigma, atomic, reason.broadcast_like(values).transpose(*values.dims))
+        ]
+        means = [_mean(*(each[group] for each in arrays)) for group in groups]
+        dims, shape = (dim, *values.dims[1:]), (len(groups), 5, *values.shape[1:])
+        *numbers, votes = np.reshape(means, shape).swapaxes(0, 1)
+        for suffix, mean in zip(("", "_sigma", "_spread", "_sigma_atomic"), numbers, strict=True):
+            variables[name + suffix] = dims, mean, values.attrs
+        if f"{name}_reason" in reconstruction:
+            variables[f"{name}_reason"] = dims, votes.astype(np.uint8), reason.attrs
+        if (marks := reconstruction.get(f"{name}_from_saha")) is not None:
+            marked = [marks.values[group].max(axis=0) for group in groups]
+            variables[f"{name}_from_saha"] = dims, np.reshape(marked, votes.shape), marks.attrs
+    if "element" in reconstruction.coords:
+        variables["element"] = reconstruction["element"].variable
     return variables
 
 
-def _means(groups: Sequence[Any], values: Any, sigma: Any, reason: Any) -> tuple[Any, ...]:
-    """Return each group's mean over shots, its sigma, their spread, and the commonest reason for no mean."""
-    means, votes = (
-        np.empty((3, len(groups), values.shape[1])),
-        np.empty((len(groups), values.shape[1]), np.uint8),
-    )
-    for row, group in enumerate(groups):
-        *statistics, count = combine_shots(values[group], sigma[group])
-        # The few shots that reach the detection limit are the lucky ones.
-        means[:, row] = np.where(
-            2 * count < (reason[group] != Reason.NO_LINES).sum(axis=0), np.nan, statistics
-        )
-        votes[row] = np.argmax([(reason[group] == code).sum(axis=0) * (code > 0) for code in Reason], axis=0)
-    return *means, votes * np.isnan(means[0])
+def _mean(values: Any, sigma: Any, atomic: Any, reason: Any) -> list[Any]:
+    """Return the mean over shots, its sigma, their spread, the systematic error, and why there is no mean."""
+    *statistics, count = combine_shots(values, sigma)
+    # The few shots that reach the detection limit are the lucky ones.
+    too_few = 2 * count < (reason != Reason.NO_LINES).sum(axis=0)
+    means = np.where(too_few, np.nan, [*statistics, combine_shots(atomic, atomic)[0]])
+    votes = np.argmax([(reason == code).sum(axis=0) * (code > 0) for code in Reason], axis=0)
+    return [*means, votes * np.isnan(means[0])]

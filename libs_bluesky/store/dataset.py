@@ -104,6 +104,9 @@ def _dataset(
         variable = xr.Variable((_FRAME, *dims[key]), stack, attrs)
         variables[key] = _shared_axis(variable) if key in _AXES and variable.ndim == 2 else variable
     coords = {key: variables.pop(key) for key in ("time", "gate_delay", *_AXES) if key in variables}
+    if "element" in lengths:
+        settings = json.loads(attributes["settings"])
+        coords["element"] = xr.Variable("element", [*settings["elements"], *settings["gas"]])
     return with_measures(xr.Dataset(variables, coords, attributes))
 
 

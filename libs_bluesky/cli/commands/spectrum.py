@@ -43,7 +43,7 @@ def command(
     ] = None,
     force: ForceOption = False,
 ) -> None:
-    """Find the temperature and electron density of spectra, as averages along the line of sight."""
+    """Find the temperature, electron density and composition of spectra, as averages along the line of sight."""
     from ...diagnostics.verdict import LINE_OF_SIGHT
     from ...output.atomic import refuse_to_replace
     from ...processing.calibrated import PER_ENERGY
@@ -106,6 +106,10 @@ def _facts(spectrum: "Spectrum", found: "SpectrumDiagnosis") -> dict[str, Any]:
     for name, each in (("temperature", found.temperature), ("electron_density", found.density)):
         facts |= {name: each.value, f"{name}_sigma": each.sigma, f"{name}_sigma_atomic": each.sigma_atomic}
         facts[f"{name}_reason"] = each.reason.name.lower() if each.reason else None
+    if (shares := found.composition) is not None:
+        for name in ("atomic_fraction", "mass_fraction"):
+            for suffix, values in zip(("", "_sigma", "_sigma_atomic"), getattr(shares, name), strict=True):
+                facts[name + suffix] = dict(zip(shares.sample, values[:, 0], strict=False))
     fits = found.fits
     names = (
         "area",
@@ -119,7 +123,9 @@ def _facts(spectrum: "Spectrum", found: "SpectrumDiagnosis") -> dict[str, Any]:
     )
     columns = {name: values for name in names if (values := getattr(fits, name)) is not None}
     lines = [
-        {"wavelength": line.wavelength} | {name: values[place] for name, values in columns.items()}
+        {"wavelength": line.wavelength}
+        | ({"species": line.species} if line.element else {})
+        | {name: values[place] for name, values in columns.items()}
         for place, line in enumerate(fits.lines)
         if fits.seen[place]
     ]
@@ -140,6 +146,14 @@ def _measured(facts: dict[str, Any], name: str, unit: float = 1.0) -> tuple[str,
     return plus_minus(value, sigma), f"± {number(atomic, '.2g')}" if math.isfinite(atomic) else "–"
 
 
+def _share(facts: dict[str, Any], kind: str, symbol: str) -> str:
+    """Return a fraction in per cent, with its errors from the measurement and the atomic data together."""
+    from ...results.words import plus_minus
+
+    value, *errors = (100 * facts[f"{kind}_fraction{end}"][symbol] for end in ("", "_sigma", "_sigma_atomic"))
+    return f"{plus_minus(value, math.hypot(*errors))} %" if math.isfinite(value) else "unknown"
+
+
 def _summary(facts: dict[str, Any]) -> list[tuple[str, str]]:
     from ...results.words import plus_minus
 
@@ -150,7 +164,15 @@ def _summary(facts: dict[str, Any]) -> list[tuple[str, str]]:
     ):
         text = f"{form.format(*_measured(facts, name, unit))} from the {source}"
         rows.append((title, text if math.isfinite(facts[name]) else "none"))
-    for line in facts["lines"]:
+    for symbol in facts.get("atomic_fraction", ()):
+        rows.append(
+            (
+                symbol,
+                f"{_share(facts, 'atomic', symbol)} of the atoms, {_share(facts, 'mass', symbol)} of the mass",
+            )
+        )
+    # A composition rests on too many lines to list; --json has them.
+    for line in [] if "atomic_fraction" in facts else facts["lines"]:
         parts = [f"area {plus_minus(line['area'], line['area_sigma'])}"]
         parts.append(f"width {plus_minus(line['width'], line['width_sigma'])} nm")
         if math.isfinite(line.get("optical_depth", math.nan)):
@@ -162,6 +184,7 @@ def _summary(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _by_spectrum(series: list[dict[str, Any]]) -> tuple[list[list[str]], list[str]]:
+    symbols = list(series[0].get("atomic_fraction", ()))
     rows = [
         [
             Path(facts["file"]).name,
@@ -169,11 +192,22 @@ def _by_spectrum(series: list[dict[str, Any]]) -> tuple[list[list[str]], list[st
             format_time(facts["gate_delay"]) if math.isfinite(facts["gate_delay"]) else "–",
             *_measured(facts, "temperature"),
             *_measured(facts, "electron_density", 1e16),
+            *(_share(facts, "atomic", symbol) for symbol in symbols),
             ",".join(facts["flags"]),
         ]
         for facts in series
     ]
-    return rows, ["File", "Frame", "Delay", "T (K)", "Systematic", "n_e (1e16 cm^-3)", "Systematic", "Flags"]
+    return rows, [
+        "File",
+        "Frame",
+        "Delay",
+        "T (K)",
+        "Systematic",
+        "n_e (1e16 cm^-3)",
+        "Systematic",
+        *symbols,
+        "Flags",
+    ]
 
 
 def _draw(found: list[tuple["Spectrum", "SpectrumDiagnosis"]], output: Path, force: bool) -> None:
