@@ -208,7 +208,8 @@ class Camera(RecordGroup):
         exposure = Exposure(binning=binning, start=start, shape=shape, **optics, **self.gated())
         plume = all(pulse.on_sample for pulse in pulses) if pulses else self.laser.shutter_open
         brightness = fmean(pulse.brightness for pulse in pulses) if pulses else 1.0
-        return replace(exposure, lit=exposure.lit and plume, brightness=brightness)
+        lamp = self.scene.target != "plume"  # it shines whatever the laser does
+        return replace(exposure, lit=exposure.lit and (plume or lamp), brightness=brightness)
 
     async def _read_out(
         self, exposure: Exposure, pulses: list[Pulse], arrives: float
