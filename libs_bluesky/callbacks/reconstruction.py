@@ -1,5 +1,6 @@
 """The callback that turns a raw run's documents into a derived run's."""
 
+import itertools
 import json
 import logging
 from collections import deque
@@ -20,7 +21,6 @@ from ..processing.settings import Settings
 from ..processing.shots import Shot, ShotReader
 from ..processing.stacking import Stacker
 from ..schema import RAW_UID, Stream
-from .subscribers import Subscribable
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +28,25 @@ logger = logging.getLogger(__name__)
 _COPIED = {"raw_scan_id": "scan_id", "raw_plan_name": "plan_name", "sample": "sample"}
 # Frames that an executor may be solving at once. More would mostly wait for the interpreter, and take memory.
 _MOST_IN_HAND = 2
+
+
+Subscriber = Callable[[str, Any], object]
+
+
+class Subscribable:
+    def __init__(self) -> None:
+        self._subscribers: dict[int, Subscriber] = {}
+        self._tokens = itertools.count()
+
+    def subscribe(self, callback: Subscriber) -> int:
+        """Call ``callback`` with each derived document's name and content. Return a token for `unsubscribe`."""
+        token = next(self._tokens)
+        self._subscribers[token] = callback
+        return token
+
+    def unsubscribe(self, token: int) -> None:
+        """Stop calling the callback for which `subscribe` gave this ``token``."""
+        self._subscribers.pop(token, None)
 
 
 class LiveReconstruction(Subscribable):

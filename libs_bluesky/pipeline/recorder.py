@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from ..callbacks.subscribers import Subscribable
+from ..callbacks.reconstruction import Subscribable
 from ..errors import LibsError, StoreError
 from ..processing.settings import Settings
 from ..schema import RAW_UID

@@ -6,8 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from typing import Any, Self
 
-from ..callbacks.reconstruction import LiveReconstruction
-from ..callbacks.subscribers import Subscriber
+from ..callbacks.reconstruction import LiveReconstruction, Subscriber
 from ..errors import InputError
 from ..filling import Filler
 from ..numerics.threads import CORES, limited_blas_threads

@@ -18,7 +18,7 @@ from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Aperture, Reconstructor, Result
 from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
-from ..tomography.stacking import Stack
+from ..tomography.stacking import MeanFrame, Stack
 from .calibrated import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
@@ -175,8 +175,12 @@ class RunReconstruction:
 
     def _reconstruct(self, solved: Solved, reconstructor: Reconstructor, stack: Stack | None) -> None:
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
-        calling = self._optics[1]
-        result = _invert(reconstructor, shot, **calling) if stack is None else stack.solve(**calling)
+        if stack is None:
+            result = _invert(reconstructor, shot, **self._optics[1])
+        else:
+            result = stack.solve(
+                mean=MeanFrame(*map(shot.arrays().get, MeanFrame._fields)), **self._optics[1]
+            )
         row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
         uncorrected = self._ignoring_aperture(shot, row, result)
         values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])

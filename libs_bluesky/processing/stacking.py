@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..flags import RunFlag
 from ..results.same_setting import KnownSettings, Setting
+from ..tomography import Reconstructor
 from ..tomography.stacking import Stack
 from .layout import Field
 from .reconstruction import RunReconstruction, Solved
 from .settings import Settings
-from .shots import Shot, read_shots
+from .shots import Shot, explain, read_shots
 
 # Stacks stay open for more shots, as a sweep may come back to a delay. These limit their memory to about 300 MB.
 _MOST_OPEN, _MOST_OPEN_PIXELS = 64, 2**24
@@ -28,42 +30,39 @@ _GROWTH_WHEN_LEFT = 1.25
 
 
 class _Repeats:
-    """The shots of one setting so far. A lone shot is only kept, since most sweeps never repeat it."""
+    """The shots of one setting so far. ``solved`` is how many they were when they were last solved."""
 
-    def __init__(self, number: int, first: Solved) -> None:
-        assert first.reconstructor is not None
-        self.number, self.count, self.solved = number, 1, 0
-        self._shot, self._stack = first.shot, Stack(first.reconstructor)
+    def __init__(self, number: int, reconstructor: Reconstructor, first: Shot) -> None:
+        self.number, self.count, self.solved = number, 0, 0
+        self._stack = Stack(reconstructor)
+        self._unsummed: list[Shot] = []
+        # The stack is described as its first shot is, but with the flags and the highest pixel of all.
+        self._shot = replace(first, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None)
 
-    def add(self, shot: Shot) -> None:
-        self._stack_the_first()
-        self._sum(shot)
+    def add(self, shot: Shot, *, alone: bool = False) -> None:
+        """Add a shot. One that may stay ``alone`` is only kept, which saves a sweep without repeats the work."""
+        self._unsummed.append(shot)
+        if not alone:
+            self._sum()
         self.count += 1
         flags = tuple(dict.fromkeys(self._shot.flags + shot.flags))
         peak = float(np.fmax(self._shot.peak_fraction, shot.peak_fraction))
         self._shot = replace(self._shot, flags=flags, peak_fraction=peak)
 
     def solve(self, reconstruction: RunReconstruction) -> dict[str, Any]:
-        """Return the data of the stack's event. How it was taken is told as for its first shot."""
-        self._stack_the_first()
+        """Return the data of the stack's event."""
+        self._sum()
         self.solved = self.count
-        mean = {
-            name: np.atleast_2d(it) for name, it in self._stack.mean()._asdict().items() if it is not None
-        }
+        arrays = self._stack.mean()._asdict().items()
+        mean: Any = {name: np.atleast_2d(array) for name, array in arrays if array is not None}
         solved = reconstruction.solve(replace(self._shot, **mean), self._stack)
         solved.values |= {"stack_number": self.number, "shots": self.count}
         return reconstruction.finish(solved)
 
-    def _stack_the_first(self) -> None:
-        if not self._stack.count:
-            self._sum(self._shot)
-            self._shot = replace(
-                self._shot, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None
-            )
-
-    def _sum(self, shot: Shot) -> None:
-        open_time = shot.exposure.open_time
-        self._stack.add(**shot.arrays(), exposure=open_time if math.isfinite(open_time) else 1.0)
+    def _sum(self) -> None:
+        while self._unsummed:
+            shot = self._unsummed.pop(0)
+            self._stack.add(**shot.arrays(), exposure=np.nan_to_num(shot.exposure.open_time, nan=1.0))
 
 
 class Stacker:
@@ -89,20 +88,26 @@ class Stacker:
             return []
         setting = self._known.snap(Setting.of(solved.values, self.reconstruction.records.motors))
         key = solved.shot.index if setting.delay is None else setting
+        is_new = key not in self._open
+        repeats = _Repeats(self._count + 1, solved.reconstructor, solved.shot) if is_new else self._open[key]
+        try:
+            repeats.add(solved.shot, alone=is_new and not self._wanted)
+        except Exception as error:
+            # If the shot was not solved, nothing has looked at its pixels before.
+            solved.flags.insert(0, RunFlag.FAILED)
+            solved.values["message"] = explain(error)
+            return []
+        solved.values["stack_number"] = repeats.number
+        self._count += is_new
+        self._wanted |= not is_new
+
         due = []
         if key != self._latest and (left := self._open.get(self._latest)):
             # Closing the latest stack, not the oldest, keeps some whole in a sweep that goes round and round.
-            if closing := key not in self._open and (len(self._open) >= self._room or setting.delay is None):
+            if closing := is_new and (len(self._open) >= self._room or setting.delay is None):
                 del self._open[self._latest]
             due += self._solved(left, 1.0 if closing else _GROWTH_WHEN_LEFT)
-        self._latest = key
-        if repeats := self._open.get(key):
-            repeats.add(solved.shot)
-            self._wanted = True
-        else:
-            self._count += 1
-            repeats = self._open[key] = _Repeats(self._count, solved)
-        solved.values["stack_number"] = repeats.number
+        self._latest, self._open[key] = key, repeats
         return due + (self._solved(repeats, _GROWTH) if repeats.count >= _FIRST_LOOK else [])
 
     def finish(self) -> Iterator[dict[str, Any]]:
@@ -120,34 +125,27 @@ def restack(
 ) -> tuple[dict[str, Field], list[dict[str, Any]]]:
     """Stack chosen shots of a raw run. Return the fields, and the data of each group's stack.
 
-    ``groups`` hold the shots' places in the run. ``documents()`` is read again if the stacks do not all fit in memory.
+    ``groups`` hold the shots' places in the run, in order. ``documents()`` is read again if the stacks do not all
+    fit in memory.
     """
     waiting = {index: number for number, group in enumerate(groups, 1) for index in group}
-    firsts, open_stacks = {min(group) for group in groups}, dict[int, _Repeats]()
+    open_stacks: dict[int, _Repeats] = {}
     reconstruction, stacks = None, []
     while left := len(waiting):
         for shot in read_shots(documents(), settings):
             reconstruction = reconstruction or RunReconstruction(settings, shot, of_stacks=True)
-            if (number := waiting.get(shot.index)) is None:
+            if (number := waiting.get(shot.index)) is None or shot.problem:
                 continue
-            if number not in open_stacks and (
-                shot.index not in firsts or len(open_stacks) >= _room(reconstruction)
-            ):
-                continue
-            if (checked := reconstruction.solve(shot)).reconstructor is None:
-                raise InputError(
-                    f"Frame {shot.index + 1} cannot be stacked again. {checked.values['message']}"
-                )
+            group = groups[number - 1]
+            has_room = shot.index == group[0] and len(open_stacks) < _room(reconstruction)
+            if has_room and (reconstructor := reconstruction.solve(shot).reconstructor):
+                open_stacks[number] = _Repeats(number, reconstructor, shot)
             if number in open_stacks:
-                open_stacks[number].add(shot)
-            else:
-                open_stacks[number] = _Repeats(number, checked)
-            del waiting[shot.index]
-            if open_stacks[number].count == len(groups[number - 1]):
-                stacks.append(open_stacks.pop(number).solve(reconstruction))
+                open_stacks[waiting.pop(shot.index)].add(shot)
+                stacks += [open_stacks.pop(number).solve(reconstruction)] if shot.index == group[-1] else []
         if len(waiting) == left:
             raise InputError(
-                f"The raw run has no frame {min(waiting) + 1}, so its shots cannot be stacked again."
+                f"The raw run's frame {min(waiting) + 1} cannot be read, so it cannot be stacked."
             )
     return reconstruction.fields if reconstruction else {}, stacks
 

@@ -13,7 +13,7 @@ from ..units import format_time
 from .measures import Array, has_failed, measure
 from .run import Frame, RunInfo, is_stack
 from .same_setting import KnownSettings, Setting, same
-from .words import describe_aperture, parse_aperture
+from .words import describe_aperture, describe_positions, parse_aperture
 
 MOST_POINTS = 240
 # What tells one series from another, the weightiest first, and how a label says it.
@@ -203,12 +203,6 @@ def _with(points: list[Point], new: Point) -> list[Point]:
     return [*ordered[:place], ordered[place].merged(ordered[place + 1]), *ordered[place + 2 :]]
 
 
-def _positions(positions: tuple[tuple[str, Any], ...]) -> str:
-    return ", ".join(
-        f"{motor} {at:g}" if isinstance(at, float) else f"{motor} {at}" for motor, at in positions if at != ""
-    )
-
-
 def _split(points: list[Point], by_delay: list[Point], *, by_position: bool) -> list[Series]:
     """A grid of exposures makes several series. An exposure that follows the delay does not."""
     names = ["window", "gain"]
@@ -221,7 +215,7 @@ def _split(points: list[Point], by_delay: list[Point], *, by_position: bool) -> 
     varies = [place for place, values in enumerate(zip(*members, strict=True)) if len(set(values)) > 1]
 
     def label(key: tuple[Any, ...]) -> str:
-        words = _WORDS | {"positions": _positions}
+        words = _WORDS | {"positions": describe_positions}
         return ", ".join(words[names[place]](key[place]) for place in varies if key[place] is not None)
 
     def order(key: tuple[Any, ...]) -> list[Any]:

@@ -13,7 +13,7 @@ from ..tomography.shots import combine_shots
 from .fields import ResultField
 from .repeats import averaging_notes, repeated_frames, settings_of, stacks_of, with_results
 from .run import RunInfo, is_stack
-from .same_setting import same
+from .words import describe_positions
 
 if TYPE_CHECKING:
     import xarray
@@ -109,42 +109,30 @@ def plasma_at_delays(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     if "frame" not in reconstruction.dims:
         reconstruction = reconstruction.expand_dims("frame")
     delays = np.broadcast_to(reconstruction["gate_delay"].values, reconstruction.sizes["frame"])
+    settings, motors = settings_of(reconstruction), RunInfo.from_dataset(reconstruction).motors
     # The last frame of a set holds all of its windows.
     last = {number: frame for frame, number in enumerate(reconstruction["window_set"].values) if number}
-    frames = np.array(sorted(last.values(), key=lambda frame: np.nan_to_num(delays[frame], nan=np.inf)), int)
-    steps = [i for i in range(1, len(frames)) if not same("delay", *delays[frames[i - 1 : i + 1]])]
-    groups = np.split(frames, steps) if len(frames) else []
-    motors = RunInfo.from_dataset(reconstruction).motors if reconstruction.attrs else ()
-    if motors:
-        positions = [setting.positions for setting in settings_of(reconstruction)]
-        groups = [
-            np.array([frame for frame in group if positions[frame] == position])
-            for group in groups
-            for position in dict.fromkeys(positions[frame] for frame in group)
-        ]
+    by_point: dict[Any, list[int]] = {}
+    for frame in sorted(last.values(), key=lambda frame: np.nan_to_num(delays[frame], nan=np.inf)):
+        by_point.setdefault((settings[frame].delay, settings[frame].positions), []).append(frame)
+    groups = list(by_point.values())
 
     # Read once, for the choice of frames and for the means.
     reconstruction = reconstruction.assign(temperature=reconstruction["temperature"].variable.compute())
     known = np.isfinite(reconstruction["temperature"].values).sum(axis=1)
-    chosen = [group[np.argmax(known[group])] for group in groups]
+    chosen = np.array([group[np.argmax(known[group])] for group in groups], int)
     variables = plasma_means(reconstruction, groups, "gate_delay")
     shots = reconstruction["shots"].values if is_stack(reconstruction) else np.ones(len(delays), int)
     variables["shots"] = ("gate_delay", np.array([shots[group].sum() for group in groups], int))
-    variables["frame"] = ("gate_delay", np.array(chosen, int))
+    variables["frame"] = ("gate_delay", chosen)
     for motor in motors:
         readings = np.broadcast_to(reconstruction[motor].values, len(delays))
-        variables[motor] = ("gate_delay", readings[np.array(chosen, int)], reconstruction[motor].attrs)
+        variables[motor] = ("gate_delay", readings[chosen], reconstruction[motor].attrs)
     if motors:
-        words = [
-            ", ".join(
-                f"{motor} {at:.6g}" if isinstance(at, float) else f"{motor} {at}"
-                for motor, at in positions[frame]
-            )
-            for frame in chosen
-        ]
+        words = [describe_positions(positions) for _, positions in by_point]
         variables["motor_positions"] = ("gate_delay", np.array(words, str))
     coords = {
-        "gate_delay": ("gate_delay", delays[np.array(chosen, int)], {"units": "ns"}),
+        "gate_delay": ("gate_delay", delays[chosen], {"units": "ns"}),
         "r": reconstruction["r"].variable,
     }
     return xarray.Dataset(variables, coords, reconstruction.attrs)
@@ -153,22 +141,17 @@ def plasma_at_delays(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
 def plasma_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:
     """Return a dataset's variables over ``dim``, with the values of each group's stacks and its shots' spread."""
     points = repeated_frames(reconstruction)
-    if (
-        (stacks := stacks_of(reconstruction, points)) is None
-        or is_stack(reconstruction)
-        or not is_stack(stacks)
-    ):
+    stacks = None if is_stack(reconstruction) else stacks_of(reconstruction, points)
+    if stacks is None or not is_stack(stacks):
         return _own_means(reconstruction, groups, dim)
     point_of = {frame: point for point, frames in enumerate(points) for frame in frames}
     sets = stacks["window_set"].values
     # The stacks of one set of windows all show the same values, so each set counts once.
     chosen = [list({sets[point_of[frame]]: point_of[frame] for frame in group}.values()) for group in groups]
-    variables = _own_means(stacks, chosen, dim)
-    if RunInfo.from_dataset(reconstruction).each_shot:
-        variables |= {
-            k: v for k, v in _own_means(reconstruction, groups, dim).items() if k.endswith("_spread")
-        }
-    return variables
+    shots = _own_means(reconstruction, groups, dim) if RunInfo.from_dataset(reconstruction).each_shot else {}
+    return _own_means(stacks, chosen, dim) | {
+        name: it for name, it in shots.items() if name.endswith("_spread")
+    }
 
 
 def _own_means(reconstruction: "xarray.Dataset", groups: Sequence[Any], dim: str) -> dict[str, Any]:

@@ -81,13 +81,11 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
 
 def _means(reconstruction: "xarray.Dataset", name: str, groups: list[list[int]]) -> dict[str, Any]:
     """Return the variables with the mean of the shots' own values, their spread and, if they have one, the error."""
-    from ..stacks import lazy_stack
+    from .selection import lazy_frames
 
     shots, prefix = reconstruction[name].variable, "" if name == "emissivity" else f"{name}_"
-    sigma = reconstruction.variables.get(f"{prefix}sigma")
-    names = {"value": name, "spread": f"{prefix}spread"} | (
-        {} if sigma is None else {"sigma": f"{prefix}sigma"}
-    )
+    sigma = None if prefix else reconstruction["sigma"].variable
+    names = {"value": name, "spread": f"{prefix}spread"} | ({"sigma": "sigma"} if not prefix else {})
     shape, dtype = shots.shape[1:], np.promote_types(shots.dtype, np.float32)
     step = max(_MOST_VALUES // max(math.prod(shape), 1), 1)
 
@@ -97,7 +95,7 @@ def _means(reconstruction: "xarray.Dataset", name: str, groups: list[list[int]])
         return reduce(add, (ShotMean.of(shots[p], 0.0 if sigma is None else sigma[p].values) for p in parts))
 
     def values(statistic: str) -> Any:
-        return lazy_stack(lambda point: getattr(mean(point), statistic), range(len(groups)), shape, dtype)
+        return lazy_frames(lambda point: getattr(mean(point), statistic), range(len(groups)), shape, dtype)
 
     return {
         new: (("point", *shots.dims[1:]), values(statistic), shots.attrs) for statistic, new in names.items()
@@ -146,14 +144,10 @@ class StoredStacks:
         # A stack is solved several times as it grows.
         solved = list(zip(stacks["stack_number"].values, stacks["shots"].values, strict=True))
         wanted = [(numbers[group[0]], len(group)) for group in groups]
-        are_whole = all(
-            np.array_equal(group, np.flatnonzero(numbers == numbers[group[0]])) for group in groups
-        )
-        return (
-            stacks.isel(frame=list(map(solved.index, wanted)))
-            if are_whole and set(wanted) <= set(solved)
-            else None
-        )
+        whole = [np.flatnonzero(numbers == number) for number, _ in wanted]
+        if all(map(np.array_equal, groups, whole)) and set(wanted) <= set(solved):
+            return stacks.isel(frame=list(map(solved.index, wanted)))
+        return None
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
@@ -212,15 +206,14 @@ def averaging_notes(reconstruction: Any, groups: list[list[int]] | None = None) 
     groups = groups or (repeated_frames(reconstruction) if FRAME in reconstruction.dims else [])
     if max(map(len, groups), default=1) == 1 or stacks_of(reconstruction, groups) is not None:
         return []
-    remedy = "To stack the frames first, leave the values of store.reconstruction(run) as they are."
+    remedy = (
+        "Stacks need the dataset as the store gave it, or a selection from it, and the raw run in the store."
+    )
     if "sigma_common" not in reconstruction:
         remedy = (
-            "A replay does better: this run is of an earlier version, and replay now stacks the frames first."
+            "An earlier version made this reconstruction. A replay does better: it stacks the frames first."
         )
-    return [
-        "The shots' own results are averaged, with cautious error bars, and faint shots come out too smooth. "
-        + remedy
-    ]
+    return [f"The shots' own results are averaged, so faint shots come out too smooth. {remedy}"]
 
 
 def settings_of(reconstruction: Any) -> list[Setting]:
@@ -240,10 +233,10 @@ def _travel(readings: np.ndarray) -> float:
 def repeated_frames(reconstruction: Any) -> list[list[int]]:
     """Return the places of each point's frames, in order of delay."""
     groups: dict[Any, list[int]] = {}
-    for place, (frame, setting) in enumerate(
-        zip(Frames(reconstruction), settings_of(reconstruction), strict=True)
+    for place, (flags, setting) in enumerate(
+        zip(reconstruction["flags"].values, settings_of(reconstruction), strict=True)
     ):
-        if RunFlag.FAILED not in split_flags(frame["flags"]):
+        if RunFlag.FAILED not in split_flags(flags):
             groups.setdefault(place if setting.delay is None else setting, []).append(place)
     return [groups[key] for key in sorted(groups, key=lambda key: np.inf if isinstance(key, int) else key[0])]
 

@@ -1,14 +1,16 @@
-"""Keeps a reconstruction's measures and indices right when a part of it is selected."""
+"""A reconstruction's arrays, which are read a frame at a time, and what stays right when a part is selected."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import xarray
+from numpy.typing import DTypeLike, NDArray
+from xarray.core import indexing
 
 from ..errors import InputError
-from ..stacks import lazy_stack
 from ..units import format_time
 from .measures import MEASURES, measure, total_units
 from .run import AXES, FRAME, UNCROPPED, Frame, Frames, RunInfo, is_cropped, uncropped
@@ -22,7 +24,7 @@ def with_measures(whole: xarray.Dataset) -> xarray.Dataset:
     measured = cache(lambda index: measure(info, frames[index])[2:])
     added: dict[str, Any] = {}
     for place, (name, units) in enumerate(zip(MEASURES, ("mm", total_units(info)), strict=True)):
-        values = lazy_stack(
+        values = lazy_frames(
             partial(lambda i, index: measured(index)[i], place), range(len(frames)), (), float
         )
         added[name] = xarray.Variable(FRAME, values, {"units": units})
@@ -30,7 +32,7 @@ def with_measures(whole: xarray.Dataset) -> xarray.Dataset:
         added[UNCROPPED + name] = (*whole[name].dims[:-1], f"{UNCROPPED}{name}_index"), whole[name].values
     if "sigma_common" in whole:
         sigma = whole["sigma"].variable
-        noise = lazy_stack(lambda i: _noise(frames[i]), range(len(frames)), sigma.shape[1:], sigma.dtype)
+        noise = lazy_frames(lambda i: _noise(frames[i]), range(len(frames)), sigma.shape[1:], sigma.dtype)
         added["sigma_noise"] = xarray.Variable(sigma.dims, noise, sigma.attrs)
     return whole.assign(added)
 
@@ -76,3 +78,47 @@ def checked_selection(dataset: xarray.Dataset) -> xarray.Dataset:
                 kept = xarray.Variable(dims, (gaps.min(axis=1) == 0).reshape(shape))
                 dataset["profile_uncorrected"] = variables["profile_uncorrected"].where(kept)
     return dataset
+
+
+def lazy_frames(
+    load: Callable[[Any], Any], keys: Sequence[Any], shape: tuple[int, ...], dtype: DTypeLike
+) -> Any:
+    """Return data for an ``xarray.Variable``, with the frame ``load(key)`` of ``shape`` for each key."""
+    return indexing.LazilyIndexedArray(_LazyFrames(load, keys, (len(keys), *shape), np.dtype(dtype)))
+
+
+@dataclass(eq=False)
+class _LazyFrames(xarray.backends.BackendArray):
+    """Reads only the frames that are asked for. Small or missing ones are padded."""
+
+    load: Callable[[Any], Any]
+    keys: Sequence[Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        frames = np.arange(self.shape[0])[key[0]]
+        blank = np.broadcast_to(np.zeros((), self.dtype), self.shape[1:])
+        selected = np.empty(frames.shape + _select(blank, key[1:]).shape, self.dtype)
+        for place, frame in np.ndenumerate(frames):
+            selected[place] = _select(self._frame(self.keys[frame]), key[1:])
+        return selected
+
+    def _frame(self, key: Any) -> NDArray[Any]:
+        array = np.asarray(self.load(key))
+        if array.shape == self.shape[1:]:
+            return array
+        padded = np.full(self.shape[1:], np.nan if self.dtype.kind in "fc" else 0, self.dtype)
+        if array.ndim == padded.ndim:
+            padded[tuple(map(slice, array.shape))] = array
+        return padded
+
+
+def _select(array: NDArray[Any], key: tuple[Any, ...]) -> NDArray[Any]:
+    """Index each axis on its own. From the last, because an integer removes its axis."""
+    for axis in reversed(range(len(key))):
+        array = array[(slice(None),) * axis + (key[axis],)]
+    return array

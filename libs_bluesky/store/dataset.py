@@ -10,9 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..results.repeats import StoredStacks
-from ..results.selection import with_measures
+from ..results.selection import lazy_frames, with_measures
 from ..schema import Stream
-from ..stacks import lazy_stack
 from .journal.codec import ArrayRef, Document
 from .journal.run import Columns, Run, Tail, collect_streams, read_streams
 from .journal.summary import RunSummary, SummaryBuilder, raw_uid_of
@@ -100,8 +99,8 @@ def _dataset(
             variables[key] = xr.Variable(_FRAME, _scalars(columns[key], spec), attrs)
             continue
         shape = tuple(lengths[dim] for dim in dims[key])
-        stack = lazy_stack(load, columns[key], shape, _common_type(columns[key]))
-        variable = xr.Variable((_FRAME, *dims[key]), stack, attrs)
+        frames = lazy_frames(load, columns[key], shape, _common_type(columns[key]))
+        variable = xr.Variable((_FRAME, *dims[key]), frames, attrs)
         variables[key] = _shared_axis(variable) if key in _AXES and variable.ndim == 2 else variable
     coords = {key: variables.pop(key) for key in ("time", "gate_delay", *_AXES) if key in variables}
     if "element" in lengths:

@@ -165,9 +165,10 @@ class Stack:
         mask, saturated = (None, bad) if self._has_saturation else (bad, None)
         return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated)
 
-    def solve(self, absorption: ArrayLike | None = None) -> Result:
-        """Reconstruct the `mean`. More shots may be added afterwards."""
-        frame = checked_frame(*self.mean(), absorption, shared_variance=self._shared_variance / self.count)
+    def solve(self, absorption: ArrayLike | None = None, mean: MeanFrame | None = None) -> Result:
+        """Reconstruct the `mean`, which the caller may have at hand already. More shots may be added afterwards."""
+        shared = self._shared_variance / self.count
+        frame = checked_frame(*(mean or self.mean()), absorption, shared_variance=shared)
         if np.ndim(self._coverage):
             frame = replace(frame, coverage=np.where(self._coverage < _LEAST_COVERAGE, 1, self._coverage))
         wander = self.wander * self._settings.pixel_size

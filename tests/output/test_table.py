@@ -14,7 +14,7 @@ from libs_bluesky import export
 from libs_bluesky.options.values import packed
 from libs_bluesky.output.figures.summary import frame_figure
 from libs_bluesky.output.report import render_report
-from libs_bluesky.results.assumptions import assumptions
+from libs_bluesky.results.words import assumptions
 from libs_bluesky.schema import RecordedOptics
 
 KERNEL = np.full((3, 5), 1 / 15)

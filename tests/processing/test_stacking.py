@@ -87,11 +87,21 @@ def test_wandering_shots_are_aligned_and_their_wander_and_flicker_are_told(no_re
     assert float(point.spread[5, 0]) == pytest.approx(100 * np.std(factors, ddof=1), rel=0.02)
 
 
-def test_interleaved_delays_each_get_one_stack_without_their_failed_shots(no_restacking):
-    shots = [lit(k * delay / 1000, delay=delay) for k in (0.5, 1, np.nan, 1.5) for delay in (2000.0, 1000.0)]
-    points = combine_repeats(dataset(*shots, lit(3, delay=3000.0)))
+@pytest.mark.parametrize("each_shot", [True, False])
+def test_interleaved_delays_each_get_one_stack_without_their_failed_shots(no_restacking, each_shot):
+    factors = np.nan, 0.5, 1, np.nan, 1.5
+    shots = [lit(k * delay / 1000, delay=delay) for k in factors for delay in (2000.0, 1000.0)]
+    run = dataset(*shots, lit(3, delay=3000.0), each_shot=each_shot)
+    assert np.flatnonzero(run.flags == "failed").tolist() == [0, 1, 6, 7]
+    points = combine_repeats(run)
     assert points.shots.values.tolist() == [3, 3, 1]
     assert on_axis(points) == pytest.approx([100, 200, 300], rel=0.02)
+
+
+def test_a_shots_saturated_pixels_come_from_the_other_shots(no_restacking):
+    bright = shot(np.minimum(BIAS + 150 * light(), 65535))
+    point = combine_repeats(dataset(lit(60), bright, lit(90))).isel(point=0)
+    np.testing.assert_allclose(point.emissivity[5] / 100, emissivity(point.r), atol=2)
 
 
 def test_stacks_that_do_not_fit_in_memory_are_joined_from_the_raw_run(monkeypatch):

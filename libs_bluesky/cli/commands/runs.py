@@ -12,7 +12,7 @@ from ..options import JsonOption, RunArgument, Search, StoreOption
 from ..terminal import note, result, result_json, result_table
 
 if TYPE_CHECKING:
-    from ...results.assumptions import Assumption
+    from ...results.words import Assumption
     from ...store import RunSummary
     from ...store.journal.run import Columns
 
@@ -141,14 +141,13 @@ def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = Non
 
 
 def _assumptions(run: "RunSummary", streams: "dict[str, Columns]") -> "list[Assumption]":
-    from ...results.assumptions import assumptions
+    from ...results.words import assumptions
     from ...schema import CameraSetup
 
-    if "primary" not in streams:
-        return []
-    return assumptions(
-        CameraSetup.model_validate_json(run.start.get("camera", "{}")), streams["primary"].data
-    )
+    # If the shots were only stacked, they have no results of their own.
+    solved = [each.data for each in streams.values() if "emissivity" in each.data]
+    camera = CameraSetup.model_validate_json(run.start.get("camera", "{}"))
+    return assumptions(camera, solved[0]) if solved else []
 
 
 def _heading(run: "RunSummary") -> list[tuple[str, object]]:

@@ -15,12 +15,12 @@ import xarray
 
 from ...flags import describe_flag, split_flags
 from ...results import words
-from ...results.assumptions import assumptions, without_maps
 from ...results.evolution import Course
 from ...results.measures import total_units
 from ...results.plasma import plasma_at_delays
 from ...results.repeats import averaging_notes, with_results
 from ...results.run import Frames, RunInfo, as_run, is_stack, source_name, uncropped
+from ...results.words import assumptions, without_maps
 from ...tomography.shots import ShotMean
 from ...units import format_time
 from ..export.contents import describe
