@@ -57,6 +57,7 @@ def measure_defocus(
     pixel_size: float,
     *,
     row_size: float | None = None,
+    aberration: Sequence[float] | None = None,
 ) -> Measured:
     """Measure the defocus from frames taken through opposite halves of the aperture.
 
@@ -71,6 +72,8 @@ def measure_defocus(
         The opening of each frame, as from `half_aperture`. On a sample use the left and right halves.
     pixel_size, row_size
         A column's width and a row's height at the plume, mm. None: ``pixel_size``.
+    aberration
+        As for `Reconstructor`. Without it, a lens that has some gives its mean defocus through this aperture.
 
     Returns
     -------
@@ -79,9 +82,10 @@ def measure_defocus(
     """
     sizes = [check(Length, size, "pixel_size") for size in (row_size or pixel_size, pixel_size)]
     plumes = Plumes.of(frames, apertures)
-    slopes = np.zeros((len(frames), 2))
+    slopes, moved = np.zeros((2, len(frames), 2))
     for aperture, members in plumes.groups.items():
-        rays = Optics(aperture).rays()
+        rays = Optics(aperture, aberration=tuple(aberration or (0, 0, 0))).rays()
+        moved[members] = np.average(rays.focus * [rays.v, rays.u], axis=1, weights=rays.light) / sizes
         slopes[members] = np.average([rays.v, rays.u], axis=1, weights=rays.light)
     axis = int(np.ptp(slopes, axis=0).argmax())
     slope = slopes[:, axis] - slopes[:, axis].mean()
@@ -108,7 +112,7 @@ def measure_defocus(
         # Few shots may agree by chance.
         variance = max(variance / spare, scatter * (1 + 2 / spare) / (slope @ slope))
     error = math.hypot(math.sqrt(variance), _SLOPE_ERROR * defocus)
-    return Measured(float(defocus * sizes[axis]), error * sizes[axis])
+    return Measured(float((defocus + gains @ moved[:, axis]) * sizes[axis]), error * sizes[axis])
 
 
 def _refuse_hidden_half(lit: Array, apertures: Sequence[Aperture], slope: Array) -> None:

@@ -29,7 +29,7 @@ _SAMPLES = 2048
 # Columns: the error of the steepest ray's displacement that the model itself has (benchmarks/lenses.py).
 _MODEL_ERROR = 0.2
 # Where fits may start: the first two terms of the focus in shares of the reach, and the third over its usual size.
-_STARTS = ((-0.1, -0.03, 0, 0.03, 0.1), (-0.3, -0.15, -0.07, -0.03, 0), (-0.5, 0, 0.5))
+_STARTS = (-0.12, -0.06, -0.03, 0, 0.03, 0.06, 0.12), (-0.4, -0.27, -0.18, -0.1, -0.05, -0.02), (-0.5, 0, 0.5)
 # The usual size of b and c, in focal lengths. Terms that the frames cannot tell stay near these.
 _USUAL = 20, 200
 # Of the peak: the rms misfit, beyond the noise, at which the frames are refused; and the model's own error.
@@ -142,12 +142,16 @@ def measure_lens(
         blocks = np.arange(residuals(start).size) // 8
         return fit(residuals, start, (-np.inf, np.inf), [0.02] * 7, blocks)
 
-    starts = [
-        np.array([a * reach, b * reach, c * usual[0], 0, 1.5, 0, 0])
-        for a, b, c in itertools.product(*_STARTS)
-    ]
-    starts.sort(key=lambda start: np.square(residuals(start)).sum())
-    best = min(map(fitted, starts[:4]), key=_cost)
+    def start(second: float) -> Array:
+        """Return the best start that has this second term. Fits from neighbouring ones end in different minima."""
+        others = itertools.product(_STARTS[0], _STARTS[2])
+        starts = (
+            np.array([first * reach, second * reach, third * usual[0], 0, 1.5, 0, 0])
+            for first, third in others
+        )
+        return min(starts, key=lambda each: np.square(residuals(each)).sum())
+
+    best = min((fitted(start(each)) for each in _STARTS[1]), key=_cost)
     signs = best, fitted(best.values * [-1, -1, -1, -1, 1, 1, 1])
     # The other sign needs a clearly better fit, which only a lopsided aperture can give.
     best = min(signs, key=lambda each: _cost(each) * (1.2 if focus(each.values).deriv()(0) > 0 else 1))

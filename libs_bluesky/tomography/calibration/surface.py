@@ -85,6 +85,7 @@ def measure_surface(
     defocus: float | None = None,
     defocus_error: float = 0.0,
     edge_distance: float | None = None,
+    aberration: tuple[float, float, float] | None = None,
 ) -> MeasuredSurface:
     """Measure a sample's surface from frames of a plume that stands on it, all with the same gate.
 
@@ -100,6 +101,8 @@ def measure_surface(
         As for `Reconstructor`. None: unknown, so fitted too, at some cost in precision.
     edge_distance
         From the axis to the sample's edge, mm, if it is known.
+    aberration
+        As for `Reconstructor`. It is not fitted.
 
     Returns
     -------
@@ -114,6 +117,7 @@ def measure_surface(
         blur=blur,
         defocus=defocus or 0.0,
         defocus_error=defocus_error,
+        aberration=aberration,
     )
     plumes = Plumes.of(frames, apertures)
     problem = _Problem(plumes, settings, blur is not None, defocus is not None)
@@ -299,12 +303,13 @@ class _Problem:
 
     def _residuals(self, values: Array, anchor: float) -> Array:
         place, log_edge, reflectance, defocus, sigma = values[:5]
+        aberration = tuple(np.divide(self._settings.aberration or (0, 0, 0), self._settings.pixel_size))
         pixel, anchor, blur = self._settings.pixel_size, round(anchor), replace(self._blur, sigma=sigma)
         edge, starts = math.exp(log_edge) / pixel, 2 * (np.arange(self._rows) + self._margin) - 1
         shots, parts = np.exp(np.r_[0, 0, values[5:]]).reshape(-1, 2), []
         for aperture, noise, (brightness, size) in zip(self._apertures, self._noise, shots, strict=True):
             direct, mirrored = self._sharp(
-                Optics(aperture, None, max(defocus / pixel, -edge / 2)), edge, size, anchor
+                Optics(aperture, None, max(defocus / pixel, -edge / 2), aberration), edge, size, anchor
             )
             images, shift = direct + float(reflectance) * mirrored, (place - anchor) * self._step
             rows = in_rows(images, blur, self._wavenumbers, self._step / 2, starts, 2, shift)
