@@ -39,8 +39,8 @@ PLASMA_FIELDS = {
         name + suffix: _F(error or title, np.float32, units, "element r")
         for name, title, units in (
             ("atom_density", "density of atoms", "cm^-3"),
-            ("ion_density", "density of singly charged ions", "cm^-3"),
-            ("atomic_fraction", "share of the sample's nuclei", ""),
+            ("ion_density", "density of ions", "cm^-3"),
+            ("atomic_fraction", "atomic fraction", ""),
         )
         for suffix, error in (
             ("", ""),

@@ -99,6 +99,11 @@ class RunInfo:
         return self.camera.symmetry == "spherical"
 
     @property
+    def elements(self) -> list[str]:
+        """The sample's elements and then the gas, as the fields along ``element`` have them."""
+        return [*self.settings["elements"], *self.settings["gas"]] if "atom_density" in self.units else []
+
+    @property
     def has_diagnostics(self) -> bool:
         return "temperature" in self.units or "electron_density" in self.units
 

@@ -76,6 +76,14 @@ def describe(name: str) -> str:
     return field.description if field else printable(name).replace("_", " ")
 
 
+def from_saha(frame: Any, name: str, place: Any) -> bool:
+    """Return whether the density ``name`` of the element at ``place`` comes mostly from Saha's equation."""
+    if f"{name}_from_saha" not in frame:
+        return False
+    known = np.isfinite(np.asarray(frame[name])[place])
+    return 2 * np.count_nonzero(np.asarray(frame[f"{name}_from_saha"])[place][known]) > known.sum()
+
+
 def noted_in(run: xarray.Dataset) -> dict[str, Any]:
     """Return what tells a run from others: its scan's number, its sample, its file and its metadata."""
     start = json.loads(run.attrs.get("raw_start", "{}"))

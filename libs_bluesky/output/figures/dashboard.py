@@ -33,14 +33,14 @@ class Dashboard:
         self._plasma: list[PlasmaProfile] = []
         self._maps: list[HeightMap] = []
         if info.has_diagnostics:
-            self._add_diagnostics(sheet, first)
+            self._add_diagnostics(sheet)
         else:
             self._radius = RadiusMap(sheet.cell(1, 0, columns=2, bar=True), info)
             self._total = Curve(sheet.cell(1, 2), info, "total")
 
-    def _add_diagnostics(self, sheet: Sheet, first: Frame) -> None:
+    def _add_diagnostics(self, sheet: Sheet) -> None:
         """Fill the second row. Maps over the height, and densities, take the place of what says less."""
-        info, elements = self._info, list(enumerate(first.get("element", ())))
+        info, elements = self._info, list(enumerate(self._info.elements))
         if SLIT_HEIGHT in info.motors:
             for axes, name in zip(
                 _as_one(sheet.stack(1, 0, 2, bar=True), "Maps at this delay"), QUANTITIES, strict=True
@@ -57,7 +57,7 @@ class Dashboard:
             upper, lower = sheet.stack(1, 0, 2)
             self._panels.append(ElementProfiles(upper, info, *ELEMENT_QUANTITIES[:2]))
             self._panels.append(ElementProfiles(lower, info, ELEMENT_QUANTITIES[2]))
-            _as_one([upper, lower], "Densities and atomic fractions")
+            _as_one([upper, lower], "Atoms, ions (thin) and fractions")
         else:
             self._radius = RadiusMap(sheet.cell(1, 0, bar=True), info)
         cells = sheet.stack(1, 1, 2)

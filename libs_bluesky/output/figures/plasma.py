@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import cycle
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 
 from ...diagnostics import Reason
 from ...diagnostics.lines import BOLTZMANN
@@ -17,7 +19,7 @@ from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo
 from ...results.words import number, plus_minus
 from ...schema import SLIT_HEIGHT
-from ..export.contents import describe
+from ..export.contents import describe, from_saha
 from . import style
 from .curves import Band, evenly, fitted_axis, key, radius_axis
 from .pictures import cell_edges, color_bar, color_scale, draw_map
@@ -96,34 +98,41 @@ class PlasmaProfile:
 
 
 class ElementProfiles:
-    """One frame's densities or fractions, in a colour for each element. A second quantity is dashed."""
+    """One frame's densities or fractions, in a colour for each element. Atoms beside ions are the thicker curves.
+
+    A curve is dotted if no line of it is seen, so that it comes from Saha's equation.
+    """
 
     def __init__(self, axes: Axes, info: RunInfo, *names: str) -> None:
-        self.axes, self._names, self._units = axes, names, info.units[names[0]]
-        self._bands: dict[tuple[str, int], Band] = {}
+        self.axes, self._names, self._info = axes, names, info
+        colors = dict(zip(info.elements, cycle(SERIES_COLORS)))
+        self._bands = {
+            (name, element): Band(axes, color, alpha=0.2, lw=width)
+            for name, width in zip(names, (1.7, 0.7), strict=False)
+            for element, color in colors.items()
+        }
         self._notice = notice(axes)
-        axes.set_title(" and ".join(map(describe, names)).capitalize() + " ± 1σ")
+        axes.set_title(f"{describe(names[0]).capitalize()} ± 1σ")
 
     def show(self, frame: Frame) -> None:
-        r, elements = frame["r"], frame["element"]
-        for name, dashes in zip(self._names, ("-", "--"), strict=False):
-            for place in range(len(elements)):
-                if (name, place) not in self._bands:
-                    color = SERIES_COLORS[place % len(SERIES_COLORS)]
-                    self._bands[name, place] = Band(self.axes, color, lw=1.3, ls=dashes)
-                self._bands[name, place].show(r, frame[name][place], frame[f"{name}_sigma"][place])
-        curves = [curve for name in self._names for curve in frame[name]]
-        known = np.isfinite(curves).any()
-        entries = {
-            str(element): self._bands[self._names[0], place].line for place, element in enumerate(elements)
-        }
-        if len(self._names) > 1:
-            entries["ions"] = self._bands[self._names[1], 0].line
-        key(self.axes, entries if known else {}, ncols=1 + (len(entries) > 3), columnspacing=0.8)
-        fitted_axis(self.axes, curves, self._units, "")
-        self.axes.tick_params(labelleft=bool(known))
-        radius_axis(self.axes, 1.2 * style.reach(*((r, each) for each in (frame["temperature"], *curves))))
-        self._notice.set_text("" if known else "No result; the notes say why")
+        r, elements = frame["r"], frame.get("element", self._info.elements)
+        entries, curves, by_saha = {}, [], False
+        for name in self._names:
+            for place, element in enumerate(elements):
+                band, values = self._bands[name, element], frame[name][place]
+                band.show(r, values, frame[f"{name}_sigma"][place])
+                band.line.set_linestyle(":" if (unseen := from_saha(frame, name, place)) else "-")
+                if np.isfinite(values).any():
+                    entries.setdefault(element, Line2D([], [], color=band.line.get_color()))
+                    curves.append(values)
+                    by_saha |= unseen
+        if by_saha:
+            entries["by Saha"] = Line2D([], [], color=GREY, ls=":")
+        key(self.axes, entries, ncols=1 + len(entries) // 6, columnspacing=0.8)
+        fitted_axis(self.axes, curves or [r * np.nan], self._info.units[self._names[0]], "")
+        self.axes.tick_params(labelleft=bool(curves))
+        radius_axis(self.axes, 1.3 * style.reach((r, frame["temperature"])))
+        self._notice.set_text("" if curves else "No result; the notes say why")
 
 
 class HeightMap:

@@ -19,7 +19,7 @@ from ...results.plasma import PLASMA_FIELDS, plasma_at_delays
 from ...results.repeats import combine_repeats
 from ...results.run import FRAME, Frames, RunInfo, as_run
 from ...units import format_time
-from ..export.contents import choose, describe, noted_in
+from ..export.contents import choose, describe, from_saha, noted_in
 from . import style
 from .curves import Band, evenly, fitted_axis, time_axis
 from .pictures import Scale, color_scale, draw_map, row_scale, unsigned_radii
@@ -107,7 +107,17 @@ class _Points:
         self.units = self.data[name].attrs.get("units", "")
         self.delays = self.data["gate_delay"].values
         self.time = DELAY if np.isfinite(self.delays).any() else FRAME
-        self.elements = self.data["element"].values.tolist() if "element" in self.dims else [""]
+        self.elements = {"": 0}
+        if "element" in self.dims:
+            # By its label, the place of each element that has a value.
+            self.elements = {
+                f"{symbol} (by Saha)" if from_saha(self.data, name, np.s_[:, place]) else symbol: place
+                for place, symbol in enumerate(self.data["element"].values.tolist())
+                if np.isfinite(self.data[name].values[:, place]).any()
+            }
+        if not self.elements:
+            cause = " ".join(words.diagnostics_notes(run))
+            raise InputError(f"{words.run_title(self.info)} has no {describe(name)}. {cause}")
         self.settings = self._settings()
 
     def _settings(self) -> list[str]:
@@ -141,7 +151,7 @@ class _Points:
         sigma = np.asarray(next((frame[name] for name in errors if name in frame), values * np.nan))
         if values.ndim < 2:
             return values, sigma
-        row = self.elements.index(element) if element else np.nansum(values, axis=1).argmax()
+        row = self.elements[element] if element else np.nansum(values, axis=1).argmax()
         return values[row], sigma[row]
 
     def profiles(self, element: str) -> list[Trace]:
@@ -170,11 +180,11 @@ class _Points:
         if not self.dims or (grid := height_maps(self.data, [self.name])) is None:
             return {}
         rows = Scale("slit height (mm)", grid["slit_height"].values)
-        values = grid[self.name].values.reshape(-1, len(self.elements), len(rows.centers), len(r))
+        values = grid[self.name].values.reshape(grid.sizes["gate_delay"], -1, len(rows.centers), len(r))
         delays = evenly(list(enumerate(grid["gate_delay"].values)), most)
         return {
             element: [_Map(format_time(delay), r, rows, values[index, place]) for index, delay in delays]
-            for place, element in enumerate(self.elements)
+            for element, place in self.elements.items()
         }
 
 
@@ -214,7 +224,7 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
     wide = min(columns, len(panels))
     rows = math.ceil(len(panels) / wide)
     figure = Figure((COLUMN * columns, _PANEL_HEIGHT * rows + below), layout="constrained")
-    is_ordered = len(labels) > len(style.SERIES_COLORS) or (len(runs) == 1 and labels != first.elements)
+    is_ordered = len(labels) > len(style.SERIES_COLORS) or (len(runs) == 1 and labels != list(first.elements))
     colors = style.delay_colors(len(labels)) if is_ordered else style.SERIES_COLORS
     entries = {}
     for place, panel in enumerate(panels, 1):

@@ -159,7 +159,7 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) ->
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
         for panel in _element_panels(sheet, row + 1, RunInfo.from_dataset(reconstruction)):
             panel.show(frame)
-            panel.axes.set_title(f"{when}{panel.axes.get_title('left')}")
+            panel.axes.set_title(f"{panel.axes.get_title('left')}, {when}".rstrip(", "))
 
 
 def _flag_remarks(reconstruction: xarray.Dataset) -> list[str]:

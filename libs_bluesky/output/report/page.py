@@ -23,7 +23,7 @@ from ...results.run import Frames, RunInfo, as_run, is_stack, source_name, uncro
 from ...results.words import assumptions, without_maps
 from ...tomography.shots import ShotMean
 from ...units import format_time
-from ..export.contents import describe
+from ..export.contents import describe, from_saha
 from ..figures.curves import evenly
 from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES
 from ..figures.quantity import innermost
@@ -192,7 +192,8 @@ def _plasma_tables(dataset: xarray.Dataset) -> list[Table]:
     for place, element in enumerate(plasma["element"].values if "element" in plasma else ()):
         tables.append(first.copy())
         for name in ELEMENT_QUANTITIES:
-            tables[-1] |= _columns(plasma.isel(element=place), name, f"{element}, {describe(name)}")
+            source = ", by Saha" if from_saha(plasma, name, np.s_[:, place]) else ""
+            tables[-1] |= _columns(plasma.isel(element=place), name, f"{element}, {describe(name)}{source}")
     return [Table(list(each), list(map(list, zip(*each.values(), strict=True)))) for each in tables]
 
 
