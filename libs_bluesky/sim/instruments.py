@@ -7,7 +7,7 @@ from ..errors import InputError
 if TYPE_CHECKING:
     from .devices import SimulatedInstrument
 
-SIMULATED = ("sim", "sim-table", "sim-spectrometer")
+SIMULATED = ("sim", "sim-table", "sim-spectrometer", "sim-alloy")
 
 
 def simulated_instrument(
@@ -34,6 +34,7 @@ def simulated_instrument(
     name
         "sim" images the plume through a filter; "sim-spectrometer" disperses a slice of it. "sim-table"
         images it on a sample, out of focus and through an intensifier's blur, and describes these in its runs.
+        "sim-alloy" is a calibrated spectrometer that looks at brass, for densities and composition.
     seed
         The same seed and the same plan give the same frames.
     aperture
@@ -71,6 +72,7 @@ def simulated_instrument(
 
     from ..devices import Grating, IntensifierLimits, LaserShutter, SampleStage, SlitHeight
     from .ablation import Ablation
+    from .alloy import brass_scene, true_calibrations
     from .devices import SimICCD, SimSpectrometer, SimulatedInstrument
     from .scene import CENTER_HEIGHT, Scene
 
@@ -82,8 +84,10 @@ def simulated_instrument(
         raise InputError(f"The simulated sensor has 16 to 2048 pixels across the plume, not {pixels}.")
     if seed is not None and seed < 0:
         raise InputError(f"The seed must not be negative, as {seed} is.")
-    spectral = name == "sim-spectrometer"
-    make_scene = {"sim": Scene.imaging, "sim-table": Scene.on_table}.get(name, Scene.spectroscopic)
+    spectral = name in ("sim-spectrometer", "sim-alloy")
+    make_scene = {"sim": Scene.imaging, "sim-table": Scene.on_table, "sim-alloy": brass_scene}.get(
+        name, Scene.spectroscopic
+    )
     light = {"brightness": brightness, "wander": wander, "flicker": flicker}
     iccd = SimICCD(
         scene=make_scene(pixels=pixels, seed=seed, jitter=jitter, noise=noise, flat=flat, **light),
@@ -101,6 +105,11 @@ def simulated_instrument(
         rig.delays, rig.windows = (300, 500, 800, 1200, 2000, 3000), (520.0, 656.3)
     else:
         rig.delays = (50, 75, 120, 180, 270, 400, 600, 950, 1400, 2200, 3300, 5000)
+    if name == "sim-alloy" and rig.spectrometer:
+        # One window holds the lines of copper, zinc and hydrogen.
+        rig.spectrometer.gratings = {1: Grating(6.3, 0.5, (200, 900))}
+        rig.delays, rig.windows = (500, 800, 1200, 2000), (587.0,)
+        rig.calibrations = true_calibrations(rig)
     if sample_stage:
         iccd.ablation = sample = Ablation(seed, jitter=jitter)
         iccd.longest_burst = 1000

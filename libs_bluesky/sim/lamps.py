@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..calibration.lamps import lamp_lines, lamp_names
 from .plume import FILTER, FWHM_PER_SIGMA, Array, photoelectron_rate
 
 Target = Literal["plume", "edge", "pinhole", "ruler", "arc", "standard"]
@@ -70,6 +69,9 @@ def standard_lamp(wavelengths: Array | None, throughput: float) -> Array:
 
 def arc_lamp(lamp: str, wavelengths: Array, instrument_width: float) -> Array:
     """Return photoelectrons per ns of a line lamp, whose brightness is set to suit the window."""
+    # Imported here, so that the plume can be rendered without the reconstruction.
+    from ..calibration.lamps import lamp_lines, lamp_names
+
     light = np.zeros(wavelengths.shape)
     for centers, heights in map(lamp_lines, lamp_names(lamp)):
         near = (centers > wavelengths.min() - 1) & (centers < wavelengths.max() + 1)

@@ -66,6 +66,30 @@ class Plume:
         """Return the density of neutral atoms, in arbitrary units. They are scarce in the hot core."""
         return _age(t) ** -0.75 * (0.2 + 5 * rho**2) * np.exp(-5 * rho**4)
 
+    def spectrum(self, rho: Array, t: float, wavelengths: Array, instrument_width: float) -> Array:
+        """Return the emission ``[wavelength, rho]``: Cu I lines, H-alpha and a flat continuum.
+
+        Each line is a Lorentzian of its Stark width, convolved with a Gaussian of the instrument's.
+        """
+        density = self.electron_density(rho, t) / 1e17
+        atoms, temperature = self.atom_density(rho, t), self.temperature(rho, t)
+        lines = [
+            (center, rate * weight * _copper_population(self, rho, t, energy), stark * density)
+            for center, rate, weight, energy, stark in COPPER
+        ]
+        # Milder than hydrogen's Boltzmann factor, so that one exposure suits both windows over a sweep.
+        hydrogen = _HYDROGEN * atoms * np.exp(-6.0 / (BOLTZMANN * temperature)) * density**0.3
+        lines.append((H_ALPHA, hydrogen, alpha_width(density)))
+
+        emission = np.tile(continuum_emission(self, rho, t), (len(wavelengths), 1))
+        for center, strength, stark_width in lines:
+            detuning = (wavelengths - center)[:, None]
+            if np.abs(detuning).min() < 30:
+                emission += strength * voigt_profile(
+                    detuning, instrument_width / FWHM_PER_SIGMA, stark_width / 2
+                )
+        return SCALE * emission
+
 
 def gate_quadrature(delay: float, width: float) -> list[tuple[float, float]]:
     """Return times and weights (ns) that integrate over a gate. There is no plume before the laser pulse."""
@@ -83,6 +107,7 @@ def _age(t: float) -> float:
 
 
 BOLTZMANN = 8.617333262e-5  # eV/K
+HC = 1.986446e-16  # J nm
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 # NIST ASD: air wavelength (nm), A (1/s), upper weight, upper energy (eV).
@@ -97,16 +122,15 @@ COPPER = (
     (570.024, 2.4e5, 4, 3.816692, 0.02),
     (578.213, 1.65e6, 2, 3.785898, 0.02),
 )
-_H_ALPHA = 656.282
+H_ALPHA = 656.282
 FILTER = 521.8  # nm, the middle of the built-in filter
 
 # These put the built-in instruments' default sweeps well inside the camera's range.
-_FILTERED_SCALE = 1.7e-3
-_SPECTRAL_SCALE = 1.7e-3
+SCALE = 1.7e-3
 _HYDROGEN = 4e8
 _CONTINUUM = 4e3
 # A pixel takes 52 µm by 50 µm by 0.07 nm, and a tenth of its photons gives an electron.
-_RESPONSE = 0.1 * 52e-6 * 50e-6 * 0.07 * 1e-9 / 1.986446e-16  # the last is hc in J nm
+_RESPONSE = 0.1 * 52e-6 * 50e-6 * 0.07 * 1e-9 / HC
 
 
 def photoelectron_rate(radiance: Array, wavelength: Array) -> Array:
@@ -117,38 +141,19 @@ def photoelectron_rate(radiance: Array, wavelength: Array) -> Array:
 def filtered_emission(plume: Plume, rho: Array, t: float, band: tuple[float, float] | None = None) -> Array:
     """Return the emission of Cu I 521.8 nm alone, or of all that lies between the ends of ``band``, nm."""
     lines = [COPPER[3]] if band is None else [line for line in COPPER if band[0] <= line[0] <= band[1]]
-    light = 0.0 if band is None else (band[1] - band[0]) * _continuum(plume, rho, t)
+    light = 0.0 if band is None else (band[1] - band[0]) * continuum_emission(plume, rho, t)
     for _, rate, weight, energy, _ in lines:
         light = light + rate * weight * _copper_population(plume, rho, t, energy)
-    return _FILTERED_SCALE * np.asarray(light)
+    return SCALE * np.asarray(light)
 
 
-def spectral_emission(
-    plume: Plume, rho: Array, t: float, wavelengths: Array, instrument_width: float
-) -> Array:
-    """Return the emission ``[wavelength, rho]``: Cu I lines, H-alpha and a flat continuum.
-
-    Each line is a Lorentzian of its Stark width, convolved with a Gaussian of the instrument's.
-    """
-    density = plume.electron_density(rho, t) / 1e17
-    atoms, temperature = plume.atom_density(rho, t), plume.temperature(rho, t)
-    lines = [
-        (center, rate * weight * _copper_population(plume, rho, t, energy), stark * density)
-        for center, rate, weight, energy, stark in COPPER
-    ]
-    # Milder than hydrogen's Boltzmann factor, so that one exposure suits both windows over a sweep.
-    hydrogen = _HYDROGEN * atoms * np.exp(-6.0 / (BOLTZMANN * temperature)) * density**0.3
-    lines.append((_H_ALPHA, hydrogen, 1.098 * density**0.67965))
-
-    emission = np.tile(_continuum(plume, rho, t), (len(wavelengths), 1))
-    for center, strength, stark_width in lines:
-        detuning = (wavelengths - center)[:, None]
-        if np.abs(detuning).min() < 30:
-            emission += strength * voigt_profile(detuning, instrument_width / FWHM_PER_SIGMA, stark_width / 2)
-    return _SPECTRAL_SCALE * emission
+def alpha_width(density: Array) -> Array:
+    """Return H-alpha's Stark full width in nm, for an electron density in units of 1e17 cm^-3."""
+    return 1.098 * density**0.67965
 
 
-def _continuum(plume: Plume, rho: Array, t: float) -> Array:
+def continuum_emission(plume: Plume, rho: Array, t: float) -> Array:
+    """Return the emission for each nm, which is the same at all wavelengths."""
     density = plume.electron_density(rho, t) / 1e17
     return _CONTINUUM * density**2 * np.sqrt(1e4 / plume.temperature(rho, t)) * np.exp(-8 * rho**4)
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..options.values import Fraction, Positive, Width, check
 from ..schema import CameraSetup, Orientation, RecordedOptics
 from . import lamps, rays, sensor, tracer
-from .plume import EDGE, Array, Plume, filtered_emission, gate_quadrature, spectral_emission
+from .plume import EDGE, Array, Plume, filtered_emission, gate_quadrature
 
 _PITCH = 0.026
 _FIELD = 128 * 0.052  # mm across the plume, whatever the number of pixels
@@ -111,6 +111,12 @@ class Shot:
         """Return the electron density in the middle of the gate, cm^-3."""
         return self.plume.electron_density(*self._at_mid_gate(r, height))
 
+    def densities(self, symbol: str, r: ArrayLike) -> tuple[Array, Array]:
+        """Return the densities of an element's atoms and ions in a plume of brass, cm^-3."""
+        brass: Any = self.plume
+        atoms, ions = brass.densities(symbol, *self._at_mid_gate(r, 0.0))
+        return self.brightness * atoms, self.brightness * ions
+
     def photoelectrons(self, margin: int = 0) -> Array:
         """Return the mean for each unbinned pixel of the oriented frame; on a table, ``margin`` more all round."""
         if self.table is not None:
@@ -150,7 +156,7 @@ class Shot:
     def _emission(self, rho: Array, t: float) -> Array:
         if self.spectral:
             width = self.exposure.instrument_width
-            return self.brightness * spectral_emission(self.plume, rho, t, self.rows, width)
+            return self.brightness * self.plume.spectrum(rho, t, self.rows, width)
         return self.brightness * filtered_emission(self.plume, rho, t, self.band)
 
     def _at_mid_gate(self, r: ArrayLike, height: float) -> tuple[Array, float]:

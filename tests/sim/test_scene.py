@@ -195,7 +195,7 @@ def test_rendering_needs_neither_ophyd_nor_the_reconstruction():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"name": "simm"}, "choose sim, sim-table or sim-spectrometer"),
+        ({"name": "simm"}, "choose sim, sim-table, sim-spectrometer or sim-alloy"),
         ({"aperture": "star"}, "iris, slit or mask"),
         ({"pixels": 10**6}, "16 to 2048"),
         ({"seed": -1}, "seed"),

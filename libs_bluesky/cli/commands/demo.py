@@ -20,6 +20,9 @@ def command(
     spectrometer: Annotated[
         bool, typer.Option("--spectrometer", help="Take spectra, for temperature and electron density.")
     ] = False,
+    alloy: Annotated[
+        bool, typer.Option("--alloy", help="Take spectra of brass, for densities and composition as well.")
+    ] = False,
     store: StoreOption = None,
     no_view: NoViewOption = False,
 ) -> None:
@@ -33,9 +36,10 @@ def command(
     from ..watching import Watch
 
     with open_store(store) as opened, Watch(opened, view=not no_view) as watch:
-        name = "sim-spectrometer" if spectrometer else "sim-table"
-        rig = simulated_instrument(name, seed=0, frame_time=_SECONDS_PER_FRAME * watch.has_window)
-        uid = acquire(SweepOptions().plan(rig, {"sample": "simulated copper"}), opened, watch, {})
+        name = "sim-alloy" if alloy else "sim-spectrometer" if spectrometer else "sim-table"
+        sample, shots = ("simulated brass", 5) if alloy else ("simulated copper", 1)
+        rig = simulated_instrument(name, seed=0, frame_time=_SECONDS_PER_FRAME * watch.has_window / shots)
+        uid = acquire(SweepOptions(shots=shots).plan(rig, {"sample": sample}), opened, watch, {})
         watch.require_results()
         reconstruction = opened.reconstruction(uid)
         report = _report_path(opened, reconstruction)

@@ -29,7 +29,7 @@ def command(
         str,
         typer.Option(
             metavar="FILE|NAME",
-            help="A file, or a simulation: sim, sim-table or sim-spectrometer.",
+            help="A file, or a simulation: sim, sim-table, sim-spectrometer or sim-alloy.",
         ),
     ],
     sweep: SweepOptions,

@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+from bluesky import RunEngine
+
+from libs_bluesky import attach
+from libs_bluesky.plans import window_sweep
+from libs_bluesky.sim import simulated_instrument
+
+
+def test_a_scan_of_brass_gives_its_densities_and_composition(tmp_path):
+    rig, engine = simulated_instrument("sim-alloy", seed=0, pixels=64), RunEngine()
+    with attach(engine, tmp_path) as session:
+        engine(window_sweep(rig, [1000], accumulations=6))
+        found = session.reconstruction().isel(frame=0).sel(element=["Cu", "Zn"], r=slice(0.2, 0.9))
+    truth = np.array([rig.shots[0].densities(symbol, found.r.values) for symbol in ("Cu", "Zn")])
+    assert found.flags == ""
+    assert found.atom_density.values == pytest.approx(truth[:, 0], rel=0.12)
+    assert found.ion_density.values == pytest.approx(truth[:, 1], rel=0.12)
+    assert found.atomic_fraction.values == pytest.approx(truth.sum(axis=1) / truth.sum(axis=(0, 1)), abs=0.02)
