@@ -84,7 +84,7 @@ class LampCalibration:
     def __init__(self, what: str, options: LampOptions, files: list[str] | None, decimal: str | None) -> None:
         from ..calibration.lamps import lamp_names
         from ..calibration.stored import Calibration
-        from ..formats.certificates import read_certificate
+        from ..formats.responses import read_certificate
         from ..output.atomic import refuse_to_replace
 
         self._what, self._options, output = what, options, options.output

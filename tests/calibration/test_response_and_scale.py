@@ -4,7 +4,7 @@ from support.lamps import BIAS, Spectrometer, radiance
 
 from libs_bluesky.calibration import Calibration, calibrate_response, calibrate_scale
 from libs_bluesky.errors import InputError
-from libs_bluesky.formats.certificates import read_certificate
+from libs_bluesky.formats.responses import read_certificate
 from libs_bluesky.schema import CameraSetup
 
 KNOWN = np.arange(400.0, 901, 100)

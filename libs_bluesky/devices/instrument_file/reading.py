@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from ...errors import InputError
 from ...formats.maps import maps_in
 from ...formats.sources import PathLike, blaming
-from ...formats.text.decoding import read_text_and_encoding
+from ...formats.text.dialect import read_text_and_encoding
 from ...options.files import APERTURE_SIZES
 from ...options.values import IN_A_FILE, Model, annotations_in, explain
 from ...schema import CameraSetup, RecordedOptics

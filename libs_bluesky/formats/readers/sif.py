@@ -20,7 +20,7 @@ from ...units import format_time
 from .. import limits
 from ..recording import Frames, Hints, Recording, Region, calibration, pixel_centres
 from ..sources import damage_in
-from ..text.decoding import read_text
+from ..text.dialect import read_text
 
 _SIGNATURE = b"Andor Technology Multi-Channel File\n"
 _LAST_WITHOUT_INTENSIFIER_BLOCK = 65565

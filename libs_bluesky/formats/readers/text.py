@@ -8,23 +8,27 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO, Any
 
+import numpy as np
+
 from ...errors import InputError
 from .. import limits
 from ..recording import Hints, Recording, choose_array
 from ..sources import damage_in
-from ..text import layout, lightfield, solis
+from ..text import exports, layout
 from ..text.tables import Sheet
 
 
+# Infinite and missing values pass through the tests for an axis, and fail them.
+@np.errstate(all="ignore")
 def read_text(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
     sheet = Sheet(file, hints.decimal)
-    if lightfield.is_matrix(sheet):
-        return lightfield.read_matrix(sheet)
+    if exports.is_matrix(sheet):
+        return exports.read_matrix(sheet)
     table = sheet.table()
-    if lightfield.is_pixel_list(table) and hints.columns is None:
-        return lightfield.read_pixel_list(table)
-    if settings := solis.settings_in(table.prose):
-        return solis.read(table, settings, hints, ends_in_data=not sheet.footer)
+    if exports.is_pixel_list(table) and hints.columns is None:
+        return exports.read_pixel_list(table)
+    if settings := exports.solis_settings(table.prose):
+        return exports.read_solis(table, settings, hints, ends_in_data=not sheet.footer)
     return layout.read(table, hints)
 
 

@@ -151,11 +151,9 @@ def begins_with_axis(values: NDArray[Any]) -> bool:
 
 def _compare(first: NDArray[Any], second: NDArray[Any], third: NDArray[Any]) -> tuple[float, bool]:
     """Return the slope of ``second`` against ``first`` (0 unless it runs one way), and whether they lie near."""
-    with np.errstate(all="ignore"):
-        slope = (
-            np.median(np.diff(unrounded(second)) / np.diff(unrounded(first))) if runs_one_way(second) else 0.0
-        )
-        return float(slope), np.median(np.abs(first - second)) <= _ALIKE * np.median(np.abs(second - third))
+    slope = np.median(np.diff(unrounded(second)) / np.diff(unrounded(first)))
+    near = np.median(np.abs(first - second)) <= _ALIKE * np.median(np.abs(second - third))
+    return float(slope) if runs_one_way(second) else 0.0, near
 
 
 def has_axis_row(values: NDArray[Any], *, cornered: bool) -> bool:
@@ -194,19 +192,14 @@ def _steady_columns(
     # The first lines are enough to rule out noisy counts, at little cost in a wide table.
     head = values[:64]
     noisy = (head[1:] > head[:-1]).any(axis=0) & (head[1:] < head[:-1]).any(axis=0)
-    steady = np.zeros(len(labels), bool)
+    steady, share = np.zeros(len(labels), bool), _STEADY if 3 * noisy.sum() >= len(labels) else 0.9
     for place in np.flatnonzero(~noisy) if len(values) > 3 else ():
         column = values[np.isfinite(values[:, place]), place]
-        steady[place] = is_even(
-            column, _STEADY if 3 * noisy.sum() >= len(labels) else 0.9
-        ) and not COUNTS.search(labels[place])
+        steady[place] = is_even(column, share) and not COUNTS.search(labels[place])
     steady[list(titled)] = True
     copies = np.asarray((head == head[:, :1]).all(axis=0))
-    if (
-        len(head) > 3
-        and runs_one_way(head[:, 0])
-        and copies.tolist() == [True, False] * max(len(labels) // 2, 2)
-    ):
+    pairs = copies.tolist() == [True, False] * max(len(labels) // 2, 2)
+    if pairs and len(head) > 3 and runs_one_way(head[:, 0]):
         return set(range(0, len(labels), 2))
     rest = ~steady & np.isfinite(head).any(axis=0)
     # Steady columns side by side are the mark of a smooth image, unless one is titled or numbers the lines.
@@ -219,9 +212,8 @@ def _steady_columns(
     ends = {place for place in ends if is_even(values[:, place])} | titled.keys()
     counts = [place for place in range(len(labels)) if place not in ends]
     alike = is_even if len(counts) == 1 else _is_strictly_ordered
-    if len(values) < CONVINCING or not counts or any(alike(values[:, counts[end]]) for end in (0, -1)):
-        return set()
-    if {*titled.values()} - {"index"}:
+    named = {*titled.values()} - {"index"}
+    if len(values) < CONVINCING or named or not counts or any(alike(values[:, counts[n]]) for n in (0, -1)):
         return set()
     return ends if 0 in ends or len(labels) == 2 else ends - {1}
 
@@ -247,7 +239,5 @@ def gridded(*keys: NDArray[Any]) -> NDArray[np.intp]:
         raise InputError(f"it is cut off: it lists {len(keys[0]):,} of the {size:,.0f} pixels of {grid}.")
     order = np.ravel_multi_index(places, shape)
     if np.bincount(order).max() > 1:
-        raise InputError(
-            "it lists a pixel more than once. Export it with the ROI, Frame, Row and Column columns."
-        )
+        raise InputError("it lists a pixel twice. Export it with the ROI, Frame, Row and Column columns.")
     return np.argsort(order).reshape(shape)

@@ -15,7 +15,7 @@ from . import axes
 from .axes import CONVINCING, Axis
 from .dialect import Dialect
 from .tables import Table
-from .titles import SUMMARY, Kind, axis_kind, wavelength_unit
+from .titles import SUMMARY, Kind, axis_kind, column_names, left_out, wavelength_unit
 
 Places = dict[int, Kind | None]
 
@@ -30,6 +30,9 @@ _MEANING = {
 _IF_NOT = 'If not, give `first_column="data"`, index or wavelength.'
 _NUMBERED = re.compile(r"(\D*?)((?:^[-+−])?\.?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)(\D*)")
 _ERROR = re.compile(r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|uncertainty)( ?\(.*)?")
+# AvaSoft puts the dark, the reference and their ratio beside the sample's counts.
+_SAMPLE = re.compile(r"(?i)sample( \(.*)?")
+_BESIDE_SAMPLE = re.compile(r"(?i)(dark|ref|reference)( \(.*)?")
 _TIME = re.compile(
     r"(?i)((?:(?<![\w)])-)?\d+(?:[.,]\d+|[' ]\d{3}(?!\d))*(?:e[-+]?\d+)?) ?\(?([pnuµμm]s)(?![a-z])"
 )
@@ -75,7 +78,8 @@ def read(table: Table, hints: Hints) -> Recording:
     if side is not None and spectral:
         region = replace(region, dispersion=int(turned), wavelengths=side.wavelengths)
     elif top is not None and top.kind in _SPECTRAL:
-        region = replace(region, dispersion=1, wavelengths=top.wavelengths)
+        top = replace(top, values=top.values[:, np.cumsum(numbered)[counts] - 1])
+        region = replace(region, dispersion=int(not turned), wavelengths=top.wavelengths)
     return Recording("text table", [region], np.full(1, np.nan) if delays is None else delays, notes=notes)
 
 
@@ -106,11 +110,12 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
         row, title = numbers[np.isfinite(numbers)], words.replace("_", " ").strip(" ()[]xX")
         is_axis = not title or axis_kind(title) in ("wavelength", "index")
         most = len(row) >= CONVINCING and len(row) > (0.5 if is_axis else 0.8) * len(labels)
+        counted = (np.diff(row) == 1).all() and not _TIME.search(f"1{words}")
         all_but_corner = not words and len(row) == len(labels) - 1 and 0 not in found
-        if (most or all_but_corner) and axes.runs_one_way(row) and (is_axis or (np.diff(row) == 1).all()):
+        if (most or all_but_corner) and axes.runs_one_way(row) and (is_axis or counted):
             return table, numbers, title if is_axis else None
-    known = np.flatnonzero(np.isfinite(values[0]))
-    if guess and 2 * len(known) > len(labels) and not (all(labels) and axis_kind(labels[0])):
+    known, titled = np.flatnonzero(np.isfinite(values[0])), all(labels) and axis_kind(labels[0])
+    if guess and not titled and len(values) > 1 and 2 * len(known) > max(len(labels), 2):
         # The corner may hold any number.
         inner = values[:3, known[known > 0]]
         cornered = known[0] > 0 and (table.has_words or axes.runs_one_way(values[1:, 0]))
@@ -129,16 +134,12 @@ def _axis_places(table: Table, numbered: NDArray[np.bool_], hints: Hints) -> Pla
     places = {place: kind for place, kind in places.items() if not (place and numbered[place])}
     if numbered.any() and (~numbered).sum() > 1:
         # Beside the pixels stand settings. Those of a map rest, which a rounded axis seems to do too.
-        moving = [place for place in places if places[place] or np.diff(table.values[:, place]).all()]
-        return {place: places[place] for place in moving}
+        places = {p: kind for p, kind in places.items() if kind or np.diff(table.values[:, p]).all()}
+        return places or ({0: None} if hints.first_column else {})
     column = table.values[np.isfinite(table.values[:, 0]), 0]
-    if not places and (
-        hints.first_column or (numbered.any() and not numbered[0] and axes.runs_one_way(column))
-    ):
-        places = {0: None}
-    if len(table.labels) == 1 and not hints.first_column and places.get(0) != "wavelength":
-        return {}
-    return places
+    if hints.first_column or (numbered.any() and not numbered[0] and axes.runs_one_way(column)):
+        return places or {0: None}
+    return places if len(table.labels) > 1 or places.get(0) == "wavelength" else {}
 
 
 def _spectrum_along_lines(
@@ -156,6 +157,7 @@ def _spectrum_along_lines(
     corner = table.labels[0] if axis_kind(table.labels[0]) == "wavelength" else ""
     told: Kind | None = "wavelength" if hints.axis == "wavelength" else None
     top = Axis.of(row, title or corner or table.axis_title, "index" if title is None else told)
+    top = replace(top, values=top.values.reshape(1, -1))
     sides = [table.values[:, place] for place, kind in places.items() if kind in ("wavelength", None)]
     rivals = [side for side in sides if axes.could_be_nm(side * (wavelength_unit(corner) or 1))]
     if top.kind == "wavelength" and axes.could_be_nm(top.values):
@@ -183,43 +185,34 @@ def _count_columns(
     kept = np.ones(len(labels), bool)
     kept[list(places)] = False
     if not kept.any():
-        raise InputError(f"it holds no counts, only the axis {_names(table, list(places))}.")
+        raise InputError(f"it holds no counts, only an axis in its {column_names(labels, list(places))}.")
 
-    def titled(pattern: str | re.Pattern[str]) -> NDArray[np.bool_]:
-        return np.array([bool(label and re.fullmatch(pattern, label)) for label in labels])
-
-    rules = [(titled(_ERROR), "holds errors, which are found from the counts instead")]
-    # Titles such as "mean at 100 ns" have digits, and name spectra of their own.
-    if (kept & ~(summary := titled(SUMMARY))).sum() > 1:
-        rules.append((summary, "sums up the others"))
-    if numbered.any():
-        rules.append((~numbered, "is not numbered like the others"))
-    # AvaSoft puts the dark, the reference and their ratio beside the sample's counts.
-    if (sample := titled(r"(?i)sample( \(.*)?")).sum() == 1 and titled(
-        r"(?i)(dark|ref|reference)( \(.*)?"
-    ).any():
-        rules.append((~sample, "stands beside the counts in 'Sample'"))
+    errors, summary, sample, dark = (
+        np.array([bool(label and pattern.fullmatch(label)) for label in labels])
+        for pattern in (_ERROR, SUMMARY, _SAMPLE, _BESIDE_SAMPLE)
+    )
+    unwanted = {
+        "errors, which are found from the counts instead": errors,
+        "a summary of the others": summary & ((kept & ~summary).sum() > 1),
+        "not numbered like the others": ~numbered & numbered.any(),
+        "the counts are in 'Sample'": ~sample & (sample.sum() == 1 and dark.any()),
+    }
     if places.keys() - {0}:
         # Beside several axes of different kinds, such a column is one more label, such as the shot's number.
-        constant = titled(".+") & (values == values[0]).all(axis=0) & (len({*places.values()}) == len(places))
-        rules.append((constant | np.isnan(values).all(axis=0), "never changes"))
-    for unwanted, reason in rules:
-        if (kept & unwanted).any() and (kept & ~unwanted).any():
-            notes.append(
-                f"its column {_names(table, np.flatnonzero(kept & unwanted))} {reason}, and was left out."
-            )
-            kept &= ~unwanted
+        constant = (np.array(labels) != "") & (values == values[0]).all(axis=0)
+        unwanted["constant"] = constant & (len({*places.values()}) == len(places)) | np.isnan(values).all(
+            axis=0
+        )
+    for reason, columns in unwanted.items():
+        if (kept & columns).any() and (kept & ~columns).any():
+            notes.append(left_out(labels, np.flatnonzero(kept & columns), reason))
+            kept &= ~columns
     return np.flatnonzero(kept)
 
 
 def _title(table: Table, place: int) -> str:
     label = table.labels[place]
     return label if axis_kind(label) or axes.counts_up(table.values[:, place]) else table.axis_title or label
-
-
-def _names(table: Table, places: Any) -> str:
-    names = [repr(table.labels[place]) if table.labels[place] else str(place + 1) for place in places[:8]]
-    return ", ".join(names) + (", ..." if len(places) > 8 else "")
 
 
 def _stack(
@@ -250,9 +243,8 @@ def _stack(
     every = np.concatenate([axis.values.reshape(1, -1) for axis in (side, *more)])
     spans = np.ptp(every, axis=1)
     if np.abs(every - every[0]).max() > 0.01 * spans[0] / every.shape[1]:
-        if any(axis.kind != side.kind for axis in more) or (
-            side.kind == "position" and np.ptp(spans) > 0.01 * spans[0]
-        ):
+        stretched = side.kind == "position" and np.ptp(spans) > 0.01 * spans[0]
+        if stretched or any(axis.kind != side.kind for axis in more):
             raise InputError("its X columns differ in kind or in step. Save them one to a file.")
         notes.append(f"its {len(xs)} X columns differ, so each was read as the axis of a frame of its own.")
         side, stack = Axis(side.kind, every), np.concatenate(np.split(stack, len(xs), axis=1))
@@ -261,11 +253,9 @@ def _stack(
     if side.kind == "wavelength" and (np.diff(values[:, best]) == 0).any() and np.diff(side.values).all():
         notes.append("its wavelengths were rounded until they repeat, so a smooth curve was fitted to them.")
     if spare := sorted(places.keys() - set(xs)):
-        notes.append(f"its column {_names(table, spare)} is a second axis, and was left out.")
+        notes.append(left_out(labels, spare, "a second axis"))
     if hints.first_column is None:
-        notes += _explain(
-            side, f"column {_names(table, [best])}" if best else "first column", _title(table, best)
-        )
+        notes += _explain(side, column_names(labels, [best]) if best else "first column", _title(table, best))
     return side, stack.reshape(*side.values.shape, -1)
 
 
@@ -327,8 +317,7 @@ def _refuse_pixel_list(values: NDArray[Any], hints: Hints) -> None:
     """LightField can leave out the titles of its one-line-a-pixel layout, whose columns come in any order."""
     if hints.first_column == "data" or len(values) < 16 or not 3 <= values.shape[1] <= 12:
         return
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(values[:1000], axis=0)
+    steps = np.diff(values[:1000], axis=0)
     counting = (values[0] == 0) & (np.mean(steps == 1, axis=0) > 0.7)
     resting = np.mean(steps == 0, axis=0) > 0.7
     if counting.any() and resting.any():

@@ -19,14 +19,24 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from .. import limits
 from ..sources import PathLike, blaming, length, open_bytes
-from .decoding import read_text, text_blocks
-from .dialect import COMMENT, MISSING, Dialect, find_decimal, find_delimiter, find_dialect, looks_numeric
+from .dialect import (
+    COMMENT,
+    MISSING,
+    Dialect,
+    find_decimal,
+    find_delimiter,
+    find_dialect,
+    looks_numeric,
+    read_text,
+    text_blocks,
+)
 from .titles import (
     RULE,
     SUMMARY,
     axis_kind,
     column_titles,
     is_units_row,
+    left_out,
     stated_axis,
     title_cells,
     with_units,
@@ -386,9 +396,9 @@ class _WordColumns:
             return None
         end = min(places - set(range(last)), default=None)
         start = next(n for n in texts if n in body or n not in numbers)
-        above = dict(enumerate(title_cells(next(filter(str.strip, lines[:start][::-1]), ""), dialect)))
-        names = (repr(above[p]) if above.get(p) else str(p + 1) for p in sorted(places) if p <= (end or p))
-        note = f"its column {', '.join(names)} holds words, and was left out."
+        above = title_cells(next(filter(str.strip, lines[:start][::-1]), ""), dialect)
+        named = [place for place in sorted(places) if place <= (end or place)]
+        note = left_out(above if len(above) > len(usual) else [], named, "words, not numbers")
         corner = next(filter(axis_kind, dialect.split(texts[start])[: min(usual)]), "")
         return cls(dialect, places, end, first + start, corner, [note])
 
@@ -402,7 +412,7 @@ class _WordColumns:
             # Numbers as titles, with no corner above the words.
             return line
         if number > self.first_row and 0 in self.places and SUMMARY.fullmatch(label := "".join(cells[:1])):
-            self.notes.append(f"its line {label!r} sums up the others, and was left out.")
+            self.notes.append(f"it was read without its line {label!r} (a summary of the others).")
             return ""
         kept = (cell for place, cell in enumerate(cells[: self.end]) if place not in self.places)
         return mark.join(f'"{cell}"' if mark in cell else cell for cell in kept)

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Literal
+from typing import Any, Literal
 
 from ...diagnostics.lines import EV_NM
 from ...errors import InputError
@@ -80,6 +81,20 @@ def _title_row(line: str, dialect: Dialect, width: int, margin: int) -> list[str
         cells.pop(0)
     # Titles to spare are those of empty columns at the end.
     return cells[:width]
+
+
+def column_names(titles: Sequence[str], places: Any) -> str:
+    """Return words such as ``columns 'Time', 2``, for a message. ``places`` count from 0."""
+    names = [repr(titles[p]) if any(titles[p : p + 1]) else str(p + 1) for p in places[:8]]
+    return (
+        ("columns " if len(places) > 1 else "column ")
+        + ", ".join(names)
+        + (", ..." if len(places) > 8 else "")
+    )
+
+
+def left_out(titles: Sequence[str], places: Any, reason: str) -> str:
+    return f"it was read without its {column_names(titles, places)} ({reason})."
 
 
 def title_cells(line: str, dialect: Dialect) -> list[str]:

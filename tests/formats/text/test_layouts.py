@@ -199,3 +199,14 @@ def test_a_decimal_mark_that_was_given_for_another_file_does_no_harm(saved):
 def test_a_line_just_past_the_limit_is_refused(saved):
     with pytest.raises(InputError, match="a line is longer than the limit"):
         saved("1," * (2**22 + 1) + "\n")
+
+
+def test_delays_that_count_up_do_not_push_out_one_in_another_unit(saved):
+    titles = ["nm", "500 ns", *(f"{n} us" for n in range(1, 12))]
+    recording, *_ = saved(",".join(titles) + "\n" + table(np.column_stack([NM, counts(40, 12)])))
+    assert_array_equal(recording.gate_delays, [500, *range(1000, 12000, 1000)])
+
+
+def test_the_overlapping_ranges_of_several_spectrometers_along_the_top(saved):
+    nm = np.concatenate([start + 0.1 * np.arange(100) for start in (300.05, 309.05, 318.05)])
+    assert_allclose(saved(table(np.vstack([nm, counts(3, 300)])))[1].wavelengths, [nm])

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from support.files import counts, table
 
 from libs_bluesky.errors import InputError
-from libs_bluesky.formats.text import decoding as text
-from libs_bluesky.formats.text.decoding import read_text
+from libs_bluesky.formats.text import dialect as text
+from libs_bluesky.formats.text.dialect import read_text
 from libs_bluesky.formats.text.tables import read_cells, read_table
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
