@@ -76,7 +76,7 @@ def _curve(table: Table) -> tuple[list[Array], list[str]]:
         light = _has_unit(title := labels[place]) or bool(_LIGHT.search(title))
         return bool(_UNCERTAINTY.search(title)), light or axis_kind(title) != "wavelength", _has_unit(title)
 
-    order = sorted(places, key=rank)
+    order = sorted(places.tolist(), key=rank)
     titles, values = [labels[place] for place in order], table.values[:, order]
     columns = list(values[~np.isnan(values[:, :2]).any(axis=1)].T)
     nm = columns[0] = unrounded(columns[0]) * wavelength_scale(titles[0])

@@ -25,7 +25,7 @@ def read_text(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
     if exports.is_matrix(sheet):
         return exports.read_matrix(sheet)
     table = sheet.table()
-    if exports.is_pixel_list(table) and hints.columns is None:
+    if exports.is_pixel_list(table, hints):
         return exports.read_pixel_list(table)
     if settings := exports.solis_settings(table.prose):
         return exports.read_solis(table, settings, hints, ends_in_data=not sheet.footer)

@@ -191,7 +191,7 @@ def _steady_columns(
     """Return the columns that run in steady steps, if the others are so unlike them that they must be counts."""
     # The first lines are enough to rule out noisy counts, at little cost in a wide table.
     head = values[:64]
-    noisy = (head[1:] > head[:-1]).any(axis=0) & (head[1:] < head[:-1]).any(axis=0)
+    noisy = np.asarray((head[1:] > head[:-1]).any(axis=0) & (head[1:] < head[:-1]).any(axis=0))
     steady, share = np.zeros(len(labels), bool), _STEADY if 3 * noisy.sum() >= len(labels) else 0.9
     for place in np.flatnonzero(~noisy) if len(values) > 3 else ():
         column = values[np.isfinite(values[:, place]), place]
@@ -203,7 +203,7 @@ def _steady_columns(
         return set(range(0, len(labels), 2))
     rest = ~steady & np.isfinite(head).any(axis=0)
     # Steady columns side by side are the mark of a smooth image, unless one is titled or numbers the lines.
-    plain = steady & ~(head[1:] == head[:-1] + 1).all(axis=0)
+    plain = np.asarray(steady & ~(head[1:] == head[:-1] + 1).all(axis=0))
     plain[list(titled)] = False
     if 2 * noisy[rest].sum() > rest.sum() and not (plain[:-1] & plain[1:]).any():
         return set(np.flatnonzero(steady if len(values) >= CONVINCING else steady & copies).tolist())

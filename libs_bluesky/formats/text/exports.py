@@ -174,7 +174,7 @@ _FORMAT = "LightField CSV"
 _TITLES = {
     "intensity": r"intensity|counts",
     "region": r"roi|region(ofinterest)?",
-    "frame": r"frame",
+    "frame": r"frame|shot|scan",
     "row": r"row",
     "column": r"column|pixel",
     "wavelength": r"wavelength",
@@ -198,8 +198,10 @@ def _places(table: Table) -> dict[str, int]:
     return places
 
 
-def is_pixel_list(table: Table) -> bool:
+def is_pixel_list(table: Table, hints: Hints) -> bool:
     places = _places(table)
+    if hints.columns == "places" or (hints.columns and "frame" not in places):
+        return False
     numbered = places.keys() & {"region", "frame", "row"} or places.keys() >= {"column", "wavelength"}
     has_pixels = "intensity" in places and places.keys() & {"column", "wavelength"}
     return bool(has_pixels and (numbered or places.get("wavelength", 0) > 0))

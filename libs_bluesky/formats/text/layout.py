@@ -29,7 +29,9 @@ _MEANING = {
 }
 _IF_NOT = 'If not, give `first_column="data"`, index or wavelength.'
 _NUMBERED = re.compile(r"(\D*?)((?:^[-+−])?\.?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)(\D*)")
-_ERROR = re.compile(r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|uncertainty)( ?\(.*)?")
+_ERROR = re.compile(
+    r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|sem|standard (dev\w*|error)|uncertainty)( ?\(.*)?"
+)
 # AvaSoft puts the dark, the reference and their ratio beside the sample's counts.
 _SAMPLE = re.compile(r"(?i)sample( \(.*)?")
 _BESIDE_SAMPLE = re.compile(r"(?i)(dark|ref|reference)( \(.*)?")
@@ -50,8 +52,13 @@ def read(table: Table, hints: Hints) -> Recording:
     top = _spectrum_along_lines(table, numbers, top_title, places, hints) if guess else None
     if top is not None:
         # What was said of the axis is said of this one.
-        table, hints = replace(table, axis_title=""), replace(hints, first_column=None)
-        places = {p: kind for p, kind in places.items() if kind in ("position", "index") and not numbered[p]}
+        table = replace(table, axis_title="")
+        hints = replace(hints, first_column="index" if hints.axis == "index" else None)
+        # The lines keep an axis only if they are the rows of a frame.
+        rows = [
+            p for p, kind in places.items() if kind in ("position", "index") and hints.columns != "frames"
+        ]
+        places = {p: places[p] for p in rows if not numbered[p] and np.diff(table.values[:, p]).all()}
         notes += _explain(top, "first row", "")
     elif numbered.any() and not any(table.labels):
         notes.append("its first row was read as the columns' numbers.")
@@ -117,7 +124,10 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
     known, titled = np.flatnonzero(np.isfinite(values[0])), all(labels) and axis_kind(labels[0])
     if guess and not titled and len(values) > 1 and 2 * len(known) > max(len(labels), 2):
         # The corner may hold any number.
-        inner = values[:3, known[known > 0]]
+        inner = values[:4, known[known > 0]]
+        # A row of pixel numbers may stand above the wavelengths.
+        if axes.counts_up(values[0, known]) and axes.has_axis_row(inner[1:], cornered=False):
+            values, inner = values[1:], inner[1:]
         cornered = known[0] > 0 and (table.has_words or axes.runs_one_way(values[1:, 0]))
         if axes.has_axis_row(inner, cornered=cornered) or (table.has_words and axes.counts_up(values[0])):
             numbers = values[0].astype(np.float64)
@@ -197,12 +207,16 @@ def _count_columns(
         "not numbered like the others": ~numbered & numbered.any(),
         "the counts are in 'Sample'": ~sample & (sample.sum() == 1 and dark.any()),
     }
-    if places.keys() - {0}:
-        # Beside several axes of different kinds, such a column is one more label, such as the shot's number.
-        constant = (np.array(labels) != "") & (values == values[0]).all(axis=0)
-        unwanted["constant"] = constant & (len({*places.values()}) == len(places)) | np.isnan(values).all(
-            axis=0
+    if places:
+        # A setting has a name of its own, unlike a blank shot. Empty columns may part X,Y pairs.
+        named = Counter(labels)
+        setting = np.array([named[label] == 1 and bool(re.fullmatch(r"\D{3,}", label)) for label in labels])
+        several = len({*places.values()}) == len(places) and places.keys() != {0}
+        setting = (
+            (np.array(labels) != "") if several else setting & (values[0] != 0) & (len(values) >= CONVINCING)
         )
+        unwanted["a setting that never changes"] = setting & (values == values[0]).all(axis=0)
+        unwanted["empty"] = np.isnan(values).all(axis=0) & (places.keys() != {0})
     for reason, columns in unwanted.items():
         if (kept & columns).any() and (kept & ~columns).any():
             notes.append(left_out(labels, np.flatnonzero(kept & columns), reason))

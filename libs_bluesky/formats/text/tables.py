@@ -218,12 +218,20 @@ class Sheet:
         notes = list(dict.fromkeys(self._words.notes)) if self._words else []
         for index, block in enumerate(self.blocks):
             rows, columns = block.values.shape
-            heads = index == place - 1 and not body.above and rows == 1 and columns == width - 1
-            if heads and all(column_titles(block.above, self.dialect, width, block.margin)):
+            # A row of numbers as titles lacks the corner, or has a row of units below it.
+            heads = index == place - 1 and rows == 1 and (not body.above or is_units_row([*labels]))
+            if (
+                heads
+                and columns == width - 1
+                and all(column_titles(block.above, self.dialect, width, block.margin))
+            ):
                 raise InputError(f"line {block.line} has {columns} number(s) under {width} titles.")
+            fits = columns == width - 1 > 1 or max(7, width / 2) < columns <= width
             small = rows <= 2 and 2 * columns <= min(width, 6)
-            if heads and columns > 1 and len(set(np.sign(np.diff(block.values[0]))) - {0}) == 1:
-                labels = ("", *(f"{value:.10g}" for value in block.values[0]))
+            if heads and fits and len(set(np.sign(np.diff(block.values[0]))) - {0}) == 1:
+                labels = tuple(
+                    with_units([""] * (width - columns) + [f"{x:.10g}" for x in block.values[0]], [*labels])
+                )
             elif small and (index < place or self.blocks[place + 1].above):
                 notes.append(f"line {block.line} was passed over as a title or footer.")
             elif index != place:
@@ -371,7 +379,7 @@ class _WordColumns:
         if not remarks and not any(any(map(_NUMBER.fullmatch, dialect.split(texts[n]))) for n in worded):
             return None
         numbers, words = {}, {}
-        for n in sorted({*picked, *worded[:_SAMPLE_LINES]}):
+        for n in sorted({*picked, *worded[:_SAMPLE_LINES], *islice(texts, 2 * _TITLE_LINES)}):
             cells = dialect.split(texts[n])
             numbers[n] = {place for place, cell in enumerate(cells) if _NUMBER.fullmatch(cell)} - remarks
             words[n] = {
@@ -380,6 +388,12 @@ class _WordColumns:
         votes = Counter(place for n in picked for place in numbers[n])
         most = max(votes.values(), default=0)
         usual = {place for place, count in votes.items() if 2 * count > most}
+        # Beside long spectra, a column with a word as its title may mix numbers and words: 5, 7, <LOD.
+        wide = [n for n, own in numbers.items() if len(own) > max(len(texts), len(usual) / 2, 7)]
+        for place in {place for n in wide[1:] for place in words[n] & words[wide[0]]}:
+            if not axis_kind(dialect.split(texts[wide[0]])[place]):
+                usual.discard(place)
+                numbers = {n: own - {place} for n, own in numbers.items()}
         last, body = max(usual, default=0), []
         for n, own in numbers.items():
             # After a word at the end of a row anything may follow, such as a setting's value.
@@ -399,7 +413,8 @@ class _WordColumns:
         above = title_cells(next(filter(str.strip, lines[:start][::-1]), ""), dialect)
         named = [place for place in sorted(places) if place <= (end or place)]
         note = left_out(above if len(above) > len(usual) else [], named, "words, not numbers")
-        corner = next(filter(axis_kind, dialect.split(texts[start])[: min(usual)]), "")
+        firsts = (cell for line in lines[start : start + 2] for cell in dialect.split(line)[: min(usual)])
+        corner = next((cell for cell in firsts if axis_kind(cell) in ("wavelength", "spectral")), "")
         return cls(dialect, places, end, first + start, corner, [note])
 
     def remove(self, number: int, line: str) -> str:
@@ -411,7 +426,8 @@ class _WordColumns:
         if number < self.first_row and looks_numeric(line) and 0 in self.places and cells[0]:
             # Numbers as titles, with no corner above the words.
             return line
-        if number > self.first_row and 0 in self.places and SUMMARY.fullmatch(label := "".join(cells[:1])):
+        label = "".join(cells[:1]) if number > self.first_row and 0 in self.places else ""
+        if SUMMARY.fullmatch(label) or (label.lower() in ("std", "sd") and len(self.notes) > 1):
             self.notes.append(f"it was read without its line {label!r} (a summary of the others).")
             return ""
         kept = (cell for place, cell in enumerate(cells[: self.end]) if place not in self.places)

@@ -210,3 +210,39 @@ def test_delays_that_count_up_do_not_push_out_one_in_another_unit(saved):
 def test_the_overlapping_ranges_of_several_spectrometers_along_the_top(saved):
     nm = np.concatenate([start + 0.1 * np.arange(100) for start in (300.05, 309.05, 318.05)])
     assert_allclose(saved(table(np.vstack([nm, counts(3, 300)])))[1].wavelengths, [nm])
+
+
+SHOTS = counts(6, 40)
+AXIS = table([NM], end="")
+
+
+@pytest.mark.parametrize(
+    ("head", "label"),
+    [
+        (f"id,{AXIS}", lambda n: "std" if n == 4 else n),
+        (f"Sample,Cu,{AXIS}", lambda n: f"s{n},{'<LOD' if n == 1 else n}"),
+        (f"Pixel,{table([range(40)])}Wavelength,{AXIS}", "s{}".format),
+        (f"Sample,{AXIS}\n{',nm' * 40}", "s{}".format),
+        (AXIS, "10:00:0{0},170000000{0}".format),
+        (f"X (mm),Y (mm),{AXIS}", lambda n: f"{n // 2},{n % 2}"),
+        (f"Position (mm),{AXIS}", lambda n: n**2),
+    ],
+    ids=range(7),
+)
+def test_labels_and_headers_of_other_kinds(saved, head, label):
+    lines = (f"{label(n)},{table([shot])}" for n, shot in enumerate(SHOTS))
+    _, region, frames = saved(head + "\n" + "".join(lines), columns="frames")
+    assert_array_equal(frames[:, 0], SHOTS)
+    assert_allclose(region.wavelengths, [NM])
+
+
+def test_a_setting_on_every_line_is_left_out_but_a_blank_shot_is_not(saved):
+    shots = np.vstack([SHOTS[:2], np.full(40, 600)])
+    text = "nm,shot1,shot2,shot3,Gain\n" + table(np.column_stack([NM, *shots, np.full(40, 180)]))
+    assert_array_equal(saved(text, columns="frames")[2][:, 0], shots)
+
+
+@pytest.mark.parametrize("hints", [{}, {"columns": "frames"}])
+def test_a_line_for_each_wavelength_of_each_shot(saved, hints):
+    rows = zip(np.repeat(range(6), 40), np.tile(NM, 6), SHOTS.ravel(), strict=True)
+    assert_array_equal(saved("Shot,Wavelength,Intensity\n" + table(rows), **hints)[2][:, 0], SHOTS)
