@@ -29,7 +29,7 @@ _AXIS_TITLES: dict[Kind, str] = {
 # "Intensity at 510 nm" and "0.5 mm" title counts.
 COUNTS = re.compile(r"(?i)intens|counts|signal|emissi|radian|(?<![a-z])(?<![a-z][_.])\d ?(nm|å|mm|[uµμ]m)\b")
 # Not "std" alone, which also labels a standard sample.
-_STATISTICS = "mean|median|avg|average|sum|total|min(imum)?|max(imum)?|std?[. ]*dev[.a-z]*|rsd|var(iance)?|mittelwert|moyenne"
+_STATISTICS = "mean|median|avg|average|sum|total|(min|max)(imum)?|std?[. ]*dev[.a-z]*|rsd|variance"
 SUMMARY = re.compile(rf"(?i)(\D*[ _.])?({_STATISTICS})([ _.]\D*| of .*| ?\(.*)?")
 # Horiba's LabSpec, OceanView, JCAMP and WITec name the axis in a setting. A lone title may do so too.
 _STATED_AXIS = re.compile(
