@@ -125,7 +125,11 @@ class FileRun:
         sums = {role: [file["sha256"] for file in listed] for role, listed in files.items()}
         selection = {name: value for name, value in asdict(first.selection).items() if value}
         exposures = {name: values.tolist() for name, values in self.series.exposures.items()}
-        optics = [self.setup.model_dump(), self.aperture and self.aperture.to_dict(), self.instrument_width]
+        optics: list[Any] = [
+            self.setup.model_dump(),
+            self.aperture and self.aperture.to_dict(),
+            self.instrument_width,
+        ]
         if self.calibrations:
             optics += [
                 self.chosen,

@@ -178,9 +178,8 @@ class RunReconstruction:
         if stack is None:
             result = _invert(reconstructor, shot, **self._optics[1])
         else:
-            result = stack.solve(
-                mean=MeanFrame(*map(shot.arrays().get, MeanFrame._fields)), **self._optics[1]
-            )
+            arrays = shot.arrays()
+            result = stack.solve(mean=MeanFrame._make(map(arrays.get, MeanFrame._fields)), **self._optics[1])
         row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
         uncorrected = self._ignoring_aperture(shot, row, result)
         values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])

@@ -36,7 +36,7 @@ class _Repeats:
         self.number, self.count, self.solved = number, 0, 0
         self._stack = Stack(reconstructor)
         self._unsummed: list[Shot] = []
-        # The stack is described as its first shot is, but with the flags and the highest pixel of all.
+        # The stack is described as its first shot is, but with the flags, highest pixel and mean gate width of all.
         self._shot = replace(first, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None)
 
     def add(self, shot: Shot, *, alone: bool = False) -> None:
@@ -47,7 +47,9 @@ class _Repeats:
         self.count += 1
         flags = tuple(dict.fromkeys(self._shot.flags + shot.flags))
         peak = float(np.fmax(self._shot.peak_fraction, shot.peak_fraction))
-        self._shot = replace(self._shot, flags=flags, peak_fraction=peak)
+        mean = self._shot.exposure
+        mean = replace(mean, width=mean.width + (shot.exposure.width - mean.width) / self.count)
+        self._shot = replace(self._shot, flags=flags, peak_fraction=peak, exposure=mean)
 
     def solve(self, reconstruction: RunReconstruction) -> dict[str, Any]:
         """Return the data of the stack's event."""
@@ -86,7 +88,8 @@ class Stacker:
         """Add a shot, and note in its values which stack it joined. Return the stacks that are due to be shown."""
         if solved.reconstructor is None:
             return []
-        setting = self._known.snap(Setting.of(solved.values, self.reconstruction.records.motors))
+        motors, plan = self.reconstruction.records.motors, solved.shot.start.get("plan_name", "")
+        setting = self._known.snap(Setting.of(solved.values, motors, plan))
         key = solved.shot.index if setting.delay is None else setting
         is_new = key not in self._open
         repeats = _Repeats(self._count + 1, solved.reconstructor, solved.shot) if is_new else self._open[key]

@@ -141,7 +141,7 @@ class Evolution:
         for name in ("temperature", "electron_density", "atom_density", "ion_density"):
             if name in frame:
                 means[name] = ShotMean.of([frame[name]], frame[f"{name}_sigma"])
-        setting = self._known.snap(Setting.of(frame, self.info.motors)._replace(delay=None))
+        setting = self._known.snap(Setting.of(frame, self.info.motors, self.info.plan)._replace(delay=None))
         flagged = bool(frame["flags"])
 
         shots, stack = (frame["shots"], frame["stack_number"]) if is_stack(frame) else (1, 0)

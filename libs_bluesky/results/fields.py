@@ -23,8 +23,8 @@ class ResultField(NamedTuple):
         An attribute of the ``shot``, its ``exposure`` or its ``result``. Empty: the reconstruction works the
         value out.
     repeats
-        What stands for repeated shots: the ``first`` one's value, their ``stack``'s, or nothing. ``mean`` is the
-        stack's too, and comes with the spread of the shots' own values.
+        Whether an average of repeated shots has this field. It has the value of their ``stack``. If they have no
+        stack, ``first`` takes the first shot's, and ``mean`` their mean. ``mean`` also adds the shots' spread.
     exported
         Whether data files hold it.
     """
@@ -73,7 +73,7 @@ FIELDS = {
     "height": _F("height from the first row", np.float64, "mm", "height"),
     "surface_row": _F("row of the sample's surface", units="pixel", source="result.surface_row", repeats="mean"),
     "height_above_surface": _F("height above the surface", np.float64, "mm", "height", repeats="mean"),
-    "assumptions": _F("what was modelled, checked or only assumed, as JSON", str, repeats="stack"),
+    "assumptions": _F("what was modelled, checked or only assumed, as JSON", str, repeats="first"),
     "wavelength": _F("wavelength", np.float64, "nm", "row"),
 }  # fmt: skip
 

@@ -37,8 +37,9 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
     done, as for a run that an earlier version stored, the shots' own results are averaged, and a warning says so.
 
     Shots with another gate width, gain, number of accumulations, aperture, spectrometer window or position of
-    a motor stay apart, as do those whose delay is unknown. A fresh spot on the sample is a repeat.
-    Failed frames are left out. A point is worked out when it is read; ``.load()`` keeps them all.
+    a motor stay apart, as do those whose delay is unknown. A fresh spot on the sample is a repeat, and so is
+    another exposure that `self_exposing_sweep` chose. Failed frames are left out.
+    A point is worked out when it is read; ``.load()`` keeps them all.
 
     Parameters
     ----------
@@ -54,10 +55,10 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
         record that was read with the shots come with their ``_spread``. Each scanned motor has its position.
     """
     groups, info = repeated_frames(reconstruction), RunInfo.from_dataset(reconstruction)
-    rules = {name: field.repeats for name, field in (FIELDS | STACK_FIELDS).items()}
+    rules: dict[str, Any] = {name: field.repeats for name, field in (FIELDS | STACK_FIELDS).items()}
     rules |= dict.fromkeys(MEASURES, "mean") | {"sigma_noise": "stack"} | dict.fromkeys(info.motors, "first")
     firsts = [name for name, rule in rules.items() if rule == "first" and name in reconstruction]
-    points = reconstruction[[*firsts, "assumptions"] if "assumptions" in reconstruction else firsts]
+    points = reconstruction[firsts]
     points = points.assign_coords(reconstruction["emissivity"].coords)
     points = points.isel(frame=np.array([frames[0] for frames in groups], dtype=int))
     points = points.drop_vars("frame", errors="ignore").rename_dims(frame="point")
@@ -74,7 +75,7 @@ def combine_repeats(reconstruction: "xarray.Dataset") -> "xarray.Dataset":
         for sentence in averaging_notes(reconstruction, groups):
             logger.warning("%s", sentence)
         return points
-    taken = [name for name, rule in rules.items() if rule in ("stack", "mean") and name in stacks]
+    taken = [name for name, rule in rules.items() if rule and name in stacks.data_vars]
     own = stacks[taken].reset_coords(drop=True).drop_vars(FRAME, errors="ignore").rename_dims(frame="point")
     return points.assign({name: own[name].variable for name in taken})
 
@@ -218,10 +219,12 @@ def averaging_notes(reconstruction: Any, groups: list[list[int]] | None = None) 
 
 def settings_of(reconstruction: Any) -> list[Setting]:
     """Return each frame's setting. Those that differ only by flicker are equal."""
-    motors = RunInfo.from_dataset(reconstruction).motors
-    readings = {name: reconstruction[name].values for name in motors if FRAME in reconstruction[name].dims}
+    info = RunInfo.from_dataset(reconstruction)
+    readings = {
+        name: reconstruction[name].values for name in info.motors if FRAME in reconstruction[name].dims
+    }
     known = KnownSettings({name: _travel(values) for name, values in readings.items()})
-    return [known.snap(Setting.of(frame, motors)) for frame in Frames(reconstruction)]
+    return [known.snap(Setting.of(frame, info.motors, info.plan)) for frame in Frames(reconstruction)]
 
 
 def _travel(readings: np.ndarray) -> float:

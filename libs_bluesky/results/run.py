@@ -59,6 +59,10 @@ class RunInfo:
         return str(self.start.get("sample", ""))
 
     @property
+    def plan(self) -> str:
+        return str(self.start.get("raw_plan_name", ""))
+
+    @property
     def settings(self) -> dict[str, Any]:
         return json.loads(self.start.get("settings", "{}"))
 

@@ -40,13 +40,17 @@ class Setting(NamedTuple):
     positions: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
-    def of(cls, frame: Mapping[str, Any], motors: Sequence[str] = ()) -> Self:
-        """Read a derived event's data, as far as it is filled in."""
+    def of(cls, frame: Mapping[str, Any], motors: Sequence[str] = (), plan: str = "") -> Self:
+        """Read a derived event's data, as far as it is filled in. ``plan`` is the name of the raw run's.
+
+        A self-exposing sweep adjusts the exposure from shot to shot, so that is no part of its setting.
+        """
         names = "gate_delay", "gate_width", "gain", "accumulations", "aperture"
         window = tuple(map(float, frame["wavelength"][[0, -1]])) if "wavelength" in frame else None
-        return cls._make(
-            [*map(frame.get, names), window, tuple((motor, frame.get(motor)) for motor in motors)]
+        setting = cls._make(
+            [*map(frame.get, names), window, tuple((name, frame.get(name)) for name in motors)]
         )
+        return setting._replace(width=None, accumulations=None) if plan == "self_exposing_sweep" else setting
 
 
 class KnownSettings:

@@ -104,6 +104,17 @@ def test_a_shots_saturated_pixels_come_from_the_other_shots(no_restacking):
     np.testing.assert_allclose(point.emissivity[5] / 100, emissivity(point.r), atol=2)
 
 
+@pytest.mark.parametrize(("plan", "widths"), [("self_exposing_sweep", [20]), ("gate_sweep", [10, 30])])
+def test_exposures_that_the_sweep_chose_itself_are_one_stack_weighted_by_open_time(
+    no_restacking, plan, widths
+):
+    shots = lit(1), shot(2 * light(60) + BIAS, width=30.0, accumulations=2)
+    raw = raw_run(dark(), dark(accumulations=2), *shots, plan_name=plan)
+    points = combine_repeats(dataset_from_documents(reconstructed(raw, stacks=True), raw))
+    assert points.gate_width.values.tolist() == widths
+    assert on_axis(points) == pytest.approx([100, 200] if len(widths) > 1 else [100 * 130 / 70], rel=0.02)
+
+
 def test_stacks_that_do_not_fit_in_memory_are_joined_from_the_raw_run(monkeypatch):
     shots = [lit(k * delay, delay=1000.0 * delay) for k in (0.5, 1.5) for delay in range(1, 6)]
     roomy = combine_repeats(dataset(*shots)).load()

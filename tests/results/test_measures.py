@@ -78,13 +78,14 @@ def test_no_radius_without_an_edge_a_signal_or_a_result():
 
 
 def test_repeated_shots_are_combined_as_everywhere_else():
-    (series,) = courses(dataset("shots"))[-1].series
+    stacks, _, course = courses(dataset("shots"))
+    (series,) = course.series
     combined = combine_repeats(dataset("shots"))
     assert list(series.x) == list(SIZES)
     assert [point.shots for point in series.points] == [2, 2, 2]
     for statistic, name in (("value", "emissivity"), ("sigma", "sigma"), ("spread", "spread")):
-        on_axis = combined[name].values[:, :, 0].mean(axis=1)
-        np.testing.assert_allclose(series.values("profile", statistic)[:, 0], on_axis, rtol=0.05, atol=0.1)
+        on_axis = combined[name].values[range(3), stacks.profile_row, 0]
+        np.testing.assert_allclose(series.values("profile", statistic)[:, 0], on_axis, rtol=0.05)
 
 
 def test_what_makes_a_series():
