@@ -25,7 +25,8 @@ def sharing_matrix(places: Array, size: int, weights: Array | float = 1.0) -> cs
 
 def interpolation_matrix(wanted: Array, known: Array) -> Array:
     """Return the [wanted, known] matrix of linear interpolation, constant beyond the ends."""
-    return sharing_matrix(np.interp(wanted, known, np.arange(known.size)), known.size).toarray()
+    places = np.interp(wanted, known, np.arange(known.size)).astype(np.float32)
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(known.size, dtype=np.float32)), 0)
 
 
 def interpolated_rows(values: Array, wanted: Array, known: Array) -> Array:

@@ -35,13 +35,18 @@ _GROUPS = 3
 # A plume that needs more knots than this has sharp features. They fill little of it, so that its average roughness
 # would smooth them too much. The factor on the weight is from benchmarks/growing_shell.py.
 _SHARP_KNOTS, _UNDER_SMOOTHING = 64, 0.25
+# The smoother prior claims that no fine detail hides in the noise, so an image needs this much evidence for it, as a
+# fall in cost. Without it a faint, hollow plume loses its hollow, with error bars that are too small
+# (benchmarks/faint_shots.py).
+_SMOOTH_EVIDENCE = 50.0
 
 
 def separable_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
     """Return the fit with the likelier order of regulariser, and whether the frame has detail beyond its basis."""
     spectrum = Spectrum(problem)
     fits = [Fit(SeparableModes(spectrum, order), strength) for order in orders(spectrum.basis)]
-    return min(fits, key=lambda fit: fit.cost), spectrum.is_limited
+    penalty = 0.0 if problem.aspect is None else _SMOOTH_EVIDENCE
+    return min(fits, key=lambda fit: fit.cost + penalty * (fit.modes.order == 4)), spectrum.is_limited
 
 
 class Spectrum:
@@ -165,7 +170,9 @@ class SeparableModes:
     def propagated(self, factors: Array, rows: Array, radii: Array) -> tuple[Array, Array]:
         """Take each row's noise from the variance along that row, since the filter mixes only nearby rows."""
         problem, splines = self.problem, at_pixels(self.basis)[:, radii]
-        height, stride = max(1, len(problem.values) // len(rows)), radii[1]
+        # The response to noise swings between one knot and the next.
+        height, stride = max(1, len(problem.values) // len(rows)), max(1, round(self.basis.spacing / 2))
+        stride = min(stride, max(radii[1], 2))
         samples = block_means(problem.variance, height, stride)
         samples = interpolated_rows(
             samples, rows - problem.first_row, block_centers(len(problem.values), height)

@@ -25,7 +25,7 @@ _BIAS_FACTOR = 1.7
 # The operators' own accuracy, as a fraction of the peak: through an ideal lens, and otherwise.
 _IDEAL_ACCURACY, _ACCURACY = 1e-4, 1e-3
 # Error bars are worked out at about so many points each way, or more if the basis is finer.
-_FEWEST_POINTS = 128
+_FEWEST_POINTS = 64
 _ITERATIONS = 300
 # Of the peak: what may stay below zero, and is clipped.
 _NEGATIVE = 1e-4
@@ -58,7 +58,7 @@ class Modes(Protocol):
     squared_values: Array
     amplitudes: Array
     noise: Array
-    mismatch: float
+    mismatch: Array | float
     weight_factor: float
     leftover: Misfit
 
@@ -89,7 +89,7 @@ class Fit:
         self.modes, problem, exponent = modes, modes.problem, 2 * modes.order + 1
         self._power = problem.pooled(np.square(modes.amplitudes, dtype=float))
         noise = np.broadcast_to(modes.noise + modes.mismatch, self._power.shape)
-        self._colour = noise / noise.flat[0]
+        self._colour = noise / modes.noise.flat[0]
         self._contrast = modes.squared_values / self._colour
         # The likelihood spreads the plume's roughness over the whole window, and would smooth a small one too much.
         share = problem.noise_share * modes.weight_factor
@@ -230,13 +230,13 @@ class _Likelihood:
         self._logarithms = np.bincount(bins, logarithms)[used] / self._count
 
     def cost(self, log_weights: Array) -> Array:
-        signal = 10 ** (self._logarithms - log_weights[:, None])
+        signal = 10 ** -log_weights[:, None] * 10**self._logarithms
         return np.log1p(signal) @ self._count + (1 / (1 + signal)) @ self._power
 
     def best_weight(self) -> float:
         low, high = self._logarithms[0] - 12, self._logarithms[-1] + 2
         for _ in range(3):
-            trials, step = np.linspace(low, high, 31, retstep=True)
+            trials = low + (step := (high - low) / 30) * np.arange(31)
             best = trials[self.cost(trials).argmin()]
             low, high = best - step, best + step
         return float(10**best)
@@ -252,4 +252,4 @@ def _filter_factors(contrast: Array, weight: float) -> Array:
 
 def _step(cell: float, length: int) -> int:
     """Return the pixels between error bars, along a ``length`` whose basis has one function for each ``cell``."""
-    return max(1, int(max(cell / 2.5, min(cell, length / _FEWEST_POINTS))))
+    return max(1, int(max(cell / 2.5, min(2 * cell, length / _FEWEST_POINTS))))
