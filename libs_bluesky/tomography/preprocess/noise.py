@@ -105,8 +105,11 @@ def measure_noise(
     rows = _sample_rows(brightness, max(12, _SAMPLES // fold.samples))
     level = fold.even(values := values[rows])
     floor = max(ROUNDING / 2 * float(np.abs(level).max()), 1e-9) ** 2
-    blur = 0.0 if settings.optics.blur is None else settings.optics.blur.width
-    # One half alone hardly tells blurred noise from the plume.
+    blur, width = (
+        0.0 if settings.optics.blur is None else settings.optics.blur.width,
+        settings.noise_correlation,
+    )
+    # One half alone hardly tells blurred noise from the plume, so the other is used even if it is not solved.
     two_sided = (fold.side == "both" or (blur > 0 and bad is None)) and fold.paired >= fold.samples / 3
     probe = fold.odd(values) * math.sqrt(2)
     if not two_sided or _is_symmetrised(probe, level, floor):
@@ -115,33 +118,29 @@ def measure_noise(
     level = level[:, :samples]
     usable = np.ones(probe.shape, np.float32) if bad is None else fold.variance(bad[rows], samples) == 0
 
-    # A long lag steps over the intensifier's correlation; a high order steps over the signal.
-    order, lag = 2, min(max(3, round(3 * blur)), max(1, samples // 8))
-    if not two_sided:
-        order = 2 * min(4, max(1, samples // 6))
-        lag = min(max(1, round(1.5 * blur)), max(1, samples // (3 * order)))
+    order, lag = _differences_for(samples, blur, two_sided)
     dark, per_count, dark_level = _variance_law(probe, level, usable, order, lag)
-    variance = (dark + floor + per_count * np.maximum(level - dark_level, 0, dtype=float)) * usable + floor
-    if not two_sided and lag == 1 and (surplus := variance.mean() / (_finest_power(probe) + floor)) > 4:
+    shot = per_count * np.maximum(level - dark_level, 0, dtype=float)
+    if not two_sided and lag == 1 and (surplus := (dark + shot.mean()) / (_finest_power(probe) + floor)) > 4:
         # The differences caught a coarsely sampled plume, not noise.
-        dark, per_count, variance = dark / surplus, per_count / surplus, variance / surplus
+        dark, per_count, shot = dark / surplus, per_count / surplus, shot / surplus
+    variance = (dark + floor + shot) * usable + floor
     total = float(variance.sum())
     mean, count = total / max(int(usable.sum()), 1), total**2 / float(np.vdot(variance, variance))
 
     measured = Correlation()
-    if (width := settings.noise_correlation) is not None:
+    if width is not None:
         measured = Correlation(width, float(width > 0))
     elif two_sided:
-        limit = SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
         # Rows count by their shot noise, or the empty rows of a spectrum would drown the few that show a blur.
-        weights = variance.mean(axis=1, keepdims=True) - 0.9 * dark
-        weights = np.maximum(weights, 1e-3 * mean) / weights.max()
-        weighted = variance * weights
-        mean = float(weighted.sum() / (usable * weights).sum() + floor)
-        clipped = np.clip(probe, -limit, limit) * np.sqrt(weights, dtype=np.float32)
-        measured = fit_correlation(clipped, float(weighted.sum() ** 2 / np.vdot(weighted, weighted)), blur)
+        weights = shot.mean(axis=1, keepdims=True) + 0.1 * dark + floor
+        weighted = variance * (weights := weights / weights.max())
+        total_weighted, limit = float(weighted.sum()), SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
+        mean = total_weighted / max(float((usable * weights).sum()), 1)
+        probe = np.clip(probe, -limit, limit) * np.sqrt(weights, dtype=np.float32)
+        measured = fit_correlation(probe, total_weighted**2 / float(np.vdot(weighted, weighted)), blur)
         # Rounding is white.
-        measured = Correlation(measured.width, min(measured.share, max(1 - 3 * floor / mean, 0)))
+        measured = Correlation(measured.width, min(measured.share, max(1 - 2 * floor / mean, 0)))
     elif blur and lag > 1:
         measured = Correlation(blur, float(np.clip(1 - _finest_power(probe) / mean, 0, 0.999)))
 
@@ -153,18 +152,29 @@ def measure_noise(
     # The relative error of the variance. Differences that overlap count as half as many samples.
     error = 2 * math.sqrt(_gain(correlation.width, 64) / count)
     excess = ratio if ratio > _STATED_TOLERANCE + 4 * error else 1.0
-    # Behind a blur, a stated variance may be each pixel's or that of the counts before it.
-    trusts_stated = stated is not None and excess == 1 and not (blur and correlation.share)
-
-    white = None
-    seen = _seen_by_differences(correlation.width, order, lag) if correlation.share else 1.0
+    share, white = correlation.share, None
+    seen = _seen_by_differences(correlation.width, order, lag) if share else 1.0
     # A correlation that nobody described must be well measured. If it spans the lag, it may be a real asymmetry.
-    if (share := correlation.share) and not trusts_stated and (blur or width or (seen > 0.6 and error < 0.2)):
+    is_blurred = bool(share and (blur or (width is None and share > 0.5 and seen > 0.6 and error < 0.2)))
+    # Behind a blur, a stated variance may be each pixel's or that of the counts before it.
+    trusts_stated = stated is not None and excess == 1 and not is_blurred
+    if is_blurred or (width and not trusts_stated):
         white = min(dark, (1 - share) / (1 - share + share * seen) * mean) + floor
         dark, per_count = white + max(dark - white, 0) / seen, per_count / seen
     # A variance measured from few pixels may be too low, and the error bars must allow for that.
     dark, per_count = dark * (1 + error) + floor, per_count * (1 + error)
     return Noise(dark, per_count, dark_level, measured, correlation, white, floor, excess, trusts_stated)
+
+
+def _differences_for(samples: int, blur: float, two_sided: bool) -> tuple[int, int]:
+    """Return the order and the lag of the differences that isolate the noise.
+
+    A long lag steps over the intensifier's correlation. A high order steps over the signal, which one half still holds.
+    """
+    if two_sided:
+        return 2, min(max(3, round(3 * blur)), max(1, samples // 8))
+    order = 2 * min(4, max(1, samples // 6))
+    return order, min(max(1, round(1.5 * blur)), max(1, samples // (3 * order)))
 
 
 def _sample_rows(brightness: Array, count: int) -> Array | slice:

@@ -30,6 +30,9 @@ _HEADROOM, _ALWAYS_READ = 1.4, 64
 _FEWEST = 16
 # Splines follow a wave closely up to this part of their Nyquist wavenumber.
 _FAITHFUL = 0.6
+# Up to this part they do well enough to be preferred to a basis that is too fine for the smoother prior. That halves
+# the error on benchmarks/growing_shell.py.
+_NEARLY_FAITHFUL = 0.85
 # The wavenumbers fall into so many groups of equal noise, each of which spreads it as its middle one does.
 _GROUPS = 3
 # A plume that needs more knots than this has sharp features. They fill little of it, so that its average roughness
@@ -71,6 +74,8 @@ class Spectrum:
         power, (along, across) = problem.pooled(np.square(amplitudes)), _noise_spectrum(problem)
         waves, cosines = _above_noise(problem, power, along, across[:, : finest.cosines])
         self.cosines_needed, knots = cosines, min(_basis_size(cosines), radius)
+        if cosines <= _NEARLY_FAITHFUL * _SHARP_KNOTS:
+            knots = min(knots, _SHARP_KNOTS)
         self.basis, self.is_limited = Basis(radius, min(knots, finest.knots)), knots > finest.knots
         count = self.room = rows if problem.aspect is None else min(_basis_size(waves), rows)
         if problem.is_wide:
