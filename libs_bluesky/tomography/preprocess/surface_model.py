@@ -56,11 +56,12 @@ def sharp_images(
     passed = np.clip((borders[1:] - lowest) / np.diff(borders), 0, 1).astype(np.float32)
 
     # [slope, depth, rise]: the share of each cell of depth that a ray crosses so many cells above its pixel.
-    reach = min(math.ceil(np.abs(slopes * (radius + np.abs(focus))).max() / step), 2 * len(cells))
-    crossed = (np.arange(-reach, reach + 2) - 0.5) * step / np.where(slopes, slopes, 1e-12)[:, None] - focus[
-        :, None
-    ]
-    shares = np.clip((crossed[:, None] - depths(radius)[:, None]) * DEPTHS / (2 * radius) + 0.5, 0, 1)
+    # Rays of one slope differ in focus if the lens has aberration, which smears each cell over more depth.
+    spread = np.sqrt(np.maximum(light @ rays.focus**2 / (light.sum(axis=1) + 1e-300) - focus**2, 0) * 12)
+    thickness = np.hypot(2 * radius / DEPTHS, spread)[:, None, None]
+    reach = min(math.ceil(np.abs(slopes * (radius + np.abs(focus) + spread)).max() / step), 2 * len(cells))
+    crossed = (np.arange(-reach, reach + 2) - 0.5) * step / np.where(slopes, slopes, 1e-12)[:, None]
+    shares = np.clip(((crossed - focus[:, None])[:, None] - depths(radius)[:, None]) / thickness + 0.5, 0, 1)
     shares = np.abs(np.diff(shares)).astype(np.float32)
 
     phases = np.multiply.outer(wavenumbers, depths(radius)[:, None] * rays.u + rays.dy, dtype=np.float32)

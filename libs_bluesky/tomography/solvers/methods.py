@@ -48,7 +48,8 @@ def _solve_jointly(problem: Problem, settings: Settings, scale: float, shape: tu
     """The projection comes out times ``scale``, and the emissivity also over the pixel size."""
     fit, is_limited = (coupled_fit if problem.is_coupled else separable_fit)(problem, settings.strength)
     coefficients, basis = fit.nonnegative() if settings.nonnegative else fit.coefficients, fit.modes.basis
-    window = slice(problem.measured_rows.start, problem.measured_rows.stop), slice(basis.radius + 1)
+    rows = fit.modes.problem.measured_rows
+    window = slice(rows.start, rows.stop), slice(basis.radius + 1)
 
     def evaluated(by_row: Array, matrix: Array) -> Array:
         values = np.zeros(shape, by_row.dtype)

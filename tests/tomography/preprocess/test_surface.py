@@ -89,6 +89,16 @@ def test_the_row_of_independently_traced_frames(test_data, name):
     assert "undescribed_surface" in Reconstructor(None, setup["pixel_size"])(frame).flags
 
 
+def test_the_row_behind_a_lens_whose_rays_differ_in_focus(test_data):
+    with np.load(test_data / "lens" / "singlet_f4_sample.npz") as archive:
+        frame, setup = archive["noisy"], json.loads(str(archive["setup"]))
+    optics = {key: setup[key] for key in ("blur", "defocus", "aberration")}
+    surface, aperture = Surface(**setup["surface"]), aperture_from_dict(setup["aperture"])
+    settings = Reconstructor(aperture, setup["pixel_size"], surface=replace(surface, row=None), **optics)
+    found = prepare(checked_frame(frame, None, None, None), settings)
+    assert found.surface_row == pytest.approx(surface.row, abs=0.4)
+
+
 @pytest.mark.parametrize("frame", ["floating", "upside down", "dark"])
 def test_no_edge_is_never_guessed(frame):
     frames = {
