@@ -109,6 +109,7 @@ def simulated_instrument(
         # One window holds the lines of copper, zinc and hydrogen.
         rig.spectrometer.gratings = {1: Grating(6.3, 0.5, (200, 900))}
         rig.delays, rig.windows = (500, 800, 1200, 2000), (587.0,)
+        rig.spectrometer.center_wavelength.put(rig.windows[0])
         rig.calibrations = true_calibrations(rig)
     if sample_stage:
         iccd.ablation = sample = Ablation(seed, jitter=jitter)

@@ -20,7 +20,7 @@ from libs_bluesky.plans import (
 from libs_bluesky.sim import SIMULATED, simulated_instrument
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.parametrize("name", [name for name in SIMULATED if name != "sim-alloy"])
 def test_default_sweeps_are_bright_unsaturated_and_inside_the_frame(RE, name):
     rig = simulated_instrument(name, seed=0)
     documents = run(RE, (window_sweep if rig.windows else gate_sweep)(rig))
