@@ -13,6 +13,7 @@ import argparse
 import math
 import multiprocessing
 import shutil
+import sys
 import tempfile
 import threading
 import time
@@ -30,7 +31,9 @@ from bluesky import RunEngine
 from bluesky.plan_stubs import one_nd_step
 
 from libs_bluesky import attach, open_store
-from libs_bluesky.pipeline import attachment, reprocess, stored
+from libs_bluesky.cli.acquisition import SWITCH_SECONDS
+from libs_bluesky.cli.window import ViewProcess
+from libs_bluesky.pipeline import reprocess, stored
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.schema import NoiseModel
 from libs_bluesky.sim import simulated_instrument
@@ -64,8 +67,11 @@ class ReadyFrames:
         self.rig.iccd._pulse_time = time.time()
         return next(self._darks if dark else self._lit).copy()
 
-    def scan(self, frames, hertz, folder=None, *, finish=True, view=False, subscriber=None):
-        """Return the rates of acquisition and of reconstruction, and each frame's time to its result."""
+    def scan(self, frames, hertz, folder=None, *, finish=True, view=False, window=False, subscriber=None):
+        """Return the rates of acquisition and of reconstruction, and each frame's time to its result.
+
+        ``view`` draws in this process, as `attach` does, and ``window`` in another, as the commands do.
+        """
         self.hertz = hertz
         engine, taken, done = RunEngine({}, context_managers=[]), [], []
 
@@ -85,6 +91,10 @@ class ReadyFrames:
                 if view:
                     assert session.view.figure, "This needs a display."
                     stack.callback(session.view.close)
+                if window:
+                    process = ViewProcess(store)
+                    assert process.is_open, "This needs a display."
+                    session.subscribe(lambda name, doc: name == "start" and process.follow(doc["uid"]))
                 stack.callback(session.detach)
                 session.subscribe(note)
                 if subscriber:
@@ -156,9 +166,10 @@ def stored_per_raw_byte(folder):
 
 
 def view(options):
+    shown = {"commands": {"window": True}, "attach": {"view": True}, "none": {}}[options.view]
     camera = GrowingShell(options.pixels)
     for what, frames in (("the process's first scan", len(camera.frames)), ("then", options.frames)):
-        taken, _, ages = camera.scan(frames, TRIGGER_HZ, options.folder, view=not options.no_view)
+        taken, _, ages = camera.scan(frames, TRIGGER_HZ, options.folder, **shown)
         print(
             f"{what}, {frames} frames: {taken:.1f} taken a second; last result {ages[-1]:.2f} s after its shot"
         )
@@ -189,7 +200,7 @@ def rate(options):
 
 
 def threads(options):
-    """What each of the pipeline's two process-wide settings is worth."""
+    """What one BLAS thread and the commands' short switch interval are worth."""
     camera = ReadyFrames(options.pixels, options.aperture)
     camera.scan(3, None, options.folder)
 
@@ -198,17 +209,17 @@ def threads(options):
         while time.thread_time() < end:
             pass
 
-    for module, setting, subscriber in (
-        (stored, "limited_blas_threads", None),
-        (attachment, "short_switch_interval", busy_in_python),
-    ):
-        for word, change in (
-            ("With", nullcontext()),
-            ("Without", mock.patch.object(module, setting, nullcontext)),
-        ):
-            with change:
-                rates = camera.scan(150, 2 * TRIGGER_HZ, options.folder, finish=False, subscriber=subscriber)
-            print(f"{word:8}{setting:24}{rates[0]:5.1f} frames/s taken, {rates[1]:5.1f} reconstructed")
+    def measure(label, subscriber=None):
+        rates = camera.scan(150, 2 * TRIGGER_HZ, options.folder, finish=False, subscriber=subscriber)
+        print(f"{label:46}{rates[0]:5.1f} frames/s taken, {rates[1]:5.1f} reconstructed")
+
+    measure("One BLAS thread")
+    with mock.patch.object(stored, "limited_blas_threads", nullcontext):
+        measure("All BLAS threads")
+    for seconds in (SWITCH_SECONDS, 0.005):
+        sys.setswitchinterval(seconds)
+        measure(f"Switching every {seconds} s")
+        measure("The same, with a busy subscriber", busy_in_python)
 
 
 def peak_megabytes(work):
@@ -258,11 +269,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     benchmarks = {benchmark.__name__: benchmark for benchmark in (sweep, view, rate, memory, threads)}
     parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--no-view", action="store_true", help="for view: the same with no window")
+    parser.add_argument(
+        "--view", choices=["commands", "attach", "none"], default="commands", help="whose window"
+    )
     parser.add_argument("--pixels", type=int, default=1024)
     parser.add_argument("--frames", type=int, default=200)
     parser.add_argument("--aperture", choices=["iris", "slit", "mask"], default="iris")
     parser.add_argument("--folder", default=tempfile.gettempdir(), help="on the disk to be measured")
     options = parser.parse_args()
     print(f"{options.pixels} x {options.pixels} pixels, {options.aperture}, {psutil.cpu_count()} cores")
+    sys.setswitchinterval(SWITCH_SECONDS)  # as the commands do
     benchmarks[options.benchmark](options)
