@@ -46,6 +46,7 @@ class Peaks:
     error: Array
     width: Array
     height: Array
+    usual_width: float
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def identify(peaks: Peaks, rows: int, lamp: str | Sequence[str], span: tuple[flo
     Raises InputError unless one identification is clearly right.
     """
     names, (low, high) = lamp_names(lamp), sorted(span)
-    step, width = (high - low) / rows, float(np.median(peaks.width))
+    step, width = (high - low) / rows, peaks.usual_width
     means, spreads = _priors(low, high)
     reach = 3 * spreads[:, 0].max()
     lines, blurs, weights, lamps = _resolved_lines(names, low - reach, high + reach, width * step, high - low)
@@ -140,7 +141,7 @@ def _resolved_lines(
     A peak's weight is the length of spectrum that it stands for, in nm: its share of the light nearby, times the
     length of that neighbourhood.
     """
-    found = []
+    found: list[tuple[float, float, str]] = []
     for name in names:
         wavelengths, intensities = lamp_lines(name)
         inside = (wavelengths > low) & (wavelengths < high)
@@ -192,7 +193,7 @@ def _search(
     """
     terms, errors = (
         _terms(peaks.row, rows),
-        step * np.hypot(peaks.error, _USUAL_SHIFT * np.median(peaks.width)),
+        step * np.hypot(peaks.error, _USUAL_SHIFT * peaks.usual_width),
     )
     slopes = (_terms(peaks.row + 1, rows) - terms) / step
     covariances = spreads[:, :, None] ** 2 * np.eye(spreads.shape[1])

@@ -1,5 +1,7 @@
 """Each pixel's counts for a unit of radiance, from a frame of a standard lamp and its certificate."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
@@ -47,7 +49,7 @@ def calibrate_response(
             "Give either `calibration=`, with a spectrometer's wavelengths, or for an image through a filter the "
             "filter's `wavelength=`."
         )
-    seen = (
+    seen: Any = (
         base.wavelength
         if wavelength is None
         else np.full(counts.shape, v.check(v.Wavelength, wavelength, "wavelength"))
@@ -61,7 +63,7 @@ def calibrate_response(
         raise InputError(
             f"{saturated:.1%} of the lamp's frame is saturated. Shorten the gate, and keep the gain."
         )
-    radiance, error = _certified(certificate, np.asarray(seen))
+    radiance, error = _certified(certificate, seen)
     response = np.where(np.isfinite(counts), counts, 0) / (radiance * seconds)
     # A spectrometer's response may fall a hundredfold along the spectrum, so each row sets its own scale.
     usual = np.quantile(response, 0.9, axis=1 if wavelength is None else None, keepdims=True)

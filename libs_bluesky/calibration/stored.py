@@ -104,7 +104,8 @@ class Calibration(v.Model):
     def load(cls, path: str | Path | IO[bytes]) -> Self:
         """Return the calibration in the file at ``path``."""
         try:
-            with np.lib.npyio.NpzFile(path) as file:
+            file: Any = np.lib.npyio.NpzFile(path)  # type: ignore[arg-type]
+            with file:
                 if sum(each.file_size for each in file.zip.infolist()) > _LARGEST_FILE:
                     raise InputError("it is larger than any calibration.")
                 values = {name: file[name] if name in _MAPS else file[name].tolist() for name in file}
@@ -125,7 +126,7 @@ class Calibration(v.Model):
 
     def to_bytes(self) -> bytes:
         """Return the contents of its file."""
-        facts = self._facts() | ({"camera": self.camera.model_dump_json()} if self.camera else {})
+        facts: Any = self._facts() | ({"camera": self.camera.model_dump_json()} if self.camera else {})
         np.savez_compressed(data := io.BytesIO(), **facts, **self._maps())
         return data.getvalue()
 
@@ -213,7 +214,10 @@ def choose(calibrations: Sequence[Calibration], nominal: Array | None) -> Calibr
     """Return the calibration for a window, whose rows have about the ``nominal`` wavelengths in nm."""
     if nominal is None or calibrations[0].wavelength is None:
         if len(calibrations) > 1:
-            raise InputError("The frames have no wavelengths by which to choose among several calibrations.")
+            raise InputError(
+                "The frames have no wavelengths by which to choose among several calibrations. Give "
+                "`calibration=` one file; or for an import, one for each file or folder."
+            )
         return calibrations[0]
     middle, span = (nominal[0] + nominal[-1]) / 2, np.ptp(nominal)
     misses, axes = [], [np.asarray(each.wavelength)[[0, -1]].mean(axis=1) for each in calibrations]

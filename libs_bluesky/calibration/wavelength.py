@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 
 _FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
 _DETECTION = 8  # standard deviations of the noise by which a peak must stand out
-_MOST_PEAKS, _MOST_BANDS = 80, 64
+_MOST_PEAKS = 80
+_BANDS = 8, 64  # the fewest and the most parts into which the slit is cut
 _LIT = 0.1  # a part of the slit with less of the lines' light than this share of the most is not traced
 _DOUBTFUL = 0.5  # pixels of error, beyond which the user is warned
 
@@ -78,17 +79,13 @@ def calibrate_wavelength(frame: ArrayLike, lamp: str | Sequence[str], span: Sequ
     if len(span) != 2 or not 100 < min(span) < max(span) < 2000:
         raise InputError(f"`span=` must be two different wavelengths between 100 and 2000 nm, not {span}.")
     rows, columns = counts.shape
-    parts = np.array_split(np.arange(columns), np.clip(columns // 3, 1, _MOST_BANDS))
+    if (top := counts == np.nanmax(counts)).sum() > 2 and not top.all():
+        counts[top] = np.inf  # a flat top is the camera's ceiling
+    parts = np.array_split(np.arange(columns), min(columns, np.clip(columns // 3, *_BANDS)))
     places = np.array([part.mean() for part in parts])
     # The median of a few columns has no cosmic rays.
-    bands = np.column_stack(
-        [
-            np.ma.median(np.ma.masked_where(np.isnan(counts[:, part]), counts[:, part]), axis=1).filled(
-                np.nan
-            )
-            for part in parts
-        ]
-    )
+    alive = np.ma.masked_where(np.isnan(counts), counts)
+    bands = np.column_stack([np.ma.median(alive[:, part], axis=1).filled(np.nan) for part in parts])
     saturated, bands = np.isinf(bands), _filled(bands)
     lit, source = _trace(bands, places, columns)
 
@@ -112,10 +109,11 @@ def _result(
     index, found = np.arange(len(spectrum)), peaks.row[match.peaks]
     axis = np.polynomial.Polynomial.fit(index, match.wavelengths, 5)
     steps = np.abs(axis.deriv()(found))
-    # Blends are wider than the instrument, so the median and its error are taken without them.
-    widths = (peaks.width[match.peaks] * steps)[
-        peaks.error[match.peaks] <= np.median(peaks.error[match.peaks])
-    ]
+    # Blends are wider than the instrument, so only the lines with the smaller errors give its width.
+    widths, errors = peaks.width[match.peaks] * steps, peaks.error[match.peaks]
+    if not (unsaturated := np.isfinite(widths)).any():
+        raise InputError("All of the lamp's lines are saturated. Shorten the gate.")
+    widths = widths[unsaturated & (errors <= np.median(errors[unsaturated]))]
     calibration = Calibration(
         wavelength=axis(straight),
         wavelength_error=float(np.sqrt(np.mean(match.errors**2))),
@@ -128,18 +126,8 @@ def _result(
             f"wavelengths are uncertain by up to {worst:.1f} pixels; a second lamp would help."
         )
     residuals = (axis(found) - match.lines) / steps
-    return WavelengthFit(
-        calibration,
-        spectrum,
-        match.wavelengths,
-        match.errors,
-        found,
-        match.lines,
-        match.lamps,
-        residuals,
-        smile,
-        tilt,
-    )
+    used = found, match.lines, match.lamps, residuals
+    return WavelengthFit(calibration, spectrum, match.wavelengths, match.errors, *used, smile, tilt)
 
 
 def _filled(bands: Array) -> Array:
@@ -152,7 +140,7 @@ def _filled(bands: Array) -> Array:
 
 
 def _rough_peaks(spectrum: Array) -> tuple[Array, float]:
-    """Return the rows of the peaks, the most prominent first, and their usual full width."""
+    """Return the peaks' middles at half height, the most prominent first, and their usual full width."""
     least, width = _DETECTION * robust_sigma(spectrum, quantile=0.25), 1.0
     for _ in range(2):
         # Smoothed the second time, so that noise does not split a wide line in two.
@@ -164,8 +152,11 @@ def _rough_peaks(spectrum: Array) -> tuple[Array, float]:
                 "lamp. If the wavelength changes from column to column, give `transpose=True`."
             )
         order = np.argsort(-found["prominences"])[:_MOST_PEAKS]
-        width = float(np.quantile(peak_widths(smooth, rows[order[:12]])[0], 0.3))
-    return rows[order], width
+        widths, _, left, right = peak_widths(smooth, rows[order])
+        # The highest may be saturated, and so too wide.
+        lower = smooth[rows[order]] - smooth.min() < 0.7 * np.ptp(smooth)
+        width = float(np.quantile((widths[lower] if lower.sum() > 2 else widths)[:12], 0.3))
+    return (left + right) / 2, width
 
 
 def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
@@ -180,7 +171,7 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
     lines = bands - ndimage.grey_opening(bands, (int(5 * width), 1))
     centres, heights = np.empty((2, len(lit), len(first)))
     for walk in (range(middle, len(lit)), range(middle, -1, -1)):
-        guess, step = first.astype(float), 0.0
+        guess, step = first, 0.0
         for band in walk:
             centres[band], heights[band] = _centroids(lines[:, lit[band]], guess + step, width)
             moved = np.median((centres[band] - guess)[:12])
@@ -192,7 +183,7 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
 
     def terms(row: Array, column: Array) -> Array:
         across, along = np.broadcast_arrays((column + 0.5) * 2 / columns - 1, 2 * row / rows - 1)
-        return polyvander2d(along, across, np.subtract(degrees, [0, 1])) * across[..., None]
+        return polyvander2d(along, across, [degrees[0], degrees[1] - 1]) * across[..., None]
 
     design = terms(np.median(centres, axis=0), places[lit, None])
     inside = (centres > 2 * width) & (centres < rows - 2 * width)
@@ -200,10 +191,8 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
     for _ in range(6):
         # Each line's own row is unknown, so its weighted mean is taken from both sides.
         shares = weights / weights.sum(axis=0)
-        left, right = (
-            design - (shares[..., None] * design).sum(axis=0),
-            centres - (shares * centres).sum(axis=0),
-        )
+        left = design - (shares[..., None] * design).sum(axis=0)
+        right = centres - (shares * centres).sum(axis=0)
         root = np.sqrt(weights)
         shift = np.linalg.lstsq((left * root[..., None]).reshape(root.size, -1), (right * root).ravel())[0]
         misses = np.abs(left @ shift - right) * np.sqrt(trust)
@@ -229,37 +218,29 @@ def _centroids(spectrum: Array, guesses: Array, width: float) -> tuple[Array, Ar
 
 
 def _measured_peaks(spectrum: Array, saturated: Array) -> Peaks:
-    """Fit a Gaussian to each peak, together with its neighbours and on a flat background."""
+    """Fit a Gaussian to each peak, with its neighbours and a flat background. A saturated one has no width."""
     rough, width = _rough_peaks(spectrum)
-    floor = ndimage.minimum_filter1d(spectrum, int(6 * width))
+    floor, index = ndimage.minimum_filter1d(spectrum, int(6 * width)), np.arange(len(spectrum))
     found = []
     for row in rough[(rough > width) & (rough < len(spectrum) - 1 - width)]:
-        group = sorted(rough[np.abs(rough - row) < 3 * width], key=lambda other: other != row)
-        x = np.arange(
-            max(round(min(group) - 1.7 * width), 0), min(round(max(group) + 1.7 * width) + 1, len(spectrum))
-        )
-        clipped, x = saturated[row], x[~saturated[x]]
-        height = spectrum[row] - floor[row] + 1e-12
-        start = [
-            0,
-            width,
-            *(value for each in group for value in (each, (spectrum[each] - floor[row]) / height)),
-        ]
-        if len(x) <= len(start):
-            found.append((row, width / 4, width, height))
+        group = np.array(sorted(rough[np.abs(rough - row) < 3 * width], key=lambda other: other != row))
+        x = index[(index > group.min() - 1.8 * width) & (index < group.max() + 1.8 * width) & ~saturated]
+        light = spectrum - floor[round(row)]
+        height = light[round(row)] + 1e-300
+        start = [0, width, *np.column_stack([group, np.interp(group, index, light) / height]).ravel()]
+        if saturated[round(row)] or len(x) <= len(start):
+            found.append((row, width / 10, math.nan, height))
             continue
-        fit = least_squares(
-            _misfit, start, method="lm", max_nfev=200, args=(x, (spectrum[x] - floor[row]) / height)
-        )
+        fit = least_squares(_misfit, start, method="lm", max_nfev=200, args=(x, light[x] / height))
         variance = np.linalg.pinv(fit.jac.T @ fit.jac)[2, 2] * 2 * fit.cost / (len(x) - len(start))
         if abs(fit.x[2] - row) < width and abs(fit.x[1]) > width / 2:
-            found.append((fit.x[2], math.sqrt(variance) + clipped * width / 20, abs(fit.x[1]), height))
+            found.append((fit.x[2], math.sqrt(variance), abs(fit.x[1]), height))
     if len(found) < 4:
         raise InputError(f"Only {len(found)} peaks of the frame look like lines, and at least 4 are needed.")
     rows, errors, widths, heights = np.transpose(found)
+    usual = np.nanmedian(widths) if np.isfinite(widths).any() else width
     # A peak that is wider than most hides a second line, which has moved it.
-    excess = np.maximum(widths - 1.1 * np.median(widths), 0)
-    return Peaks(rows, np.hypot(errors, excess / 2), widths, heights)
+    return Peaks(rows, np.hypot(errors, np.fmax(widths - 1.1 * usual, 0) / 2), widths, heights, float(usual))
 
 
 def _misfit(parameters: Array, x: Array, values: Array) -> Array:

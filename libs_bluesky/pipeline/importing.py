@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.nominal import SAME_WINDOW, fitted_wavelengths
-from ..calibration.stored import NEAR_WINDOW, calibrations_in, choose
+from ..calibration.stored import NEAR_WINDOW, Calibration, choose
 from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, recorded_setup
@@ -69,10 +69,13 @@ class FileRuns:
         )
         self.settings = Settings.of(settings, bias=self._described.bias)
         named = series.calibration or (self._rig.calibrations if self._rig and not lamp else [])
-        self._lamp, self._calibration_files = lamp, [Path(name) for name in named]
-        self._calibrations = {
-            path: calibrations_in(path)[0] for path in dict.fromkeys(self._calibration_files)
-        }
+        self._lamp, self._named = lamp, [Path(name) for name in named]
+        self._calibrations = {path: Calibration.load(path) for path in dict.fromkeys(self._named)}
+        self._calibration_of: dict[Path, Path] = {}  # by the file of frames
+        if series.windows and not (lamp or (self._rig and self._rig.windows)):
+            raise InputError(
+                "`windows=` chooses among the windows of an `instrument=` file, and there are none."
+            )
         if any(each.response is not None for each in self._calibrations.values()) and (
             series.flat or self.settings.response
         ):
@@ -94,13 +97,20 @@ class FileRuns:
     def groups(self, paths: Sequence[Path], join: bool | None = None) -> list[list[Path]]:
         """Return the files of each run: all joined, each alone, or with ``join=None`` what the options suggest.
 
-        That is one run of each folder, and one of all the files if they come with delays or a pattern.
+        That is one run of each folder, and one of all the files if they come with delays, a pattern or a calibration
+        each. With as many calibrations as files or folders, each takes the one in its place.
         """
         listed = len(self._options.calibration or ()) > 1 or len(self._options.accumulations or ()) > 1
         # Files with a calibration each are named one by one, so they keep the order in which they were typed.
         ordered = list(paths) if listed or self._options.windows else in_order(paths)
         groups = [self.files(path) for path in ordered]
         files = [file for group in groups for file in group]
+        for units in (groups, [[file] for file in files]) if self._options.calibration else ():
+            if len(units) == len(self._named) > 1:
+                self._calibration_of = {
+                    file: name for unit, name in zip(units, self._named, strict=True) for file in unit
+                }
+                join = True if join is None else join
         is_sweep = listed or self._options.delays is not None or self._pattern is not None
         if join or (join is None and is_sweep and not any(path.is_dir() for path in paths)):
             if ordered != paths:
@@ -132,16 +142,8 @@ class FileRuns:
             setup = calibration.completed(setup)
         warn_of_pixel_size(setup, self._described.given())
         width = rig.instrument_width if rig else None
-        run = FileRun(
-            series,
-            setup,
-            self._aperture,
-            self._dark,
-            self._flat,
-            width,
-            calibrations,
-            self._chosen(series) if calibrations else (),
-        )
+        chosen = self._chosen(series) if calibrations else ()
+        run = FileRun(series, setup, self._aperture, self._dark, self._flat, width, calibrations, chosen)
         _warn_of_blank_frames(series)
         return run
 
@@ -177,30 +179,20 @@ class FileRuns:
         return not same
 
     def _chosen(self, series: Series) -> tuple[int, ...]:
-        """Return the index of each file's calibration: by its own wavelengths if it has any, or else by its place."""
-        files, calibrations, chosen = self._calibration_files, list(self._calibrations.values()), []
-        typed = self._options.calibration and len(files) == len(series.parts)
-        for place, part in enumerate(series.parts):
-            offered = [self._calibrations[files[place]]] if typed else calibrations
-            own = part.region.wavelengths
-            if own is None and len(offered) > 1:
-                raise InputError(
-                    f"{part.path} has no wavelengths by which to choose among {len(files)} calibrations. Give "
-                    f"`calibration=` one file, or one for each of the {len(series.parts)} files."
-                )
+        """Return the index of each file's calibration. None are returned if a file has several windows."""
+        chosen = []
+        for part in series.parts:
+            named, own = self._calibration_of.get(part.path), part.region.wavelengths
+            offered = [self._calibrations[named]] if named else list(self._calibrations.values())
             with blaming(part.path):
-                found = [
-                    choose(offered, axis) for axis in ([None] if own is None else np.unique(own, axis=0))
-                ]
-            # A file of several windows leaves the choice to each frame.
-            chosen.append(
-                next(n for n, each in enumerate(calibrations) if each is found[0]) if len(found) == 1 else -1
-            )
-        return () if -1 in chosen else tuple(chosen)
+                found = {id(choose(offered, axis)) for axis in ([None] if own is None else own)}
+            chosen += [index for index, each in enumerate(self._calibrations.values()) if id(each) in found]
+        return tuple(chosen) if len(chosen) == len(series.parts) else ()
 
     def _with_windows(self, series: Series, rig: RigOptics, setup: CameraSetup) -> Series:
         """Give each file the wavelengths that the instrument file has for its window."""
-        typed, axis = self._options.windows or [None], int(setup.orientation.transpose)
+        typed: Any = self._options.windows or [None]
+        axis = int(setup.orientation.transpose)
         if len(typed) not in (1, len(series.parts)):
             raise InputError(
                 f"`windows=` has {len(typed)} values for {len(series.parts)} files. Give one, or one each."
@@ -208,11 +200,9 @@ class FileRuns:
         region, binning = series.region, setup.binning[axis]
         first, count = region.corner[axis], region.frames.shape[axis]
         pixels = (region.whole or region.frames.shape)[axis] * binning
+        fitted = {center: fitted_wavelengths(points, pixels) for center, points in rig.windows.items()}
         axes = {
-            center: fitted_wavelengths(points, pixels)
-            .reshape(-1, binning)
-            .mean(axis=1)[first : first + count]
-            for center, points in rig.windows.items()
+            center: each.reshape(-1, binning).mean(axis=1)[first:][:count] for center, each in fitted.items()
         }
 
         def calibrated(part: Part, center: float | None) -> Part:

@@ -100,3 +100,10 @@ def test_real_lamps_agree_with_their_owners_lines(test_data, name, lamp, span):
     misses = np.abs(np.interp(lines[:, 1], axis, np.arange(len(y))) - centres)
     assert np.median(misses) < 0.25
     assert misses.max() < 1
+
+
+def test_a_frame_in_which_half_of_the_lines_are_saturated():
+    true = Spectrometer(585, 680, (1024, 7))
+    fit = calibrate_wavelength(true.arc(peak=4e5), "Ne", (586, 679))
+    assert miss(fit, true) < 0.1
+    assert fit.calibration.instrument_width == pytest.approx(3.2 * true.step, rel=0.03)

@@ -131,7 +131,7 @@ def test_binned_frames_and_another_aperture(lab):
         ),
         (
             f"import plume0.npy --calibration w0.npz,w1.npz --aperture none {IMPORT}",
-            "one for each of the 1 files",
+            "one for each file or folder",
         ),
         (f"import plume0.npy --calibration w0.npz --flip-rows --aperture none {IMPORT}", "turned otherwise"),
         (
@@ -213,3 +213,12 @@ def test_a_lamps_spectrum_is_not_divided_out_by_both_a_flat_field_and_a_response
     # What is left in the frames is the response, which the lines' fit divides out.
     left = latest().emissivity.values[0, :, 2:8].mean(axis=1) / emissivity(axis) / response
     assert left[:40].mean() / left[-40:].mean() == pytest.approx(1, abs=0.01)
+
+
+def test_each_folder_takes_the_calibration_in_its_place(lab):
+    for window, folder in enumerate(("red", "blue")):
+        Path(folder).mkdir()
+        for shot in range(2):
+            np.save(f"{folder}/{shot}.npy", WINDOWS[window].plume(1000).T)
+    run(f"import red blue --calibration w0.npz,w1.npz --accumulations 10 --aperture none {IMPORT}")
+    assert_true(latest())

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ...tomography.calibration import Measured, MeasuredBlur
 
 _What = Literal["wavelength", "response", "scale", "blur", "focus", "lens", "surface"]
-_SOURCES = {"wavelength": "arc", "response": "standard", "scale": "ruler"}
+_SOURCES: dict[str, Any] = {"wavelength": "arc", "response": "standard", "scale": "ruler"}
 _SHOTS = 8
 _LENGTHS = ("blur", "defocus", "edge_distance")
 _LISTS = ("aberration", "window_defocus")

@@ -85,11 +85,10 @@ def command(
 
 
 def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions, **settings: Any) -> "FileRun":
-    from ...formats import names
     from ...pipeline.importing import FileRuns
 
     runs = FileRuns(reading, series, **settings)
-    run = runs.load([file for path in names.in_order(paths) for file in runs.files(path)])
+    run = runs.load(runs.groups(paths, join=True)[0])
     region = run.series.region
     if region.dispersion is not None and (places := region.frames.shape[1 - region.dispersion]) > 1:
         warn(
