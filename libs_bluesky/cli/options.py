@@ -205,7 +205,7 @@ class LineOptions(LineFitOptions):
         """
         from ..formats.line_lists import named_set, read_lines
         from ..formats.responses import read_response
-        from ..processing.calibrated import PER_ENERGY
+        from ..processing.corrections import PER_ENERGY
 
         given = self.given()
         decimal: Any = DECIMAL_MARKS[given.pop("decimal", mark)]

@@ -24,7 +24,7 @@ from ..results.words import parse_aperture
 from ..tomography import calibration
 from ..tomography.optics.apertures import aperture_to_json
 from ..units import format_time
-from .calibrated import SAME_SIZE
+from .corrections import SAME_SIZE
 from .settings import optics_keywords
 from .shots import Shot
 

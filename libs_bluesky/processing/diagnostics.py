@@ -48,8 +48,8 @@ from ..results.same_setting import Setting, same
 from ..tomography import Reconstructor
 from ..tomography.preprocess.frame import checked_frame
 from ..tomography.preprocess.prepare import prepare
-from .calibrated import PER_ENERGY
 from .camera import Document
+from .corrections import PER_ENERGY
 from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
 from .settings import Settings

@@ -19,7 +19,7 @@ from ..tomography import Aperture, Reconstructor, Result
 from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
 from ..tomography.stacking import MeanFrame, Stack
-from .calibrated import PER_ENERGY
+from .corrections import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
 from .long_gate import GateJudge

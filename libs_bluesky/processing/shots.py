@@ -23,9 +23,8 @@ from ..results.measures import Spectrum
 from ..results.words import parse_aperture
 from ..schema import RAW_UID, Orientation, Stream, Suffix
 from ..tomography import Aperture
-from .calibrated import Calibrated, Pixels
 from .camera import Camera, Document, Exposure, aperture_field
-from .corrections import Darks, Flat, corrected, saturated_pixels
+from .corrections import Calibrated, Darks, Flat, Pixels, corrected, saturated_pixels
 from .settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -46,7 +46,7 @@ def command(
     """Find the temperature, electron density and composition of spectra, as averages along the line of sight."""
     from ...diagnostics.verdict import LINE_OF_SIGHT
     from ...output.atomic import refuse_to_replace
-    from ...processing.calibrated import PER_ENERGY
+    from ...processing.corrections import PER_ENERGY
     from ...processing.settings import Settings
     from ...processing.shots import read_spectra
 

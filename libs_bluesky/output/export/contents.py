@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...options.values import unpacked
 from ...results.fields import FIELDS
-from ...results.heights import height_maps
 from ...results.plasma import PLASMA_FIELDS, plasma_at_delays, plasma_means
 from ...results.repeats import combine_repeats, repeated_frames, stacks_of, with_results
 from ...results.run import AXES, FRAME, UNCROPPED, RunInfo, source_name
+from ...results.selection import height_maps
 from ...results.words import printable, without_maps
 from ...schema import SLIT_HEIGHT, metadata_of
 

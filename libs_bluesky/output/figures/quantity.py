@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from ...errors import InputError
 from ...results import words
-from ...results.heights import height_maps
 from ...results.measures import Array, has_failed
 from ...results.plasma import PLASMA_FIELDS, plasma_at_delays
 from ...results.repeats import combine_repeats
 from ...results.run import FRAME, Frames, RunInfo, as_run
+from ...results.selection import height_maps
 from ...units import format_time
 from ..export.contents import choose, describe, from_saha, noted_in
 from . import style

@@ -168,12 +168,11 @@ def _points_table(info: RunInfo, course: Course) -> Table:
 
 
 def _stacks_table(stacks: xarray.Dataset) -> Table:
-    head = ["First frame", "Gate delay", "Shots", "Wander (µm)", "Flicker (%)", "Reduced χ²", "Flags"]
-    rows = []
+    columns = {"Radius (mm)": ("plume_radius", 1), "Total emission": ("total_emission", 1)}
+    columns |= {"Wander (µm)": ("wander", 1000), "Flicker (%)": ("flicker", 100), "Reduced χ²": ("chi2", 1)}
+    head, rows = ["First frame", "Gate delay", "Shots", *columns, "Flags"], []
     for stack in evenly(list(Frames(stacks)), 100):
-        numbers = (
-            words.number(x, ".2g") for x in (1000 * stack["wander"], 100 * stack["flicker"], stack["chi2"])
-        )
+        numbers = (words.number(factor * stack[name]) for name, factor in columns.values())
         first, flags = str(stack["raw_index"] + 1), ", ".join(split_flags(stack["flags"]))
         rows.append([first, format_time(stack["gate_delay"]), str(stack["shots"]), *numbers, flags])
     return Table(head, rows)
