@@ -121,7 +121,7 @@ class LampCalibration:
 
     def _wavelength(self, shots: "list[Shot]") -> "tuple[Calibration, dict[str, Any], list[str]]":
         from ..output.atomic import written_whole
-        from ..output.figures.lamp import lamp_figure
+        from ..output.figures.spectrum import lamp_figure
         from ..output.figures.style import house_style
         from ..processing import calibrate
 

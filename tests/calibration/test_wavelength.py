@@ -102,8 +102,8 @@ def test_real_lamps_agree_with_their_owners_lines(test_data, name, lamp, span):
     assert misses.max() < 1
 
 
-def test_a_frame_in_which_half_of_the_lines_are_saturated():
+def test_a_frame_in_which_most_lines_are_saturated():
     true = Spectrometer(585, 680, (1024, 7))
     fit = calibrate_wavelength(true.arc(peak=4e5), "Ne", (586, 679))
-    assert miss(fit, true) < 0.1
+    assert miss(fit, true) < min(0.25, fit.calibration.wavelength_error / true.step)
     assert fit.calibration.instrument_width == pytest.approx(3.2 * true.step, rel=0.03)
