@@ -31,6 +31,7 @@ GAMMA = (
 LOSSY = (
     "its JPEG compression is lossy: it has altered the counts and their noise, so error bars are not valid."
 )
+IN_VACUUM = "its wavelengths are in vacuum (WAVE), and were converted to air."
 SUBTRACTED = "a background was already subtracted from it; give no dark file."
 _SHORTEST_NM = 100
 _USUAL_NAMES = {"data", "frame", "frames", "image", "images"}

@@ -17,8 +17,9 @@ from .text.tables import Table, read_table
 from .text.titles import axis_kind, wavelength_scale
 
 _PHOTON = re.compile(r"(?i)photon|quantum|\bqe\b")
-_ENERGY = re.compile(r"(?i)energy|radian|joule|watt|(?<![a-z])[mµμunp]?(?-i:[WJ])\b")
+_ENERGY = re.compile(r"(?i)energy|radian|joule|watt|/ ?\(?[mµμu]?[WJ]\b|(?<![a-z])[mµμunp]?[WJ] ?(/|per)")
 _PER_COUNT = re.compile(r"(?i)(/ ?\(?|per[ _])(count|cts?\b|adu\b|dn\b)")
+_LONE_UNIT = re.compile(r"(?i)\W*[^\d\s]+/counts?\W*")
 _LIGHT = re.compile(f"(?i)count|{_PHOTON.pattern[4:]}|{_ENERGY.pattern[4:]}")
 # A curve with fewer points does not list each pixel of a spectrometer.
 _FEWEST_PIXELS = 500
@@ -49,7 +50,7 @@ def read_response(
                 f"a response curve has two columns, wavelength and response, not {2 + len(rest)}."
             )
         # Ocean's calibrations have their unit on a line of its own.
-        title = title or next(filter(_PER_COUNT.search, table.prose), "")
+        title = title or next(filter(_LONE_UNIT.fullmatch, table.prose), "")
         corrects = "correction" in title.lower()
         if corrects and not (per or _PHOTON.search(title) or _ENERGY.search(title)):
             raise InputError(
@@ -70,7 +71,8 @@ def _curve(table: Table) -> tuple[list[Array], list[str]]:
     if len(places) < 2:
         raise InputError("it has one column, but a curve needs two: the wavelength and a value.")
     # A setting above the table, such as "Fiber (micron) 400", is not its titles.
-    labels = [""] * len(table.labels) if table.labels[places[1]].isdigit() else table.labels
+    setting = table.labels[places[1]].isdigit() and axis_kind(table.labels[places[0]]) != "wavelength"
+    labels = [""] * len(table.labels) if setting else table.labels
 
     def rank(place: int) -> tuple[bool, ...]:
         light = _has_unit(title := labels[place]) or bool(_LIGHT.search(title))

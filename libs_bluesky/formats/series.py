@@ -15,7 +15,7 @@ from ..diagnostics.lines import vacuum_to_air
 from ..errors import InputError
 from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
-from .recording import Crop, Hints, Recording, Region
+from .recording import IN_VACUUM, Crop, Hints, Recording, Region
 from .sources import checksum
 
 # Frames up to this many bytes stay in memory; the rest are read a second time.
@@ -32,8 +32,7 @@ class Selection(Hints):
 
     def region_of(self, recording: Recording) -> Region:
         region = recording.region(self.region)
-        converted = any(note.endswith("converted to air.") for note in recording.notes)
-        if self.vacuum and region.wavelengths is not None and not converted:
+        if self.vacuum and region.wavelengths is not None and IN_VACUUM not in recording.notes:
             region = replace(region, wavelengths=np.vectorize(vacuum_to_air)(region.wavelengths))
         return region if self.crop is None else region.cropped(self.crop)
 

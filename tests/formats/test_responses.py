@@ -24,6 +24,8 @@ def relative(tmp_path, head, wavelengths, values, **options):
     ("head", "options", "power", "inverse"),
     [
         ("", {}, 0, False),
+        ("# The camera gives 2 electrons per count.\n", {}, 0, False),
+        ("nm\tW lamp\n", {}, 0, False),
         ("", {"per": "energy"}, -1, False),
         ("nm\tcounts/µJ\n", {}, -1, False),
         ("nm\tResponsivity (A/W)\n", {}, -1, False),

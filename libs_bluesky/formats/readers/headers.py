@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...diagnostics.lines import vacuum_to_air
 from ...errors import InputError
 from .. import limits
-from ..recording import CHANNELS, SUBTRACTED, Frames, Hints, Recording, Region, choose_array
+from ..recording import CHANNELS, IN_VACUUM, SUBTRACTED, Frames, Hints, Recording, Region, choose_array
 from ..sources import damage_in, length
 from ..text.titles import wavelength_scale
 
@@ -140,7 +140,7 @@ def _wavelengths(header: Header, axis: int, count: int, notes: list[str]) -> NDA
         slanted = header.get(f"CD{other}") or header.get(f"PC{other}")
         if algorithm in ("", "LOG") and not slanted and np.abs(values).max() < _LONGEST_NM:
             if name == "WAVE":
-                notes.append("its wavelengths are in vacuum (WAVE), and were converted to air.")
+                notes.append(IN_VACUUM)
             return np.array([vacuum_to_air(value) for value in values]) if name == "WAVE" else values
     notes.append(
         f"its wavelength axis ({header[f'CTYPE{axis}']}, in {unit!r}) was not used. It must be linear or "

@@ -142,10 +142,13 @@ def _axis_places(table: Table, numbered: NDArray[np.bool_], hints: Hints) -> Pla
     """Return the columns that are axes, by the user's word, by an empty corner, or by `axes.axis_columns`."""
     places = axes.axis_columns(table.values, table.labels)
     places = {place: kind for place, kind in places.items() if not (place and numbered[place])}
-    if numbered.any() and (~numbered).sum() > 1:
+    if (
+        numbered.any()
+        and (~numbered).sum() > 1
+        and not (hints.axis and axes.runs_one_way(table.values[:, 0]))
+    ):
         # Beside the pixels stand settings. Those of a map rest, which a rounded axis seems to do too.
-        places = {p: kind for p, kind in places.items() if kind or np.diff(table.values[:, p]).all()}
-        return places or ({0: None} if hints.first_column else {})
+        return {p: kind for p, kind in places.items() if kind or np.diff(table.values[:, p]).all()}
     column = table.values[np.isfinite(table.values[:, 0]), 0]
     if hints.first_column or (numbered.any() and not numbered[0] and axes.runs_one_way(column)):
         return places or {0: None}
