@@ -17,6 +17,7 @@ from .alignment import SMALLEST_SHIFT, Wander, half_width, lit_span, noise_of, p
 from .inversion import invert
 from .preprocess.defects import bridge
 from .preprocess.frame import MIN_COLUMNS, checked_frame
+from .preprocess.prepare import without_defects
 from .result import Result
 from .settings import Settings
 
@@ -65,7 +66,8 @@ class Stack:
     Shots are moved across the plume's axis. They are moved along it only in an image with no sample, because a sample
     and a spectrometer's wavelengths stay where they are.
 
-    A pixel that is masked or saturated in some shots is taken from the others, in proportion to their light.
+    A pixel that is masked, saturated or hit by a cosmic ray in some shots is taken from the others, in proportion to
+    their light.
 
     Attributes
     ----------
@@ -89,7 +91,7 @@ class Stack:
         """For each pixel, the share of all light that came from shots in which that pixel was usable."""
         self._squared_shares = 0.0
         """The sum of each shot's squared share of the light, less its noise, over its exposure."""
-        self._has_saturation = False
+        self._flags: frozenset[str] = frozenset()
 
     @property
     def exposure(self) -> float:
@@ -125,6 +127,8 @@ class Stack:
             )
         if not 0 < exposure < math.inf:
             raise InputError(f"`exposure=` must be a number above zero, not {exposure}.")
+        # A hot pixel stays put while the plume wanders. Once it is moved with the shots, it cannot be recognised.
+        frame = without_defects(frame, self._settings)
         self._shape, scale = np.shape(counts), np.float64(frame.scale)
         values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
         own = None if frame.variance is None else np.maximum(frame.variance - frame.shared_variance, 0)
@@ -147,7 +151,7 @@ class Stack:
         self._shared_variance += frame.shared_variance * scale**2
         self._coverage = (1 - share) * self._coverage + share * usable
         self._squared_shares = self._squared_shares * (1 - share) ** 2 + (share**2 - noise) / exposure
-        self._has_saturation |= "saturated" in frame.flags
+        self._flags |= frame.flags
         self._exposure += exposure
         self.count += 1
 
@@ -162,13 +166,15 @@ class Stack:
         for axis, wander in self._wanders.items():
             mean = mean.moved(axis, -wander.moved / self.count, self._window)
         variance, bad = (None if each is None else each.reshape(self._shape) for each in mean[1:])
-        mask, saturated = (None, bad) if self._has_saturation else (bad, None)
+        mask, saturated = (None, bad) if "saturated" in self._flags else (bad, None)
         return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated)
 
     def solve(self, absorption: ArrayLike | None = None, mean: MeanFrame | None = None) -> Result:
         """Reconstruct the `mean`, which the caller may have at hand already. More shots may be added afterwards."""
         shared = self._shared_variance / self.count
         frame = checked_frame(*(mean or self.mean()), absorption, shared_variance=shared)
+        if frame.bad is not None:
+            frame = replace(frame, flags=self._flags)
         if np.ndim(self._coverage):
             frame = replace(frame, coverage=np.where(self._coverage < _LEAST_COVERAGE, 1, self._coverage))
         wander = self.wander * self._settings.pixel_size

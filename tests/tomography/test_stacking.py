@@ -203,3 +203,13 @@ def test_a_shift_moves_a_smooth_profile_exactly_also_on_a_slope(distance, slope,
 def test_a_wrong_stack_is_refused_with_its_cause(frames, keywords, message):
     with pytest.raises(LibsError, match=message):
         RECONSTRUCT.stack(frames, **keywords)
+
+
+def test_a_hot_pixel_and_cosmic_rays_do_not_wander_with_the_shots():
+    frames, truth, *_ = photoelectron_shots(10, wander=(0, 2), count=30)
+    clean = scores(RECONSTRUCT.stack(frames), truth)[0]
+    frames[:, 60, 55] += 5000
+    frames[[3, 11, 20], [5, 40, 70], [80, 30, 45]] += 30_000
+    result = RECONSTRUCT.stack(frames)
+    assert scores(result, truth)[0] < 1.1 * clean
+    assert set(result.flags) <= {"bad_pixels"}

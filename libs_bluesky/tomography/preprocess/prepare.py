@@ -115,6 +115,11 @@ def prepare(frame: Frame, settings: Settings) -> Prepared:
     return _with_surface(_upright(prepared, settings), settings)
 
 
+def without_defects(frame: Frame, settings: Settings) -> Frame:
+    """Return the frame with its hot and dead pixels masked."""
+    return _mask_defects(examine(frame, settings), settings) or frame
+
+
 def examine(frame: Frame, settings: Settings, center: float | None = None) -> Prepared:
     """Fill a frame's gaps, find its axis, measure its noise, and survey it. ``center`` overrules the settings'."""
     (rows, columns), height = frame.values.shape, band_height(len(frame.values))
