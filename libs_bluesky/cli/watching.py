@@ -51,6 +51,7 @@ PLASMA_COLUMNS = (
 _COLUMNS = (
     _Column("raw_index", "frame", 5, lambda data: str(data["raw_index"] + 1)),
     _Column("sample_spot", "spot", 4, lambda data: _number(data["sample_spot"], ".0f")),
+    _Column("slit_height", "height/mm", 9, lambda data: _number(data["slit_height"], "g")),
     _Column("gate_delay", "delay", 9, lambda data: format_time(data["gate_delay"])),
     _Column("gate_width", "gate", 13, _gate),
     _Column("wavelength", "window/nm", 9, lambda data: _number(data["wavelength"].mean(), ".1f")),

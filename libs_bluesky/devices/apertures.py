@@ -12,8 +12,7 @@ from ophyd.status import Status
 from ..errors import InputError
 from ..tomography import Aperture, aperture_from_dict
 from ..tomography.optics.apertures import aperture_to_json
-from .signals import ReadOnlySignal, SettableSignal
-from .threaded import ThreadedDevice
+from .threaded import ReadOnlySignal, SettableSignal, ThreadedDevice
 
 Opening = float | Mapping[str, float]
 

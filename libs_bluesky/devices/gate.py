@@ -7,8 +7,7 @@ from typing import Any
 from ophyd import Component
 
 from ..units import format_time
-from .signals import SettableSignal
-from .threaded import ThreadedDevice
+from .threaded import SettableSignal, ThreadedDevice
 
 logger = logging.getLogger(__name__)
 

@@ -18,8 +18,7 @@ from .driver import CameraDriver, Frame, HookDriver, Readout
 from .gate import Gate
 from .interlock import IntensifierLimits, Interlock, State
 from .shutter import LaserShutter
-from .signals import DeferredSignal, ReadOnlySignal
-from .threaded import ThreadedDevice
+from .threaded import DeferredSignal, ReadOnlySignal, ThreadedDevice
 
 
 class ICCD(ThreadedDevice):

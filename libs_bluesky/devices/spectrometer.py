@@ -11,8 +11,7 @@ from ophyd import Component
 
 from ..errors import DeviceError, InputError
 from .iccd import ICCD
-from .signals import ReadOnlySignal, SettableSignal
-from .threaded import ThreadedDevice
+from .threaded import ReadOnlySignal, SettableSignal, ThreadedDevice
 
 
 @dataclass(frozen=True)

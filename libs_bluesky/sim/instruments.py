@@ -71,9 +71,8 @@ def simulated_instrument(
     from ophyd import SoftPositioner
 
     from ..devices import Grating, IntensifierLimits, LaserShutter, SampleStage, SlitHeight
-    from .ablation import Ablation
     from .alloy import brass_scene, true_calibrations
-    from .devices import SimICCD, SimSpectrometer, SimulatedInstrument
+    from .devices import Ablation, SimICCD, SimSpectrometer, SimulatedInstrument
     from .scene import CENTER_HEIGHT, Scene
 
     if name not in SIMULATED:
