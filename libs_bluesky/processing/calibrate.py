@@ -77,7 +77,11 @@ def defocus(shots: Sequence[Shot]) -> calibration.Measured:
             "With one frame through each half, the error leaves out how much the plume moves from shot to shot."
         )
     return calibration.measure_defocus(
-        _frames(shots), _apertures(shots), setup.pixel_size, row_size=setup.row_size
+        _frames(shots),
+        _apertures(shots),
+        setup.pixel_size,
+        row_size=setup.row_size,
+        aberration=setup.table.aberration,
     )
 
 
@@ -114,6 +118,7 @@ def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibr
         defocus=optics.defocus,
         defocus_error=optics.defocus_error,
         edge_distance=edge_distance,
+        aberration=optics.aberration,
     )
     seen, given = found.defocus, optics.defocus or 0
     if seen and abs(seen.value - given) > 3 * (seen.error + optics.defocus_error):

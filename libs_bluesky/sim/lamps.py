@@ -3,15 +3,17 @@
 A gate of 1 µs suits the lamps and the ruler, and one of 50 ns the edge and the pinhole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from .plume import FILTER, FWHM_PER_SIGMA, Array, photoelectron_rate
+from .rays import admitted_rays
 
-Target = Literal["plume", "edge", "pinhole", "ruler", "arc", "standard"]
+Target = Literal["plume", "edge", "lens", "pinhole", "ruler", "arc", "standard"]
 
 RULER_PERIOD = 1.0  # mm
 _MARK = 0.2  # mm, the width of the ruler's dark marks
@@ -59,6 +61,19 @@ def back_lit(target: Target, rows: Array, columns: Array, pixel: float) -> Array
 
     covered = covered_up_to((columns + 0.5) * pixel) - covered_up_to((columns - 0.5) * pixel)
     return np.tile(_LAMP * np.maximum(1 - covered / pixel, 0), (len(rows), 1))
+
+
+def edge_through_lens(
+    rows: Array, columns: Array, aperture: Mapping[str, Any], focus: Sequence[float], pixel: float
+) -> Array:
+    """As `back_lit`, for an edge at the plume's axis. ``focus`` is the defocus and the aberration, in mm."""
+    u, v, light = admitted_rays(aperture)
+    moved = (polyval(u**2 + v**2, focus) * (u - np.tan(_EDGE_ANGLE) * v) / pixel).ravel()
+    order = np.argsort(-moved)
+    distances = columns - np.tan(_EDGE_ANGLE) * rows[:, None] - np.linspace(0.1, 0.9, 5)[:, None, None]
+    return _BACK_LIGHT * np.interp(
+        distances, -moved[order], light.ravel()[order].cumsum() / light.sum()
+    ).mean(axis=0)
 
 
 def standard_lamp(wavelengths: Array | None, throughput: float) -> Array:

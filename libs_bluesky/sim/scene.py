@@ -143,6 +143,7 @@ class Shot:
             radius=EDGE * self.plume.radius(max(self.exposure.delay + self.exposure.width, 0)),
             sample=tracer.Sample(self.plume.ground, table.edge_distance, table.reflectance),
             defocus=table.defocus or 0.0,
+            aberration=table.aberration,
             steps=28,
         )
         return np.maximum(light, 0)
@@ -243,10 +244,12 @@ class Scene:
         return cls(Plume(elongation=1.15, rise=0.4), (pixels, pixels), spectral=False, **options)
 
     @classmethod
-    def on_table(cls, *, pixels: int = 128, **options: Any) -> Self:
+    def on_table(cls, *, pixels: int = 128, aberration: Any = None, **options: Any) -> Self:
         """Return that plume on a sample, out of focus, and through an intensifier's blur."""
         row = round(_GROUND / _FIELD * pixels + (pixels - 1) / 2, 6)
-        table = RecordedOptics(surface=row, edge_distance=8.0, reflectance=0.2, blur=0.12, defocus=0.25)
+        table = RecordedOptics(
+            surface=row, edge_distance=8.0, reflectance=0.2, blur=0.12, defocus=0.25, aberration=aberration
+        )
         return cls(Plume.on_sample(_GROUND), (pixels, pixels), spectral=False, table=table, **options)
 
     @classmethod
@@ -287,6 +290,11 @@ class Scene:
             np.arange(part.start - margin, part.stop + margin) - size // 2
             for part, size in zip(region, self.sensor, strict=True)
         ][:: -1 if self.spectral else 1]
+        if self.target == "lens":
+            focus = self.setup.table.defocus or 0.0, *(self.setup.table.aberration or ())
+            return lamps.edge_through_lens(
+                rows, columns, exposure.aperture, focus, _PITCH / self.setup.magnification
+            )
         if self.target not in ("arc", "standard"):
             return lamps.back_lit(self.target, rows, columns, _PITCH / self.setup.magnification)
         wavelengths = self._wavelengths(exposure, region)[:, None] if self.spectral else None

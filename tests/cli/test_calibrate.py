@@ -15,6 +15,7 @@ from libs_bluesky.devices.instrument_file import load_optics
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.processing.settings import defocus_at
 from libs_bluesky.sim import simulated_instrument
+from libs_bluesky.sim.scene import Scene
 from libs_bluesky.sim.tracer import trace
 from libs_bluesky.tomography import Circular, Surface
 from libs_bluesky.tomography.calibration import half_aperture
@@ -96,6 +97,18 @@ def test_a_lens_from_files_of_an_edge():
     done = calibrate("lens", "8.npy", "4.npy", "--f-numbers", "8,4", "--pixel-size", "20um", "--json")
     found = json.loads(done.out)
     assert (found["defocus"], found["aberration"][0]) == pytest.approx((2.6, -269), rel=0.05)
+
+
+def test_a_scan_measures_the_lens_and_returns_the_iris_to_its_opening(monkeypatch):
+    rig = simulated_instrument("sim-table", seed=0)
+    rig.iccd.scene = Scene.on_table(seed=0, aberration=(-20, 0, 0))
+    rig.aperture.set({"diameter": 50}).wait()
+    monkeypatch.setattr(rig, "close", lambda: None)
+    monkeypatch.setattr(acquisition, "open_instrument", lambda *_: rig)
+    found = json.loads(calibrate("lens", "--instrument", "rig", "--shots", 2, "--json").out)
+    rim = np.polyval([*found["aberration"][::-1], found["defocus"]], 0.25**2)
+    assert (found["defocus"], rim) == pytest.approx((0.25, -1.0), abs=0.12)
+    assert rig.aperture.diameter.get() == 50
 
 
 def test_a_card_needs_a_person(monkeypatch):

@@ -294,7 +294,7 @@ def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any)
         if scene is None and rig.shutter is None and sys.stdin.isatty():
             _wait_for("No shutter keeps the laser off the target. Block its beam")
         rig.calibrations = ()
-        with show(rig, _SOURCES.get(what, "edge"), lamp=lamp or "Hg,Ar"):
+        with show(rig, _SOURCES.get(what, "lens" if what == "lens" else "edge"), lamp=lamp or "Hg,Ar"):
             yield take(
                 (plans.target_at_openings if what == "lens" else plans.target_frames)(rig, delay, **exposure)
             )

@@ -47,7 +47,10 @@ class MeasuredBlur:
     halo_width: Measured | None = None
 
     def kernel(self, pixel_size: float, row_size: float | None = None) -> Array:
-        """Return core and halo together as a ``blur``, ``[row, column]``, for pixels of these sizes in mm."""
+        """Return core and halo together as a ``blur``, ``[row, column]``.
+
+        ``pixel_size`` and ``row_size`` are as for `Reconstructor`, in mm.
+        """
         parts = [(1.0, self.width.value)]
         if self.halo_share and self.halo_width:
             parts = [

@@ -21,7 +21,7 @@ _LEAST_CONTRAST = 15.0
 
 
 class Measured(NamedTuple):
-    """A value and one standard deviation of it."""
+    """A ``value``, and its ``error`` as one standard deviation."""
 
     value: float
     error: float

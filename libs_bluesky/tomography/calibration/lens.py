@@ -92,6 +92,10 @@ def measure_lens(
         As for `Reconstructor`. If ``blur`` is None it is fitted too. Give it if it has a halo.
     pinhole
         Its diameter, mm, which is allowed for.
+
+    Returns
+    -------
+    MeasuredLens
     """
     if len(frames) != len(apertures) or not all(isinstance(each, Aperture) for each in apertures):
         raise InputError("Each frame needs its aperture, such as `f_numbers=` gives.")
@@ -229,7 +233,10 @@ def _edge(image: Array, aspect: float) -> tuple[Any, Array]:
 
 
 def best_defocus(aperture: Aperture, aberration: Sequence[float]) -> float:
-    """Return the ``defocus``, mm, at which a lens of this ``aberration`` makes the spot of least rms radius."""
+    """Return the ``defocus``, mm, at which a lens of this ``aberration`` makes its smallest spot.
+
+    That is the spot of least rms radius, through this ``aperture``.
+    """
     rays = Optics(aperture, aberration=tuple(aberration)).rays()
     return -float(np.average(rays.focus, weights=rays.weight * (rays.u**2 + rays.v**2)))
 

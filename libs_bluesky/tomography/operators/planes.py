@@ -37,8 +37,8 @@ class Slices:
         Of the planes, from the back; between them; and of the samples in the right half of each.
     q, to_amplitudes
         The wavenumbers across, and [cosine, q]: the cosine amplitudes of a row that they make.
-    v, rises, thickness
-        Each bundle's slope. [plane, bundle]: how far above its pixel it crosses a plane, and over what range.
+    light, v, rises, thickness
+        Each bundle's light and slope. [plane, bundle]: how far above its pixel it crosses a plane, and over what range.
     """
 
     def __init__(self, optics: Optics, basis: Basis, along: float = 0.0) -> None:
@@ -70,6 +70,7 @@ class Slices:
         layer = np.rint((rays.focus - rays.weight @ rays.focus) * rays.v * along / _RADIANS_ALONG)
         strip = (rays.v - lowest) // ((highest - lowest) / strips)
         self._bundle = np.unique(strip + strips * (layer - layer.min()), return_inverse=True)[1]
+        self.light = np.bincount(self._bundle, rays.light)
         self.v, dz = _means(self._bundle, rays.light, rays.v, rays.dz)
         dv, ddz = rays.v - self.v[self._bundle], rays.dz - dz[self._bundle]
         moments = _means(self._bundle, rays.light, dv**2, 2 * dv * ddz, ddz**2)
@@ -123,7 +124,7 @@ class Slices:
         rise, width = _means(part, rays.light, rays.v * distance, rays.height * distance)
         clear = _above(middles + rise[:, None] - sample.height, np.hypot(sizes, width[:, None]))
         shares = (self._bundle[first] == np.arange(self.v.size)[:, None]) * np.bincount(part, rays.light)
-        return shares @ clear / shares.sum(axis=1, keepdims=True)
+        return shares @ clear / self.light[:, None]
 
     def sources(self, middles: Array, sizes: Array) -> tuple[Array, Array, Array]:
         """Return the height that each [plane, bundle, cell] sees, and the parts seen directly and mirrored."""
@@ -179,10 +180,16 @@ class WaveImages(NamedTuple):
     phases: Array
     sections: Array
 
-    def at(self, wavenumbers: Array) -> Array:
-        """Return the cosine amplitudes that each spline gives, [wavenumber, cosine, spline]."""
+    def at(self, wavenumbers: Array, wave: np.ufunc = np.cos, shares: Array | None = None) -> Array:
+        """Return the cosine amplitudes that each spline gives, [wavenumber, cosine, spline].
+
+        With ``shares``, only so much of each bundle counts. The image of a cosine along the axis then also has a
+        part that is minus a sine, which the ``wave`` `numpy.sin` gives.
+        """
         k = wavenumbers.astype(np.float32)
-        waves = np.cos(self.rises[..., None] * k) * np.sinc(self.thickness[..., None] * (k / (2 * np.pi)))
+        waves = wave(self.rises[..., None] * k) * np.sinc(self.thickness[..., None] * (k / (2 * np.pi)))
+        if shares is not None:
+            waves *= np.tile(shares, 2)[:, None]
         images = (self.phases @ waves).transpose(1, 2, 0) @ self.sections
         if self.optics.blur is not None:
             images *= self.optics.blur.transfer(self.q, wavenumbers).real[..., None]

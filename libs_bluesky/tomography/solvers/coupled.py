@@ -10,6 +10,7 @@ from ..operators.cosines import to_cosines
 from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, mode_gains, noise_by_cosine
 from ..optics import Optics
 from .problem import Problem
+from .refined import refined_fit
 from .separable import Spectrum
 from .solution import Misfit
 from .tikhonov import Fit
@@ -24,6 +25,10 @@ _RUN_ON = 0.15
 _NOISE_TOLERANCE = 1.3
 # The share of a point's noise that comes from distant pixels.
 _DISTANT = 0.1
+# The slower, iterative solve takes over where the frame needs so many times the most unknowns.
+_REFINED = 2
+# It also does where the most unknowns leave this share of the image's rms unexplained.
+_UNRESOLVED = 0.01
 # A wrong description leaves most of its error inside the modes, where it cannot be seen. They are taken to hold so
 # many times the power that is seen outside them (benchmarks/lenses.py).
 _HIDDEN_MISMATCH = 4
@@ -36,12 +41,21 @@ def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
         problem.surface, problem.first_row * (problem.aspect or 1)
     )
     needed = np.pi / 4 * Spectrum(problem).cosines_needed ** 2 * height / problem.radius
+    if needed > _REFINED * UNKNOWNS[-1] and (refined := refined_fit(problem, strength)):
+        return refined
     for unknowns in [each for each in UNKNOWNS if each >= needed] or UNKNOWNS[-1:]:
         modes = CoupledModes(problem, unknowns)
         fit = Fit(modes, None)
         is_limited = (fit.factors.mean() > _CROWDED or needed > unknowns) and not modes.grid.is_finest
         if not is_limited:
             break
+    left, expected, signal, _ = fit.misfit
+    if (
+        is_limited
+        and left - expected > _UNRESOLVED**2 * signal
+        and (refined := refined_fit(problem, strength))
+    ):
+        return refined
     return fit if strength is None else Fit(modes, strength), bool(is_limited)
 
 
@@ -93,7 +107,8 @@ class CoupledModes:
         return cosines[:, : self.basis.cosines].ravel() @ self._data_vectors
 
     def synthesise(self, amplitudes: Array) -> Array:
-        return self.grid.coefficients(amplitudes @ self._solution_vectors)
+        # One vector at a time is faster than a product with a few rows.
+        return self.grid.coefficients((amplitudes[..., None, :] @ self._solution_vectors)[..., 0, :])
 
     def transposed(self, coefficients: Array) -> Array:
         return self._solution_vectors @ self.grid.transposed(coefficients)
@@ -104,18 +119,21 @@ class CoupledModes:
     def propagated(self, factors: Array, rows: Array, radii: Array) -> tuple[Array, Array]:
         """Take a point's noise mostly from the pixels that look past it most closely."""
         problem, grid, basis, aspect = self.problem, self.grid, self.basis, self.grid.heights.aspect
-        weights = np.square(factors) * np.array(
-            [self._colour, (self.mismatch + problem.model_noise) / problem.level * np.ones(factors.size)],
-            np.float32,
-        )
-        gains = (weights @ mode_gains(problem.optics, grid)).reshape(2, grid.heights.size, -1)
+        to_rows = interpolation_matrix(rows * aspect, grid.heights.nodes)
         to_radii = interpolation_matrix(radii, np.arange(basis.knots + 1) * basis.spacing).T
-        coloured, white = interpolation_matrix(rows * aspect, grid.heights.nodes) @ gains @ to_radii
+
+        def gain(power: Array) -> Array:
+            weights = (np.square(factors) * power).astype(np.float32)
+            return (
+                to_rows
+                @ (weights @ mode_gains(problem.optics, grid)).reshape(grid.heights.size, -1)
+                @ to_radii
+            )
 
         width = max(1, int(basis.spacing))
         coarse = gaussian_filter(block_means(problem.variance, grid.binning, width), 1.5, mode="nearest")
         lit = np.maximum(rows, problem.surface / aspect + 2 * grid.binning) - problem.first_row
         nearby = interpolated_rows(coarse, lit, block_centers(len(grid.rows), grid.binning))
         nearby = nearby @ interpolation_matrix(radii, block_centers(problem.variance.shape[1], width)).T
-        noise = coloured * ((1 - _DISTANT) * nearby + _DISTANT * problem.level)
-        return noise, white * problem.level
+        noise = gain(self._colour) * ((1 - _DISTANT) * nearby + _DISTANT * problem.level)
+        return noise, gain(np.asarray(self.mismatch)) if np.any(self.mismatch) else np.zeros_like(noise)

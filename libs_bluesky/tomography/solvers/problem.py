@@ -186,7 +186,7 @@ def problem_of(prepared: Prepared, settings: Settings) -> Problem:
         return problem if optics.absorption is None else _without_absorption(problem)
     if prepared.noise.white is not None:
         problem = _with_stationary_noise(problem, prepared.noise.white * fold.variance_shares[:samples])
-    return _continued(problem) if any(open_ends) and not problem.is_coupled else problem
+    return continued(problem) if any(open_ends) and not problem.is_coupled else problem
 
 
 def window_radius(prepared: Prepared, extent: float) -> int:
@@ -255,7 +255,7 @@ def _with_stationary_noise(problem: Problem, white: Array) -> Problem:
     return replace(problem, variance=variance, correlation=replace(blurred, share=share))
 
 
-def _continued(problem: Problem) -> Problem:
+def continued(problem: Problem) -> Problem:
     """Return the problem with rows that carry on from each open end with its level and slope, and then level off.
 
     Cosines alone would mirror the plume at the edge, and the kink would pass for structure.

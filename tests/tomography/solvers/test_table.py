@@ -1,6 +1,7 @@
 """A sample, blur, defocus and absorption, against the simulator's own rays and closed forms."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from support.ray_truth import SPHERE, directions, noisy, worst
 from libs_bluesky import Circular, LibsError, Polygon, Reconstructor, Rectangular, Surface
 from libs_bluesky.sim.tracer import trace
 from libs_bluesky.tomography import aperture_from_dict, forward_model
+from libs_bluesky.tomography.solvers import coupled
 
 PIXEL = 0.03
 SHAPE = 84, 81
@@ -170,6 +172,30 @@ def test_a_blur_far_wider_than_the_plume_gives_finite_numbers():
     result = Reconstructor(F2, PIXEL, blur=2.0)(traced("blur")[0].noisy(0))
     assert np.isfinite([result.emissivity, result.sigma]).all()
     assert "poor_fit" in result.flags
+
+
+@pytest.mark.parametrize(
+    ("aperture", "optics"),
+    [
+        (F2, {"surface": Surface(12.3, 300)}),
+        (SLIT, {"surface": Surface(12.3, 200, 0.6), "blur": 1.0, "defocus": 2.0}),
+    ],
+)
+def test_a_shock_front_too_thin_for_one_decomposition_is_resolved_on_a_sample(aperture, optics, monkeypatch):
+    def front(r, z):
+        return np.exp(-(((np.hypot(r, z - 20) - 36) / 1.8) ** 2))
+
+    # A smaller limit keeps the frame small. benchmarks/lenses.py has a front of 1/100 at the real one.
+    monkeypatch.setattr(coupled, "UNKNOWNS", (200,))
+    truth = trace(front, aperture, (72, 97), 1, peak=5e4, steps=72, **optics)
+    result = Reconstructor(aperture, 1, **optics)(truth.noisy(0))
+    error, sigma, outside = scores(result, truth.emissivity)
+    assert (error < 0.02, sigma < 0.03, outside < 0.12, result.flags) == (True, True, True, ())
+    again = Reconstructor(aperture, 1, strength=result.strength, **optics)(truth.noisy(0))
+    assert worst(again.emissivity, result.emissivity) < 0.01
+    lower = replace(optics["surface"], row=11.3, row_error=1)
+    unsure = Reconstructor(aperture, 1, **optics | {"surface": lower})(truth.noisy(0))
+    assert scores(unsure, truth.emissivity)[2] < 0.12
 
 
 def test_nothing_lies_below_the_surface():
