@@ -223,7 +223,7 @@ def _variance_law(
     level -= dark_level * keep
 
     # The median of the clearly lit pixels gives a first rise, against which hot pixels and sharp walls are clipped.
-    clear = level > LIKELY * math.sqrt(dark)
+    clear = level > LIKELY * math.sqrt(dark) + ROUNDING * np.abs(level).max()
     rise = highest = 0.0
     if count := np.count_nonzero(clear):
         rises, heights = np.sort([(squares[clear] / _MEDIAN_SQUARE - dark) / level[clear], level[clear]])

@@ -4,7 +4,7 @@ The shares of the difference that a cause must explain are empirical; ``benchmar
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import irfft, irfft2, next_fast_len, rfft, rfft2
@@ -89,26 +89,28 @@ def compare_halves(
     excess = power - float(noise.sum())
     differ = excess > 0.5 * noise.sum() + SIGNIFICANT * math.sqrt(2 * noise @ noise)
 
-    turn, is_tilted = 0.0 if len(bands) >= 3 else math.nan, False
-    if len(bands) >= 3 and (may_differ or settings.tilt != 0):
-        heights = (block_centers(rows, height) - (rows - 1) / 2) * (settings.aspect or 1)
-        slopes = -slope(fine_mean, fold.staggered)
-        # What moving the axis by a column, and turning it about the frame's middle, would do to the odd part.
-        moved = block_means(slopes, 1, width)
-        turned = heights[:, None] * moved
-        if settings.aspect is not None:
-            turned += (block_centers(paired, width) + fold.staggered / 2) * np.gradient(mean, heights, axis=0)
-        turn, explained = _tilt_from_blocks(moved, turned, odd, lit, noise, energy)
-        is_tilted = explained > max(TILT_EFFECT**2 * energy, 0.3 * (excess + 0.1 * noise.sum()))
-        if not is_tilted and may_differ and (walls := _tilt_from_walls(bands, heights)):
-            # Where other faults make the halves differ, a tilt that is a small part of that must do real harm.
-            least = np.clip(
-                0.2 * np.vdot(fine_odd, fine_odd) / (energy * width), TILT_EFFECT**2, TILT_HARM**2
-            )
-            is_tilted = walls[1] @ np.vecdot(slopes, slopes) > least * energy * width
-            turn = walls[0] if is_tilted or (differ and explained < 0.3 * excess) else turn
-    asymmetry, tilt = math.sqrt(max(excess, 0) / energy), math.degrees(math.atan(turn))
-    return Halves(mean, odd, sigma, lit, asymmetry, bool(differ), bool(overstates), tilt, bool(is_tilted))
+    asymmetry, tilt = math.sqrt(max(excess, 0) / energy), 0.0 if len(bands) >= 3 else math.nan
+    halves = Halves(mean, odd, sigma, lit, asymmetry, bool(differ), bool(overstates), tilt, False)
+    if len(bands) < 3 or not (may_differ or settings.tilt != 0):
+        return halves
+
+    heights = (block_centers(rows, height) - (rows - 1) / 2) * (settings.aspect or 1)
+    slopes = -slope(fine_mean, fold.staggered)
+    radii = None if settings.aspect is None else block_centers(paired, width) + fold.staggered / 2
+    turn, explained = _tilt_from_blocks(halves, block_means(slopes, 1, width), heights, radii, energy)
+    is_tilted = explained > max(TILT_EFFECT**2 * energy, 0.3 * (excess + 0.1 * noise.sum()))
+    unbinned = float(np.vdot(fine_odd, fine_odd)) / (energy * width)
+    if (
+        not is_tilted
+        and may_differ
+        and unbinned > TILT_EFFECT**2
+        and (walls := _tilt_from_walls(bands, heights))
+    ):
+        # Where other faults make the halves differ, a tilt that is a small part of that must do real harm.
+        least = np.clip(0.2 * unbinned, TILT_EFFECT**2, TILT_HARM**2)
+        is_tilted = walls[1] @ np.vecdot(slopes, slopes) > least * energy * width
+        turn = walls[0] if is_tilted or (differ and explained < 0.3 * excess) else turn
+    return replace(halves, tilt=math.degrees(math.atan(turn)), is_tilted=bool(is_tilted))
 
 
 def _true_noise_share(odd: Array, sigma: Array, lit: Mask, lag: int) -> float:
@@ -134,13 +136,19 @@ def _aliasing(fold: Fold, even: Array, sigma: Array) -> Array:
 
 
 def _tilt_from_blocks(
-    moved: Array, turned: Array, odd: Array, lit: Mask, noise: Array, energy: float
+    halves: Halves, moved: Array, heights: Array, radii: Array | None, energy: float
 ) -> tuple[float, float]:
-    """Return the tangent of the tilt that fits ``odd`` best, and the power that it explains; zeros if it is noise."""
+    """Return the tangent of the tilt that fits the odd part best, and the power that it explains; zeros for noise.
+
+    ``moved`` is what moving the axis by a column would add to the odd part. A turn moves each band by its height, and
+    each block along the axis by its radius. Without ``radii``, the rows only slide sideways.
+    """
+    turned, noise = heights[:, None] * moved, np.square(halves.sigma[halves.lit])
+    if radii is not None:
+        turned += radii * np.gradient(halves.mean, heights, axis=0)
     # Noise in the gradients would pass for shape, and shrink the tilt.
-    moved, turned, odd = gaussian_filter([moved, turned, odd], 1.0, radius=2, mode="nearest", axes=(1, 2))[
-        :, lit
-    ]
+    smooth = gaussian_filter([moved, turned, halves.odd], 1.0, radius=2, mode="nearest", axes=(1, 2))
+    moved, turned, odd = smooth[:, halves.lit]
     turned -= moved * (moved @ turned) / max(moved @ moved, 1e-300)
     size = max(float(turned @ turned), 1e-300)
     turn = float(turned @ odd) / size
