@@ -83,7 +83,7 @@ def gather(prepared: Prepared, solution: Solution, sigma: Array, settings: Setti
     if prepared.halves and settings.side == "both" and not prepared.axis.is_one_sided and not shears:
         # A cylinder that fills the frame's height is symmetric about any row.
         may_lie_sideways = settings.symmetry == "axial" and not all(prepared.survey.bright_ends)
-        cause = explain_difference(prepared.halves, may_lie_sideways)
+        cause = explain_difference(prepared.halves, prepared.survey.overlap, may_lie_sideways)
     return case._replace(
         cause=cause, cusps=None if prepared.edge else find_cusps(prepared.row_sums(), settings)
     )
@@ -143,7 +143,9 @@ def stray_light(case: Evidence) -> bool:
     if edge >= 0.8 * tops.size or tops[edge:].max() > _GLOW_LEVEL * peak or not case.is_image:
         return False
     sums, outer = light.sum(axis=1, dtype=float), light[:, edge:].sum(dtype=float)
-    noise = float(np.linalg.norm(survey.sigma)) * tops.size / survey.sigma.shape[1]
+    noise = (
+        math.sqrt(survey.overlap) * float(np.linalg.norm(survey.sigma)) * tops.size / survey.sigma.shape[1]
+    )
     # A subtracted background's error is the same in every pixel.
     if outer < limit.SIGNIFICANT * noise * (4 if survey.background else 1):
         return False

@@ -89,6 +89,13 @@ class Noise:
         blurred = share * variance if self.white is None else np.maximum(variance - self.white * shares, 0)
         return variance + (_gain(width / aspect, rows) * _gain(width, columns) - 1) * blurred
 
+    def overlap(self, rows: int, columns: int, aspect: float) -> float:
+        """Return about how many blocks of this size share the noise of one photoelectron."""
+        width = 0.0 if self.white is None else self.correlation.width
+        return (
+            _gain(width / aspect, 64) / _gain(width / aspect, rows) * _gain(width, 64) / _gain(width, columns)
+        )
+
     def pixels_for_level(self, peak: float) -> float:
         """Return how many pixels of the ``peak`` hold enough photoelectrons to tell the level of the light."""
         per_photoelectron = self.per_count * _gain(self.measured.width, 64) ** 2

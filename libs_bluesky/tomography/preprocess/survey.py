@@ -30,6 +30,8 @@ class Survey:
         The folded frame less the ``background``, [band, sample].
     blocks, sigma
         The same in some 32 blocks of samples, [band, block], and their noise.
+    overlap
+        How many blocks share their noise, behind an intensifier's blur.
     rows, radius
         The extent of all that stands above the noise.
     open_ends, bright_ends
@@ -41,6 +43,7 @@ class Survey:
     bands: Array
     blocks: Array
     sigma: Array
+    overlap: float
     background: float
     peak: float
     has_signal: bool
@@ -64,13 +67,9 @@ def block_width(fold: Fold) -> int:
 def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, aspect: float) -> Survey:
     """Survey a frame of so many ``rows`` from its ``even`` fold in bands, and the ``variance`` of one sample."""
     height, width = band_height(rows), block_width(fold)
-    blocks, pixels = (
-        block_means(even, 1, width),
-        np.outer(block_sizes(rows, height), block_sizes(fold.samples, width)),
-    )
-    variance = noise.in_sums(
-        block_means(variance, 1, width), fold.variance_shares[::width], height, width, aspect
-    )
+    blocks, variance = block_means(even, 1, width), block_means(variance, 1, width)
+    variance = noise.in_sums(variance, fold.variance_shares[::width], height, width, aspect)
+    pixels = np.outer(block_sizes(rows, height), block_sizes(fold.samples, width))
     sigma = np.sqrt(variance / pixels)
     if not fold.staggered:
         sigma[:, 0] *= math.sqrt(1 + 1 / width)
@@ -79,8 +78,9 @@ def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, as
     even, blocks = even - background, blocks - background
     peak = float(np.abs(blocks).max())
     best = (blocks / sigma).max()
+    known = even, blocks, sigma, noise.overlap(height, width, aspect), background, peak
     if best <= ANYWHERE and not _has_faint_signal(blocks, sigma, noise, background, error):
-        return Survey(even, blocks, sigma, background, peak, False, range(rows), fold.radius)
+        return Survey(*known, False, range(rows), fold.radius)
 
     lit = np.abs(blocks) > SIGNIFICANT * sigma + ROUNDING * peak
     ends = (blocks[[0, -1]] * lit[[0, -1]]).max(axis=1) * (rows > 1)
@@ -93,7 +93,7 @@ def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, as
     lit_rows, lit_columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
     extent = range(lit_rows[0] * height, min(rows, (lit_rows[-1] + 1) * height))
     radius = int(lit_columns[-1] + 1) * width
-    return Survey(even, blocks, sigma, background, peak, True, extent, radius, is_open, is_bright, side)
+    return Survey(*known, True, extent, radius, is_open, is_bright, side)
 
 
 def _background(blocks: Array, sigma: Array) -> tuple[float, float]:

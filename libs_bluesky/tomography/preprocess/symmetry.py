@@ -87,7 +87,7 @@ def compare_halves(
         sigma = np.hypot(sigma, _aliasing(fold, fine_mean, sigma))
         noise = np.square(sigma[lit])
     excess = power - float(noise.sum())
-    differ = excess > 0.5 * noise.sum() + SIGNIFICANT * math.sqrt(2 * noise @ noise)
+    differ = excess > 0.5 * noise.sum() + SIGNIFICANT * math.sqrt(max(2, found.overlap) * noise @ noise)
 
     asymmetry, tilt = math.sqrt(max(excess, 0) / energy), 0.0 if len(bands) >= 3 else math.nan
     halves = Halves(mean, odd, sigma, lit, asymmetry, bool(differ), bool(overstates), tilt, False)
@@ -184,12 +184,12 @@ def _tilt_from_walls(bands: Array, heights: Array) -> tuple[float, Array] | None
     return turn, is_clear * np.square(turn * (heights - z.mean()))
 
 
-def explain_difference(halves: Halves, may_lie_sideways: bool) -> str | None:
+def explain_difference(halves: Halves, overlap: float, may_lie_sideways: bool) -> str | None:
     """Return "sideways" or "ghost" if the halves differ by more than noise, and for that reason."""
     lit = halves.lit
     variance = np.square(halves.sigma) + (FAINT * halves.mean.max()) ** 2
     rows, columns = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
-    if rows.size < 5 or np.sum(np.square(halves.odd[lit]) / variance[lit]) < _chance(int(lit.sum())):
+    if rows.size < 5 or np.sum(np.square(halves.odd[lit]) / variance[lit]) < _chance(int(lit.sum()), overlap):
         return None
     box = slice(max(0, rows[0] - 2), rows[-1] + 3), slice(0, columns[-1] + 3)
     mean, odd, variance, lit = parts = [each[box] for each in (halves.mean, halves.odd, variance, lit)]
@@ -209,7 +209,7 @@ def explain_difference(halves: Halves, may_lie_sideways: bool) -> str | None:
         left = observed - design @ np.linalg.lstsq(design, observed, rcond=1e-6)[0]
         return float(left @ left) - count
 
-    if (excess := excess_after()) + count < _chance(count):
+    if (excess := excess_after()) + count < _chance(count, overlap):
         return None
     if may_lie_sideways and _misfit_about_a_row(mean + odd, _unfolded(weights, 1)) - count < 0.25 * excess:
         return "sideways"
@@ -222,9 +222,9 @@ def explain_difference(halves: Halves, may_lie_sideways: bool) -> str | None:
     return "ghost" if by_tilt - by_copy > max(SIGNIFICANT**2, 0.4 * by_tilt) else None
 
 
-def _chance(count: int) -> float:
-    """Return the chi-squared that noise, known to a tenth, will not reach in so many blocks."""
-    return 1.1 * count + SIGNIFICANT * math.sqrt(2 * count) + 10
+def _chance(count: int, overlap: float) -> float:
+    """Return the chi-squared that noise, known to a tenth, will not reach in so many blocks of this `overlap`."""
+    return 1.1 * count + SIGNIFICANT * math.sqrt(max(2, overlap) * count) + 10 * overlap
 
 
 def _misfit_about_a_row(image: Array, weights: Array) -> float:

@@ -136,7 +136,12 @@ class Fit:
         heights, problem = self.modes.heights, self.modes.problem
         if heights is None:
             return coefficients.copy()
-        return at_rows(heights, problem.measured_rows, problem.surface, means) @ coefficients
+        # Counted from the first row, so that a window that wanders finds the matrix in the cache.
+        rows, start = range(len(problem.measured_rows)), problem.measured_rows.start * heights.aspect
+        return (
+            at_rows(heights._replace(low=heights.low - start), rows, problem.surface - start, means)
+            @ coefficients
+        )
 
     def nonnegative(self) -> Array:
         """Return the coefficients under the constraint that the emissivity is nowhere negative.

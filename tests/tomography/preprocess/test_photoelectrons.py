@@ -55,3 +55,13 @@ def test_a_hot_pixel_is_still_found_among_photoelectrons(blur):
     frame = shot(np.random.default_rng(2), 1, blur)
     frame[40, 30] = 30000
     assert Reconstructor(None, 1, blur=2.355 * blur)(frame).flags == ("bad_pixels",)
+
+
+@pytest.mark.parametrize("photoelectrons", [0.1, 1])
+def test_a_plume_of_few_pixels_behind_a_blur_has_no_flags(photoelectrons):
+    """Each block is one pixel here, so many blocks share the noise of one photoelectron."""
+    rng, reconstruct = np.random.default_rng(3), Reconstructor(None, 1, blur=2.355 * 1.2)
+    light = HOLLOW.scaled(0.42).frame(None, 62, 61, 30.2)
+    arrived = rng.poisson(light * (photoelectrons / light.max()), (25, *light.shape))
+    frames = rng.normal(gaussian_filter(rng.gamma(arrived, GAIN), (0, 1.2, 1.2)), READ_NOISE)
+    assert {flag for frame in frames for flag in reconstruct(frame).flags} <= {"no_signal"}
