@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 
-from ..numerics.arrays import Array, Mask, block_centers, block_means, block_sizes  # noqa: F401
+from ..numerics.arrays import Array
 
 
 def row_chunks(rows: int) -> list[slice]:

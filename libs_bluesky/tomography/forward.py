@@ -20,7 +20,7 @@ from .optics import Optics
 from .optics.apertures import Aperture
 from .optics.surface import Surface
 from .optics.system import refuse_wider_than
-from .preprocess.folding import MIN_RADIUS
+from .preprocess.axis import MIN_RADIUS
 from .preprocess.frame import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .settings import Settings
 from .solvers.separable import MAX_WIDE_KNOTS

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..numerics.arrays import Array
 from ..options.settings import PlumeOptions, SolverOptions
 from ..options.values import Length, Model, Position, Width, check, check_attributes
-from .arrays import Array
 from .optics import Absorption, Optics, Sample, StatedErrors
 from .optics.apertures import Aperture, rounded
 from .optics.blur import FWHM_PER_SIGMA, Blur, checked_kernel

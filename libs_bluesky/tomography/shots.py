@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .arrays import Array
+from ..numerics.arrays import Array
 
 
 class Combined(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from ...errors import InputError
+from ...numerics.arrays import Array
 from ..arguments import positive
-from ..arrays import Array
 from .rays import Chords, gauss_nodes
 
 MAX_VERTICES = 1000

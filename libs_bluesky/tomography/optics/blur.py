@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..arrays import Array
+from ...numerics.arrays import Array
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 MAX_KERNEL = 513

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import roots_legendre
 
-from ..arrays import Array
+from ...numerics.arrays import Array
 
 _STRIPS = 512
 _legendre = lru_cache(maxsize=16)(roots_legendre)

@@ -6,7 +6,7 @@ from scipy.linalg import solveh_banded
 from ...numerics.arrays import Array, Mask
 from ...numerics.noise import robust_sigma
 from ..thresholds import BAD_PIXEL, BRIGHTEST_PHOTOELECTRON, SIGNIFICANT, SPIKE
-from .folding import Fold, interpolation_taps
+from .axis import Fold, interpolation_taps
 from .noise import Noise
 
 _NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])

@@ -16,7 +16,7 @@ from ...numerics.arrays import Array, Mask, block_means
 from ...numerics.noise import Correlation, fit_correlation
 from ..settings import Settings
 from ..thresholds import LIKELY, ROUNDING, SIGNIFICANT
-from .folding import Fold
+from .axis import Fold
 
 # So many samples give the variance to about 3 %.
 _SAMPLES = 2**13

@@ -14,9 +14,8 @@ from ...errors import InputError
 from ...numerics.arrays import Array, Mask, block_means
 from ..settings import Settings
 from ..thresholds import UPRIGHT
-from .center import Axis, find_axis
+from .axis import Axis, Fold, find_axis
 from .defects import bridge, fill, find_dead_rows, find_spikes
-from .folding import Fold
 from .frame import Frame
 from .noise import Noise, measure_noise
 from .surface import Edge, RowSums, find_surface

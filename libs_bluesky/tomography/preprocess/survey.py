@@ -13,7 +13,7 @@ from scipy.ndimage import binary_dilation, binary_erosion
 from ...numerics.arrays import Array, block_means, block_sizes
 from ...numerics.noise import robust_sigma
 from ..thresholds import ANYWHERE, BACKGROUND, FAINT, FIELD, LIKELY, ROUNDING, RUNS_OFF, SIGNIFICANT
-from .folding import Fold
+from .axis import Fold
 from .noise import Noise
 
 # In blocks from the first lit one: one outside the rim, then those that must be level.

@@ -14,7 +14,7 @@ from ...numerics.arrays import Array, Mask, block_centers, block_means
 from ..operators.cosines import curvature, slope
 from ..settings import Settings
 from ..thresholds import FAINT, LIKELY, SIGNIFICANT, TILT_EFFECT, TILT_HARM
-from .folding import Fold, interpolation_taps
+from .axis import Fold, interpolation_taps
 from .survey import Survey, band_height, block_width
 
 # The noise of rows this far apart is independent, unless a wider blur was described.

@@ -8,7 +8,7 @@ from scipy.sparse import diags_array, eye_array, vstack
 from ...numerics.arrays import Array
 from ...numerics.splines import even_splines
 from ..operators.abel import ANGLES, pixel_blur
-from ..preprocess.center import find_center
+from ..preprocess.axis import find_center
 from ..preprocess.prepare import Prepared
 from ..settings import Settings
 from .problem import Problem
