@@ -30,7 +30,7 @@ SWITCH_SECONDS = 0.0005
 _REASON = "Interrupted by the user."
 
 
-def open_instrument(name: str, seed: int | None = None, **parts: bool) -> devices.Instrument:
+def open_instrument(name: str, seed: int | None = None, **parts: Any) -> devices.Instrument:
     """Return the simulation of that name, or else what that file describes. A simulation gets ``parts``."""
     if name in SIMULATED:
         return simulated_instrument(name, seed=seed, **parts)

@@ -42,7 +42,7 @@ class Brass(Plume):
     def densities(self, symbol: str, rho: Array, t: float) -> tuple[Array, Array]:
         """Return the densities of an element's atoms and ions, cm^-3. There are too few double ions to count."""
         zinc = 0.3 + 0.1 * rho**2
-        share = {"Cu": 1 - zinc, "Zn": zinc, "H": _HYDROGEN_PER_METAL}[symbol]
+        share: Any = {"Cu": 1 - zinc, "Zn": zinc, "H": _HYDROGEN_PER_METAL}[symbol]
         nuclei = _METAL_DENSITY * share * (self.size / self.radius(t)) ** 3 * np.exp(-5 * rho**4)
         data, temperature, electrons = (
             element(symbol),
@@ -68,7 +68,7 @@ class Brass(Plume):
                     upper = (
                         per_weight[line.charge]
                         * line.weight
-                        * np.exp(-line.energy / (BOLTZMANN * temperature))
+                        * np.exp(-(line.energy or 0) / (BOLTZMANN * temperature))
                     )
                     area = upper * line.probability * HC / line.wavelength / (4 * np.pi)
                     is_alpha = abs(line.wavelength - H_ALPHA) < 0.01 and data.symbol == "H"
