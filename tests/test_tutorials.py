@@ -5,14 +5,16 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import ray_truth
 from support.ray_truth import HOLLOW, worst
 from support.tutorials import ROOT, TUTORIALS, follow, pictures
 
 from libs_bluesky import Circular, Reconstructor, open_store
+from libs_bluesky.sim.alloy import Brass
 
-FILES, RIG, BLUESKY = TUTORIALS
+FILES, RIG, BLUESKY, DENSITIES = TUTORIALS
 
 
 @pytest.fixture(autouse=True)
@@ -56,6 +58,21 @@ def test_the_rehearsal_on_the_ioc():
         assert number(measured[key]) == pytest.approx(number(shown), abs=4 * number(measured[f"{key}_error"]))
     assert "5 frames, none flagged" in scanned
     assert drew_its_pictures(RIG)
+
+
+def test_from_lamps_and_raw_shots_to_densities():
+    follow(DENSITIES)
+    assert drew_its_pictures(DENSITIES)
+    table = pd.read_csv("densities.csv").query("r_mm < 0.9")
+    assert table["flags"].isna().all()
+    assert table.ion_density_from_saha.all()
+    plume, time = Brass(), 1050.0
+    for symbol in ("Cu", "Zn"):
+        found = table[table.element == symbol]
+        atoms, _ = plume.densities(symbol, found.r_mm.to_numpy() / plume.radius(time), time)
+        assert (abs(found.atom_density - atoms) < 2.5 * found.atom_density_sigma).all()
+        assert (found.atom_density_sigma < 0.4 * atoms).all()
+    assert found.atomic_fraction.iloc[0] == pytest.approx(0.3, abs=0.04)
 
 
 @pytest.mark.parametrize("f_number", [1.4, 5.6])
