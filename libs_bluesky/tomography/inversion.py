@@ -56,7 +56,7 @@ def _laid_out(values: Array, prepared: Prepared, is_sphere: bool) -> Array:
 
 def _common_part(errors: Errors, prepared: Prepared, is_sphere: bool) -> CoarseMap:
     """Return `Result.sigma_common` over `Result.sigma`."""
-    rows = prepared.sums.argmax(keepdims=True) if is_sphere else errors.rows
+    rows = prepared.sums.argmax(axis=0, keepdims=True) if is_sphere else errors.rows
     own = errors.noise * (1 - prepared.shared_noise(rows, errors.radii))
     total = errors.noise + errors.smoothing + errors.optics
     part = np.sqrt(1 - own / np.where(total > 0, total, 1), dtype=np.float32)
