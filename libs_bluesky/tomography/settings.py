@@ -90,11 +90,11 @@ class Settings:
             )
 
     def refuse_unless_joint(self, *given: str) -> None:
-        """Raise an ``InputError`` if parts of the table were ``given`` that this solve cannot allow for."""
+        """Raise an ``InputError`` if parts of the optics were ``given`` that this solve cannot allow for."""
         names = " and ".join(f"`{name}=`" for name in given)
         if given and self.method == "recurrence":
             raise InputError(f'The recurrence cannot allow for {names}. Use `method="joint"`.')
-        if given and self.symmetry == "spherical":
+        if given and self.symmetry == "spherical" and self.rows == "height":
             raise InputError(f'A sphere\'s rings cannot allow for {names}. Use `symmetry="axial"`.')
 
     @cached_property

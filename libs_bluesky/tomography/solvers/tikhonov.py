@@ -94,8 +94,8 @@ class Fit:
         # The likelihood spreads the plume's roughness over the whole window, and would smooth a small one too much.
         share = problem.noise_share * modes.weight_factor
         likelihood = _Likelihood(self._power / noise, self._contrast)
-        self._best = likelihood.best_weight() * share
-        weight = self._best if strength is None else strength**exponent
+        self._likeliest = likelihood.best_weight() * problem.noise_share
+        weight = self._likeliest * modes.weight_factor if strength is None else strength**exponent
         self.strength = weight ** (1 / exponent) if strength is None else strength
         self.cost = float(likelihood.cost(np.log10([weight / share + 1e-60]))[0])
         self.factors = _filter_factors(self._contrast, weight)
@@ -121,7 +121,7 @@ class Fit:
         are therefore one draw of the smoothing's error, and one that is largest where the frame was fitted worst.
         """
         modes, doubt = self.modes, self.modes.problem.doubt
-        bias = _BIAS_FACTOR * (1 - self.factors) * np.sqrt(_filter_factors(self._contrast, self._best))
+        bias = _BIAS_FACTOR * (1 - self.factors) * np.sqrt(_filter_factors(self._contrast, self._likeliest))
         parts = [modes.amplitudes * self.factors, modes.amplitudes * bias]
         return modes.synthesise(
             np.array(parts if doubt is None else [*parts, modes.analyse(doubt) * self.factors])
