@@ -54,6 +54,16 @@ def test_a_recorded_table_gives_the_true_emissivity_and_heights(traced):
     assert {assumptions[part] for part in ("surface", "blur", "defocus")} == {"modelled"}
 
 
+def test_a_run_records_the_aberration_and_a_replay_can_remove_it():
+    lens = {"defocus": 2.0, "aberration": (-110, 0, 0)}
+    truth = trace(plume, APERTURE, SHAPE, PIXEL, peak=2e4, steps=24, **lens)
+    told = reconstructed(run_of(truth.noisy(0), setup_of({})), bias=0, defocus=2, aberration="-110,0,0")
+    assert truth.error(told.frames[0]["emissivity"]) < 0.01
+    assert json.loads(told.named("start")[0]["settings"])["aberration"] == [-110, 0, 0]
+    np.testing.assert_equal(result(truth.noisy(0), setup_of(lens)), told.frames[0])
+    assert truth.error(result(truth.noisy(0), setup_of(lens), aberration=None)["emissivity"]) > 0.03
+
+
 def test_keywords_replace_and_remove_what_was_recorded_and_are_stored(traced):
     image, wrong = traced.noisy(0), setup_of({"surface": 3.0, "edge_distance": 1.0, "blur": 0.3})
     derived = reconstructed(run_of(image, wrong), bias=0, surface=SURFACE, blur=0.1, defocus=0.2)

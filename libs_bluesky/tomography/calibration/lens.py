@@ -107,7 +107,7 @@ def measure_lens(
     size, known = settings.pixel_size, settings.optics.blur or Blur()
     openings = sorted(set(apertures), key=lambda each: each.throughput)
     images = [
-        cleaned(np.mean([f for f, a in zip(frames, apertures, strict=True) if a == each], 0))
+        np.mean([cleaned(f) for f, a in zip(frames, apertures, strict=True) if a == each], axis=0)
         for each in openings
     ]
     directions, profiles = _profiles(images, openings, settings.aspect or 1.0)

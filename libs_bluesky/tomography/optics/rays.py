@@ -78,11 +78,6 @@ class Chords:
         return float(np.sqrt(np.average(v**2 / (1 + u**2), weights=weight)))
 
     @cached_property
-    def mean_u(self) -> float:
-        u, _, weight = self.directions(8)
-        return float(np.average(u, weights=weight))
-
-    @cached_property
     def widest_angle(self) -> float:
         return float(np.arctan(np.hypot(np.maximum(-self.left, self.right), self.v).max()))
 

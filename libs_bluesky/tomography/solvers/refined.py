@@ -44,10 +44,14 @@ def refined_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool] | 
         slice(rows.start - problem.first_row, None),
         _seen_share(problem.optics, rows, problem.aspect),
     )
-    values, doubt = (None if each is None else each[part] / seen for each in (problem.values, problem.doubt))
-    variance = problem.variance[part] / seen**2
-    problem = replace(problem, values=values, variance=variance, doubt=doubt, first_row=rows.start)
-    problem = replace(problem, open_ends=(False, problem.open_ends[1]))
+    problem = replace(
+        problem,
+        values=problem.values[part] / seen,
+        variance=problem.variance[part] / seen**2,
+        doubt=None if problem.doubt is None else problem.doubt[part] / seen,
+        first_row=rows.start,
+        open_ends=(False, problem.open_ends[1]),
+    )
     spectrum = Spectrum(continued(problem) if problem.open_ends[1] else problem)
     modes = RefinedModes(spectrum, orders(spectrum.basis)[0])
     # Until the sample is allowed for, its edge passes for fine detail. So the first strength is too strong.
@@ -113,16 +117,17 @@ class RefinedModes(SeparableModes):
         extended, to_rows = _along(*self._layout, optics.sample, len(coefficients))
         waves = (extended @ coefficients)[..., None]
         terms = zip(to_rows, self._images, strict=True)
-        return times(
-            sum(rows @ (images[: len(waves)] @ waves)[..., 0] for rows, images in terms), self._data_vectors
-        )
+        cosines = np.sum([rows @ (images[: len(waves)] @ waves)[..., 0] for rows, images in terms], axis=0)
+        return times(cosines, self._data_vectors)
 
     def _backwards(self, amplitudes: Array) -> Array:
         """Return the transpose of `synthesise` and then `_image`."""
         extended, to_rows = _along(*self._layout, self.problem.optics.sample, len(amplitudes))
         cosines = times(amplitudes, [block.mT for block in self._data_vectors])
         terms = zip(to_rows, self._images, strict=True)
-        waves = sum((rows.T @ cosines)[:, None] @ images[: len(extended)] for rows, images in terms)
+        waves = np.sum(
+            [(rows.T @ cosines)[:, None] @ images[: len(extended)] for rows, images in terms], axis=0
+        )
         return self.transposed(extended.T @ waves[:, 0])
 
 
@@ -177,12 +182,15 @@ def _terms(optics: Optics, basis: Basis, heights: Heights) -> _Terms:
 
 
 @operator
-def _along(optics: Optics, basis: Basis, heights: Heights, sample: Sample, count: int) -> tuple[Array, Array]:
+def _along(
+    optics: Optics, basis: Basis, heights: Heights, sample: Sample | None, count: int
+) -> tuple[Array, Array]:
     """Return the two matrices along the axis, for ``count`` cosines and a ``sample`` that may be a little off.
 
     The first, [wave, cosine], continues the plume below the surface as its mirror image. The second,
     [term, cosine, wave], weighs each term's image by row and takes the problem's cosine amplitudes.
     """
+    assert sample is not None
     below, shares, _ = _terms(optics, basis, heights)
     below = below._replace(size=math.ceil(below.size * count / heights.size))
     fine = below._replace(size=4 * below.size)

@@ -99,10 +99,12 @@ class SeparableModes:
     whole frame's GSVD, which spares a growing plume most builds (benchmarks/reconstruction_speed.py).
     """
 
+    mismatch: Array | float = 0.0
+
     def __init__(self, spectrum: Spectrum, order: int) -> None:
         self.problem = problem = spectrum.problem
         self.basis = lent = basis = spectrum.basis
-        self.order, self.leftover, self.mismatch = order, spectrum.leftover, 0.0
+        self.order, self.leftover = order, spectrum.leftover
         self.weight_factor = _UNDER_SMOOTHING if basis.knots > _SHARP_KNOTS else 1.0
         self._count, self._room, rows = len(spectrum.amplitudes), spectrum.room, len(problem.values)
         if problem.is_wide and problem.optics.is_ideal and 2 * basis.knots <= basis.radius:

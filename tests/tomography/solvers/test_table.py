@@ -162,7 +162,7 @@ def test_a_spectrometers_rows_are_corrected_for_aberration():
     lines = np.array([[1.0], [0.3]])
     truth = lines * np.exp(-np.square(np.arange(65) / width)) / (np.sqrt(np.pi) * width)
     told, untold = (
-        Reconstructor(aperture, 1, rows="wavelength", **lens)(lines * row).emissivity
+        Reconstructor(aperture, 1, rows="wavelength", symmetry="spherical", **lens)(lines * row).emissivity
         for lens in ({"defocus": 100, "aberration": (-9000, 0, 0)}, {})
     )
     assert worst(told, truth) < 0.005 < 0.05 < worst(untold, truth)
