@@ -1,8 +1,9 @@
-"""Bluesky and Tiled take seconds to load, so a package imports its names and modules when first used."""
+"""Imports by name, when a thing is first used: Bluesky, Tiled and the camera drivers take seconds to load."""
 
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
+from pkgutil import iter_modules
 from typing import Any
 
 
@@ -17,3 +18,17 @@ def on_first_use(package: str, **homes: str) -> Callable[[str], Any]:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return load
+
+
+CAMERAS = "libs_bluesky.devices.epics.cameras"
+
+
+def driver_names(package: str) -> list[str]:
+    """Return the camera drivers in ``package``. Each is one class, in a module that bears the driver's name."""
+    return [module.name for module in iter_modules(import_module(package).__path__)]
+
+
+def driver_class(package: str, name: str, base: type) -> Any:
+    module = import_module(f"{package}.{name}")
+    own = (each for each in vars(module).values() if getattr(each, "__module__", "") == module.__name__)
+    return next(each for each in own if isinstance(each, type) and issubclass(each, base))

@@ -23,12 +23,12 @@ PROGRAM = "libs-bluesky"
 INTERRUPTED = 130
 # Each command's function, in the package `commands`. The help lists them in this order.
 COMMANDS = {
-    "demo": "demo:command",
-    "scan": "scan:command",
+    "demo": "scan:demo",
+    "scan": "scan:scan",
     "calibrate": "calibrate:command",
     "aperture": "aperture:command",
-    "check": "check:command",
-    "ioc": "ioc:command",
+    "check": "rig:check",
+    "ioc": "rig:ioc",
     "info": "files:info",
     "reconstruct": "files:reconstruct",
     "import": "files:import_",

@@ -138,7 +138,7 @@ class Evolution:
             "radius": ShotMean.of([measures.radius]),
             "total": ShotMean.of([measures.total]),
         }
-        for name in ("temperature", "electron_density", "atom_density", "ion_density"):
+        for name in ("temperature", "electron_density", "atom_density", "ion_density", "atomic_fraction"):
             if name in frame:
                 means[name] = ShotMean.of([frame[name]], frame[f"{name}_sigma"])
         setting = self._known.snap(Setting.of(frame, self.info.motors, self.info.plan)._replace(delay=None))

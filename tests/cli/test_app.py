@@ -11,7 +11,7 @@ from support.cli import run_cli
 
 import libs_bluesky
 from libs_bluesky.cli import terminal
-from libs_bluesky.cli.commands import demo
+from libs_bluesky.cli.commands import scan
 
 
 def test_help_loads_neither_bluesky_nor_tiled():
@@ -40,7 +40,7 @@ def test_failures_give_one_message_and_a_status(monkeypatch, error, status, mess
     def command() -> None:
         raise error
 
-    monkeypatch.setattr(demo, "command", command)
+    monkeypatch.setattr(scan, "demo", command)
     assert run_cli("demo") == (status, "", message)
 
 

@@ -14,9 +14,9 @@ from ...errors import DeviceError, InputError
 from ...formats.documents import flat_field
 from ...formats.series import Selection, load_series
 from ...formats.sources import PathLike, blaming
+from ...lazy import CAMERAS, driver_class, driver_names
 from ..apertures import FixedAperture
 from ..instrument import Instrument
-from ..instrument_file.drivers import CAMERAS, driver_class, driver_names
 from ..instrument_file.reading import RigOptics, optics_of, read_instrument_file
 from ..instrument_file.sections import InstrumentFile
 from ..interlock import IntensifierLimits

@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import Field, create_model, field_validator, model_validator
 
 from ...errors import InputError
+from ...lazy import CAMERAS, driver_names
 from ...options import values as v
 from ...options.files import APERTURE_SIZES
 from ...options.settings import RunOptions
 from ...options.values import Model, options_of
 from ...schema import NoiseModel, Orientation
 from . import values as f
-from .drivers import CAMERAS, driver_names
 
 
 class Section(Model):

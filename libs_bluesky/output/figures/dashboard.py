@@ -46,7 +46,9 @@ class Dashboard:
                 _as_one(sheet.stack(1, 0, 2, bar=True), "Maps at this delay"), QUANTITIES, strict=True
             ):
                 self._maps.append(HeightMap(axes, info, name))
-            for column, name in enumerate(ELEMENT_QUANTITIES[:2] if elements else (), 1):
+            # Counts with no absolute scale give fractions, but no densities.
+            names = ELEMENT_QUANTITIES[2:] if "counts" in info.units["emissivity"] else ELEMENT_QUANTITIES[:2]
+            for column, name in enumerate(names if elements else (), 1):
                 cells = _as_one(sheet.stack(1, column, min(len(elements), 3), bar=True), "")
                 self._maps += [
                     HeightMap(axes, info, name, each) for axes, each in zip(cells, elements, strict=False)

@@ -116,7 +116,8 @@ class ElementProfiles:
 
     def show(self, frame: Frame) -> None:
         r, elements = frame["r"], frame.get("element", self._info.elements)
-        entries, curves, by_saha = {}, [], False
+        entries: dict[str, Any] = {}
+        curves, by_saha = [], False
         for name in self._names:
             for place, element in enumerate(elements):
                 band, values = self._bands[name, element], frame[name][place]
@@ -146,7 +147,7 @@ class HeightMap:
         title = describe(name) if element is None else f"{element[1]}, {describe(name)}"
         place: Any = {"transform": axes.transAxes, "ha": "right", "va": "top", "size": 8.5}
         axes.text(0.98, 0.95, title, **place, bbox={"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1.5})
-        axes.set(xlabel="radius (mm)", ylabel="height (mm)")
+        axes.set(xlabel="radius (mm)", ylabel="height (mm)" if element is None else "")
 
     def show(self, frame: Frame, course: Course) -> None:
         points = sorted((point for series in course.series for point in series.points), key=lambda p: p.index)
@@ -163,7 +164,10 @@ class HeightMap:
             heights = np.array(sorted(profiles))
             values = np.array([profiles[height] for height in heights])
             self._mesh = draw_map(self.axes, frame["r"], heights, values, color_scale([values]))
-            self.axes.set(xlim=(0, style.reach((frame["r"], values))), ylim=cell_edges(heights)[[0, -1]])
+            # The same for all maps, which share one radius axis.
+            reach = style.reach(*((frame["r"], point.means["temperature"].value) for point in points))
+            self.axes.set(xlim=(0, reach), ylim=cell_edges(heights)[[0, -1]])
+            self.axes.locator_params("y", nbins=3)
             self._bar.update_normal(self._mesh)
             style.label_color_bar(self._bar, self._units, "")
 

@@ -78,7 +78,7 @@ class Panel(NamedTuple):
         shown = self._replace(traces=evenly(self.traces, _MOST_DELAYS), title=_joined(title, self.title))
         labels = [each.label for each in shown.traces]
         entries = shown.draw(axes, labels, style.delay_colors(len(labels)))
-        axes.legend(entries.values(), entries.keys())
+        axes.legend(entries.values(), entries.keys(), frameon=True, edgecolor="none")
 
 
 class _Map(NamedTuple):
@@ -226,7 +226,7 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
     figure = Figure((COLUMN * columns, _PANEL_HEIGHT * rows + below), layout="constrained")
     is_ordered = len(labels) > len(style.SERIES_COLORS) or (len(runs) == 1 and labels != list(first.elements))
     colors = style.delay_colors(len(labels)) if is_ordered else style.SERIES_COLORS
-    entries = {}
+    entries: Any = {}
     for place, panel in enumerate(panels, 1):
         entries |= panel.draw(figure.add_subplot(rows, wide, place), labels, colors)
     if entries:
@@ -294,7 +294,7 @@ def _map_figure(maps: dict[str, list[_Map]], points: _Points, columns: int) -> F
     count = len(next(iter(maps.values())))
     wide = count if count <= 3 * columns else 2 * columns
     rows = math.ceil(count / wide)
-    height = _MAP_HEIGHT * (1.4 if rows == 1 else 1)
+    height = _MAP_HEIGHT * (1.4 if rows == len(maps) == 1 else 1)
     figure = Figure((COLUMN * columns, (height * rows + 0.4) * len(maps)), layout="constrained")
     for part, (element, own) in zip(
         figure.subfigures(len(maps), squeeze=False).flat, maps.items(), strict=True

@@ -14,6 +14,7 @@ from ...results.evolution import Course, Series, course_of
 from ...results.measures import MEASURES, has_failed
 from ...results.repeats import averaging_notes, true_stacks
 from ...results.run import Frame, Frames, RunInfo, as_run, is_stack
+from ...schema import SLIT_HEIGHT
 from ...units import format_time
 from ..export.contents import maps_of
 from . import pictures
@@ -156,10 +157,11 @@ def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) ->
         by_delay = known[np.argsort(reconstruction["gate_delay"].values[known])]
         frame = frames[by_delay[len(by_delay) // 2]]
         when = f"{format_time(frame['gate_delay'])}, " if np.isfinite(frame["gate_delay"]) else ""
+        when += f"{frame[SLIT_HEIGHT]:.3g} mm up, " if SLIT_HEIGHT in frame else ""
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
         for panel in _element_panels(sheet, row + 1, RunInfo.from_dataset(reconstruction)):
             panel.show(frame)
-            panel.axes.set_title(f"{panel.axes.get_title('left')}, {when}".rstrip(", "))
+            panel.axes.set_title(f"{panel.axes.get_title('left').removesuffix(' ± 1σ')}, {when}".rstrip(", "))
 
 
 def _flag_remarks(reconstruction: xarray.Dataset) -> list[str]:

@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from ...devices.instrument_file.drivers import driver_class, driver_names
 from ...errors import InputError
 from ...formats.sources import PathLike
+from ...lazy import driver_class, driver_names
 from ..scene import CENTER_HEIGHT, Scene
 from . import cameras
 from .area_detector import Camera

@@ -1,6 +1,9 @@
+"""The commands about an EPICS rig: ``check`` tests a real one, and ``ioc`` serves a simulated one."""
+
 import logging
 import re
 import time
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from pkgutil import iter_modules
@@ -9,7 +12,50 @@ from typing import Annotated, Any
 import typer
 
 from ...errors import DeviceError, InputError
-from ..terminal import note, result
+from ..terminal import note, result, result_json
+
+
+def check(
+    instrument: Annotated[str, typer.Option(metavar="FILE", help="An instrument file.")],
+    records: Annotated[
+        bool, typer.Option("--records", help="Also name every record that was found.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Connect to a rig, and list what was found and what is missing. Nothing is written or moved."""
+    from ...sim import SIMULATED
+
+    if instrument in SIMULATED and not Path(instrument).exists():
+        if as_json:
+            result_json([])
+        else:
+            result(f"{instrument} is built in and has no connections to check.")
+        return
+
+    from ...devices.epics.record_check import check_records
+
+    addresses, devices = check_records(instrument)
+    if as_json:
+        result_json([asdict(findings) for findings in devices])
+    for findings in () if as_json else devices:
+        total = len(findings.found) + len(findings.missing)
+        count = f" {len(findings.found)} of {total} records found" if total else ""
+        result(f"{findings.device}:{count}")
+        labelled = {"": findings.state, "found    ": findings.found if records else []}
+        labelled |= {"missing  ": findings.missing, "problem  ": findings.problems}
+        for label, lines in labelled.items():
+            for line in lines:
+                result(f"  {label}{line}")
+    if lacking := [findings.device for findings in devices if findings.missing]:
+        raise DeviceError(
+            f"Records of {', '.join(lacking)} did not answer. Are their IOCs running at {addresses}, "
+            "and are the prefixes right?"
+        )
+    if troubled := [findings.device for findings in devices if findings.problems]:
+        raise DeviceError(f"Mend the problems of {', '.join(troubled)} before a scan.")
+    if not as_json:
+        result("Everything is there.")
+
 
 # Listed from the folder, since importing the simulator would slow every command's start.
 _DRIVERS = [module.name for module in iter_modules([str(Path(__file__).parents[2] / "sim/ioc/cameras")])]
@@ -17,7 +63,7 @@ Driver = StrEnum("Driver", _DRIVERS)  # type: ignore[misc]
 ApertureKind = StrEnum("ApertureKind", ["iris", "slit", "2slit", "mask", "fixed"])
 
 
-def command(
+def ioc(
     driver: Annotated[Driver, typer.Option(case_sensitive=False, help="The camera driver to imitate.")],
     write_instrument: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to write the instrument file that reaches this IOC.")
