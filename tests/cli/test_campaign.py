@@ -1,6 +1,7 @@
 """Several runs: found by their metadata, exported together, imported again, and scanned in height."""
 
 import json
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -18,6 +19,7 @@ from libs_bluesky.formats.names import NamePattern
 from libs_bluesky.output.figures.dashboard import SIZE, Dashboard
 from libs_bluesky.output.figures.quantity import COLUMN, quantity_figure
 from libs_bluesky.output.figures.style import house_style
+from libs_bluesky.output.report.page import _plasma_tables
 from libs_bluesky.plasma import plasma_by_delay
 from libs_bluesky.results.evolution import course_of
 from libs_bluesky.results.run import Frames, RunInfo
@@ -225,3 +227,43 @@ def test_heights_are_drawn_as_maps(heights):
 def test_heights_that_the_pattern_leaves_out_are_pointed_out(heights):
     told = succeed("reconstruct", heights / "shots", "--pattern", "_500ns*", *FILE, "--no-diagnostics").err
     assert "such as 0.5mm and 1.0mm. If these are heights" in told
+
+
+def test_the_elements_densities_reach_the_view_the_report_and_the_files(tmp_path):
+    succeed(
+        "scan",
+        "--instrument",
+        "sim-alloy",
+        "--heights",
+        "0.8mm,1mm",
+        "--delays",
+        "1us",
+        "--seed",
+        1,
+        "--no-view",
+    )
+    with open_store() as store:
+        run = store.reconstruction(-1)
+    zinc = run.atom_density.sel(element="Zn").values
+    assert np.isfinite(zinc[:, 0]).all()
+
+    succeed("export", -1, "-o", tmp_path / "a.h5")
+    with xr.open_dataset(tmp_path / "a.h5") as saved:
+        np.testing.assert_array_equal(saved.atom_density_map.sel(element="Zn")[0], zinc)
+    assert "Zn, density of ions, by Saha at r = 0 mm" in _plasma_tables(run)[2].head[4]
+
+    # A live event names no elements, and a run of one height has profiles in place of maps.
+    info, frames = RunInfo.from_dataset(run), Frames(run.drop_vars("element"))
+    for motors in (info.motors, []):
+        shown = replace(info, start={**info.start, "motors": motors})
+        with house_style():
+            view = Figure(SIZE)
+            Dashboard(view, shown, frames[0]).show(frames[1], course_of(shown, frames))
+        if motors:
+            (axes,) = (
+                each for each in view.axes if "Zn, density of atoms" in [t.get_text() for t in each.texts]
+            )
+            np.testing.assert_allclose(axes.collections[0].get_array()[:, 0], zinc[:, 0], rtol=1e-5)
+        else:
+            (axes,) = (each for each in view.axes if each.get_title("left").startswith("Atoms"))
+            np.testing.assert_array_equal(axes.lines[1].get_ydata(), zinc[1])

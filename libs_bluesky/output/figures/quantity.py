@@ -51,18 +51,20 @@ class Panel(NamedTuple):
 
     def draw(self, axes: Axes, labels: list[str], colors: Any) -> dict[str, Any]:
         """Draw each trace in the style of its place in ``labels``, and return the entries of a legend."""
-        entries = {}
-        for label, *values in self.traces:
+        entries: dict[str, Any] = {}
+        for label, x, y, sigma in self.traces:
             place = labels.index(label) if label else 0
             color = colors[place] if label else style.BLUE
             # Dashes and markers differ too, for print in grey.
             if self.against == RADIUS:
                 band = Band(axes, color, alpha=0.22, lw=1.2, ls=_DASHES[place % len(_DASHES)])
-                band.show(*values)
+                band.show(x, y, sigma)
                 entries[label] = band.line
             else:
                 marker = _MARKERS[place % len(_MARKERS)]
-                entries[label] = axes.errorbar(*values, color=color, marker=marker, ms=3.5, lw=1, capsize=1.5)
+                entries[label] = axes.errorbar(
+                    x, y, sigma, color=color, marker=marker, ms=3.5, lw=1, capsize=1.5
+                )
         if self.against in (DELAY, FRAME):
             time_axis(axes, np.concatenate([each.x for each in self.traces]), by_delay=self.against == DELAY)
         else:
