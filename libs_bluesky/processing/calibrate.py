@@ -89,6 +89,11 @@ def lens(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredLen
     """Measure the aberration in images of a knife edge or a pinhole through several openings."""
     setup: Any = shots[0].camera.setup
     known = optics_keywords(setup, len(shots[0].counts))[0]["blur"]
+    by_opening = sorted(shots, key=lambda shot: shot.aperture.throughput if shot.aperture else 0)
+    if np.nansum(by_opening[-1].counts) < np.nansum(by_opening[0].counts):
+        logger.warning(
+            "The widest opening gave less light than the narrowest. Check the order of the openings."
+        )
     return calibration.measure_lens(
         _frames(shots),
         _apertures(shots),

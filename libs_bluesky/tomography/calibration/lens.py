@@ -33,7 +33,7 @@ _STARTS = (-0.12, -0.06, -0.03, 0, 0.03, 0.06, 0.12), (-0.4, -0.27, -0.18, -0.1,
 # The usual size of b and c, in focal lengths. Terms that the frames cannot tell stay near these.
 _USUAL = 20, 200
 # Of the peak: the rms misfit, beyond the noise, at which the frames are refused; and the model's own error.
-_MISFIT, _LEAST_NOISE = 0.02, 1e-3
+_MISFIT, _LEAST_NOISE = 0.008, 1e-3
 # Sellmeier's B, and C in square micrometres. Silica: Malitson, J. Opt. Soc. Am. 55, 1205 (1965). N-BK7: Schott.
 _GLASSES = {
     "silica": ((0.6961663, 0.4079426, 0.8974794), (0.0684043**2, 0.1162414**2, 9.896161**2)),
@@ -161,7 +161,7 @@ def measure_lens(
     best = min(signs, key=lambda each: _cost(each) * (1.2 if focus(each.values).deriv()(0) > 0 else 1))
     if (left := best.residuals.std()) > _MISFIT + 2 * robust_sigma(best.residuals, 3):
         raise InputError(
-            f"No lens explains these frames: they differ from the best one by {left:.0%} of their peak. Check the "
+            f"No lens explains these frames: they differ from the best one by {left:.1%} of their peak. Check the "
             "order of the openings, and that the target is one pinhole or one straight edge that did not move."
         )
     defocus, a, b, c = (np.pad(focus(best.values).convert(kind=Polynomial).coef, (0, 3))[:4] * size).tolist()
