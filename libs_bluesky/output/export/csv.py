@@ -52,7 +52,11 @@ class _Part:
         dataset, dims = self.dataset, self.dims
         values = (self.constants.get(column, "") for column in constants)
         ending = (
-            ",".join(_text(str(v)) if isinstance(v, str | bool) else f"{v:.15g}" for v in values) + "\r\n"
+            ",".join(
+                _text(v) if isinstance(v, str) else f"{v:.15g}" if isinstance(v, float) else str(v)
+                for v in values
+            )
+            + "\r\n"
         )
         shape = tuple(dataset.sizes[dim] for dim in dims) or (1,)
         forms = {

@@ -73,7 +73,7 @@ class Panel(NamedTuple):
             axes.set_xlim(0, style.reach(*((each.x, each.y) for each in self.traces)))
         fitted_axis(axes, [each.y for each in self.traces], self.units, describe(self.name))
         axes.set_title(self.title)
-        return {style.drawable(label, 40): entry for label, entry in entries.items() if label}
+        return {style.drawable(label, 80): entry for label, entry in entries.items() if label}
 
     def draw_alone(self, axes: Axes, title: str) -> None:
         """Draw it in one cell of a sheet, with its own legend."""
@@ -254,19 +254,16 @@ def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[Panel]:
     same_delay = len({format_time(delay) for run in runs for delay in run.delays}) == 1
     by_element: dict[str, list[Trace]] = {}
     for run, values in zip(runs, noted, strict=True):
-        name = ", ".join(str(value) if k == "sample" else f"{k} {value}" for k, value in values.items())
+        name = _in_words(values)
         for element in run.elements:
             curves = run.trends(element, radius) if is_trend else run.profiles(element)
             is_alone = len(curves) == 1 and (same_delay or is_trend)
             named = (curve._replace(label=_joined(name, "" if is_alone else curve.label)) for curve in curves)
             by_element.setdefault(element, []).extend(named)
 
-    varied = next(iter(noted[0]), "")
-    is_a_series = all(list(values) == [varied] and isinstance(values[varied], Real) for values in noted)
-    if is_trend and same_delay and is_a_series and all(len(run.frames) == 1 for run in runs):
-        # One number from each run: draw it against the number that tells the runs apart.
-        points = sorted((values[varied], *run.at(0, "")) for run, values in zip(runs, noted, strict=True))
-        against, by_element = style.drawable(varied, 40), {"": [Trace("", *np.array(points, float).T)]}
+    numbers = [key for key in noted[0] if all(isinstance(values.get(key), Real) for values in noted)]
+    if is_trend and same_delay and numbers and all(len(run.frames) == 1 for run in runs):
+        against, by_element = style.drawable(numbers[0], 40), {"": _against(numbers[0], runs, noted)}
     if len(runs) == 1 and all(len(curves) == 1 for curves in by_element.values()):
         by_element = {"": [curves[0]._replace(label=element) for element, curves in by_element.items()]}
     where = "" if math.isnan(radius) else f"r = {radius:.2g} mm"
@@ -274,6 +271,19 @@ def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[Panel]:
         Panel(first.name, first.units, traces, against, _joined(each, where))
         for each, traces in by_element.items()
     ]
+
+
+def _against(key: str, runs: list[_Points], noted: list[dict[str, Any]]) -> list[Trace]:
+    """Return one number of each run against ``key`` of its metadata. Other metadata makes separate traces."""
+    points: dict[str, list[Any]] = {}
+    for run, values in zip(runs, noted, strict=True):
+        others = {name: value for name, value in values.items() if name not in (key, "scan", "file")}
+        points.setdefault(_in_words(others), []).append((values[key], *run.at(0, "")))
+    return [Trace(label, *np.array(sorted(rows), float).T) for label, rows in points.items()]
+
+
+def _in_words(metadata: dict[str, Any]) -> str:
+    return ", ".join(str(value) if key == "sample" else f"{key} {value}" for key, value in metadata.items())
 
 
 def _differences(runs: Sequence[xarray.Dataset]) -> list[dict[str, Any]]:
