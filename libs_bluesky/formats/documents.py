@@ -2,24 +2,29 @@
 
 import hashlib
 import json
+import logging
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import event_model
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.stored import Calibration, CalibrationRecord
+from ..calibration.stored import NEAR_WINDOW, Calibration, CalibrationRecord
 from ..errors import InputError
 from ..flags import RunFlag
 from ..schema import SLIT_HEIGHT, CameraSetup, Orientation, Stream, Suffix, data_key
 from ..tomography import Aperture
 from ..tomography.optics.apertures import aperture_to_json
-from .series import Series
+from .recording import Frames
+from .series import Part, Series
+
+logger = logging.getLogger(__name__)
 
 Documents = Iterator[tuple[str, Any]]
 
@@ -78,11 +83,6 @@ class FileRun:
                     "The {} file {} has frames of {} x {} pixels, but {} has {} x {}.".format(
                         role, other.name, *other.region.frames.shape, self.series.name, *region.frames.shape
                     )
-                )
-            if other is not None and _direction(other) * _direction(self.series) < 0:
-                raise InputError(
-                    f"The wavelengths of the {role} file {other.name} run the other way than those of "
-                    f"{self.series.name}. Save both in the same order."
                 )
             if other is not None and other.parts[0].sha256 in {part.sha256 for part in self.series.parts}:
                 raise InputError(f"The {role} file {other.name} is also among the frames to be corrected.")
@@ -253,6 +253,65 @@ class FileRun:
         )
 
 
+def on_pixels_of(series: Series, other: Series | None, *, any_window: bool) -> Series | None:
+    """Return ``other``, a dark or a flat field, with the pixels of ``series``, as far as wavelengths show them.
+
+    ``any_window``: it describes the sensor alone, so it holds wherever the grating stands. A dark does. A flat
+    field also holds the lamp's spectrum, unless a response takes that over.
+    """
+    known = [part.region.wavelengths for part in series.parts if part.region.wavelengths is not None]
+    if other is None or not known:
+        return other
+    turned = not series.region.dispersion
+
+    def resampled(part: Part) -> Part:
+        region = part.region
+        if region.wavelengths is None or region.binning != series.region.binning:
+            return part
+        places = _places(part.path, region.wavelengths, np.concatenate(known), any_window)
+        if region.dispersion == series.region.dispersion and places is None:
+            return part
+        stack = np.array([frame if region.dispersion else frame.T for frame in part.frames()], np.float32)
+        if places is not None:
+            below, above = (stack[..., whole(places).astype(int)] for whole in (np.floor, np.ceil))
+            stack = below + (above - below) * (places % 1)
+        frames = Frames.of(stack.transpose(0, 2, 1) if turned else stack)
+        return replace(part, region=replace(region, frames=frames), kept=list(frames))
+
+    return replace(other, parts=list(map(resampled, other.parts)))
+
+
+def _places(path: Path, own: NDArray[Any], wanted: NDArray[Any], any_window: bool) -> NDArray[Any] | None:
+    """Return where the ``wanted`` wavelengths lie among a file's ``own``, or None if each is in its place.
+
+    Both are ``[frame, pixel]``.
+    """
+    pixels, axis, step = np.arange(own.shape[1]), wanted[0], np.ptp(wanted[0]) / wanted.shape[1]
+    if backwards := (own[0, -1] - own[0, 0]) * (axis[-1] - axis[0]) < 0:
+        own, pixels = own[:, ::-1], pixels[::-1]
+    spans = (
+        f"{path}: its wavelengths are {own.min():g} to {own.max():g} nm, but those of the frames are "
+        f"{wanted.min():g} to {wanted.max():g} nm."
+    )
+    if len(pixels) == len(axis):
+        shift = np.ptp(np.concatenate([own, wanted]), axis=0).max()
+        if any_window or shift <= NEAR_WINDOW * np.ptp(axis):
+            if shift > step / 2:
+                logger.warning("%s It is taken to show the same pixels of the sensor.", spans)
+            return pixels if backwards else None
+    covers = own.min() - step / 2 <= axis.min() and axis.max() <= own.max() + step / 2
+    one_window = max(np.ptp(own, axis=0).max(), np.ptp(wanted, axis=0).max()) <= step / 2
+    if not (covers and one_window and np.ptp(np.sign(np.diff(own[0]))) == 0):
+        raise InputError(f"{spans} Take it again with the same window and pixels as the frames.")
+    order = own[0].argsort()
+    places = np.interp(axis, own[0, order], pixels[order])
+    # Two files may round the wavelengths of the same pixels differently.
+    if np.abs(places - places.round()).max() < 0.25 and (np.abs(np.diff(places.round())) == 1).all():
+        return places.round()
+    logger.warning("%s It has other steps, and was interpolated: single pixels are not corrected.", spans)
+    return places
+
+
 def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.float32]:
     """Return a flat field as a run records it: the mean frame, less the ``dark`` level if it is in counts."""
     response = _mean(flat)
@@ -266,11 +325,6 @@ def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.fl
 def _data_key(key: str, value: Any) -> dict[str, Any]:
     units = next(({"units": unit} for suffix, unit in _UNITS.items() if key.endswith(suffix)), {})
     return data_key(value, "file") | units
-
-
-def _direction(series: Series) -> float:
-    wavelengths = series.region.wavelengths
-    return 0 if wavelengths is None else wavelengths[0, -1] - wavelengths[0, 0]
 
 
 def _mean(series: Series) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from ..calibration.nominal import SAME_WINDOW, fitted_wavelengths
 from ..calibration.stored import NEAR_WINDOW, Calibration, choose
 from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
-from ..formats.documents import FileRun, recorded_setup
+from ..formats.documents import FileRun, on_pixels_of, recorded_setup
 from ..formats.names import NamePattern, files_in, in_order
 from ..formats.reading import opened
 from ..formats.recording import EIGHT_BITS, GAMMA, LOSSY
@@ -123,6 +123,13 @@ class FileRuns:
         series = load_series(files, self._selection, self._pattern, self._exposures)
         for remark in series.notes:
             logger.warning("%s", remark)
+        dark, flat = self._dark, self._flat
+        if self._described.given().get("rows") != "height":
+            dark = on_pixels_of(series, dark, any_window=True)
+            # An instrument's own flat field serves all its windows, as it does in a scan.
+            flat = on_pixels_of(
+                series, flat, any_window=bool(self.settings.response or not self._options.flat)
+            )
         rig, calibrations = self._rig, tuple(self._calibrations.values())
         base = rig.setup if rig else CameraSetup()
         if not rig and calibrations and calibrations[0].camera:
@@ -143,7 +150,7 @@ class FileRuns:
         warn_of_pixel_size(setup, self._described.given())
         width = rig.instrument_width if rig else None
         chosen = self._chosen(series) if calibrations else ()
-        run = FileRun(series, setup, self._aperture, self._dark, self._flat, width, calibrations, chosen)
+        run = FileRun(series, setup, self._aperture, dark, flat, width, calibrations, chosen)
         _warn_of_blank_frames(series)
         return run
 

@@ -156,6 +156,49 @@ def test_a_spectrum_in_energy_needs_no_curve(saved):
     )
 
 
-def test_a_dark_whose_wavelengths_run_the_other_way_is_refused(saved):
-    dark = saved(np.arange(len(X)) % 7, name="dark.csv", kept=slice(None, None, -1))
-    assert "run the other way" in run_cli("spectrum", saved(spectrum()), "--dark", dark).err
+WIDER = np.concatenate([500 + 0.04 * np.arange(150), X, 668 + 0.04 * np.arange(50)])
+
+
+@pytest.fixture
+def corrected(saved, tmp_path):
+    """Runs ``spectrum`` on counts that need a dark and a flat field, which are saved at the given wavelengths."""
+
+    def dark(x):
+        return 900 + x + 40 * np.sin(40 * x) * (len(x) >= len(X))
+
+    def flat(x):
+        return np.exp(-np.minimum(x - 500, 40) / 30)
+
+    def run(dark_at, flat_at, *options, shifts=(0, 0)):
+        columns = (dark_at + shifts[0], dark(dark_at)), (flat_at + shifts[1], flat(flat_at))
+        for name, values in zip(("dark.csv", "flat.csv"), columns, strict=True):
+            np.savetxt(tmp_path / name, np.column_stack(values), "%.4f", ",", header="nm,value")
+        files = "--dark", tmp_path / "dark.csv", "--flat", tmp_path / "flat.csv"
+        return run_cli(
+            "spectrum", saved(spectrum() * flat(X) + dark(X)), *files, *INSTRUMENT, "--json", *options
+        )
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("dark_at", "flat_at", "shifts", "told"),
+    [
+        (X[::-1], WIDER, (0, 0), ""),
+        (WIDER[::-1], X[::-1], (0, 0), ""),
+        (X, np.linspace(680, 500, 91), (0, 0), "was interpolated"),
+        (X, X, (-200, 0.1), "the same pixels"),
+    ],
+)
+def test_a_dark_and_a_flat_at_other_wavelengths(corrected, dark_at, flat_at, shifts, told):
+    done = corrected(dark_at, flat_at, shifts=shifts)
+    expected = json.loads(corrected(X, X).out)["temperature"]
+    assert expected == pytest.approx(9000, rel=0.02)
+    assert json.loads(done.out)["temperature"] == pytest.approx(expected, rel=1e-3 if told else 1e-5)
+    assert told in done.err
+
+
+@pytest.mark.parametrize(("dark_at", "flat_at", "shift"), [(X, X, 60), (X[99:], X, 0), (X, WIDER[:-99], 0)])
+def test_a_dark_or_flat_that_lacks_the_frames_wavelengths_is_refused(corrected, dark_at, flat_at, shift):
+    done = corrected(dark_at, flat_at, shifts=(0, shift))
+    assert (done.status, "the same window" in done.err) == (1, True)
