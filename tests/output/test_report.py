@@ -104,7 +104,7 @@ def test_flagged_frames_are_listed_and_can_be_seen(undrawn):
     text = text_of(page("troubled"))
     assert "3 of 4 frames are flagged" in text
     assert "failed The frame could not be reconstructed. The frame is 3 x 3 pixels" in text
-    assert "the values behind them are estimates. 1 3" in text
+    assert "the result there is an estimate. 1 3" in text
     assert re.findall(r'data-delay="([^"]*)', page("troubled")) == ["50 ns", "100 ns", "400 ns", "2 µs"]
 
 
