@@ -39,11 +39,13 @@ PHOTONS_PER_JOULE_NM = 1 / (EV_NM * 1.602176634e-19)
 
 # `planck` times this is in photons / s / m^2 / sr / nm: 2 c / (500 nm)^4.
 _PLANCK = 2 * 299792458 / 500e-9**4 * 1e-9
-_ITERATIONS = 8
+_ITERATIONS = 10
+# From about this optical depth, a line's width no longer shows its Stark width.
+_WIDTH_HIDDEN = 10
 # The degrees of freedom of Student's distribution, which takes the weight from outliers.
 _STUDENT = 4
 # On a relative scale, the greatest apparent optical depths that are tried.
-_TRIAL_DEPTHS = 0.3 * 2.0 ** np.arange(9)
+_TRIAL_DEPTHS = 0.3 * 2.0 ** np.arange(11)
 
 
 class Estimate(NamedTuple):
@@ -95,13 +97,19 @@ class Composition:
 
 
 class _Solution(NamedTuple):
-    """``parameters`` are [spectrum, parameter]; ``cost`` is -2 ln(likelihood) of the lines that are seen."""
+    """A fit of each spectrum: its ``parameters``, and their covariances from the noise and from the atomic data.
+
+    For each line there are its ``predicted`` area over gA, its optical ``depths``, and its distance from the fit in
+    ``pulls``. ``scatter`` is that of the lines' logarithms beyond their errors, and ``cost`` is -2 ln(likelihood).
+    """
 
     parameters: Array
     by_noise: Array
     by_atoms: Array
     predicted: Array
+    depths: Array
     pulls: Array
+    scatter: Array
     cost: float
 
 
@@ -139,35 +147,45 @@ def find_composition(
     everything = Points.of(windows)
     # A line that shows nowhere may have a wrong transition probability, so it only serves to check the result.
     points = everything.of_lines(np.flatnonzero(everything.seen.any(axis=0)))
-    plasma, whole = (_Plasma(each, [*sample, *gas], density, shot_spread) for each in (points, everything))
-    absorption = _Absorption(plasma, radial_step)
-    error = limits.THICK_ERROR if self_absorption else 1.0
-    best = thin = plasma.solve(np.ones(points.area.shape), error)
-    depths = np.zeros(points.area.shape)
+    plasma, whole = (
+        _Plasma(each, [*sample, *gas], density, shot_spread, radial_step) for each in (points, everything)
+    )
     if photons is None:
-        apparent = absorption.depths(thin, 1.0, turns=1)[0][points.seen].max(initial=0)
-        scales = _TRIAL_DEPTHS / apparent if apparent > 0 else np.empty(0)
+        best = _with_fitted_depth(plasma)
     else:
-        scales = np.full(3, photons / _PLANCK * (radial_step or 0) * 1e-3)
-    for scale in scales:
-        tried, kept = absorption.depths(best, scale)
-        found = plasma.solve(kept, error if photons else limits.THICK_ERROR)
-        if photons or found.cost < min(best.cost, thin.cost - limits.CONSISTENT**2):
-            best, depths = found, tried
-        if (
-            tried.max(initial=0) < limits.LEAST_DEPTH
-            if photons
-            else found.cost > best.cost + limits.CONSISTENT**2
-        ):
+        scale = photons / _PLANCK * (radial_step or 0) * 1e-3
+        best = plasma.solve(scale, limits.THICK_ERROR if self_absorption else 1.0)
+    return _composition(plasma, whole, best, len(sample), photons, scale_error)
+
+
+def _with_fitted_depth(plasma: "_Plasma") -> _Solution:
+    """Try ever greater optical depths while the fit gets no worse. Thin lines are preferred unless they clearly fail."""
+    tried, points = [plasma.solve(0.0, 0.0)], plasma.points
+    seen = np.where(points.seen, points.area, 0)
+    apparent = plasma.absorbed(seen, tried[0].parameters, 1.0, np.zeros(seen.shape))[0].max(initial=0)
+    margin = limits.CONSISTENT**2
+    for depth in _TRIAL_DEPTHS if apparent > 0 else ():
+        tried.append(plasma.solve(depth / apparent, limits.THICK_ERROR, tried[-1]))
+        if tried[-1].cost > min(each.cost for each in tried) + limits.DETECTED**2:
             break
-    return _composition(plasma, whole, best, len(sample), photons, scale_error, depths)
+    best = min(tried, key=lambda each: each.cost + margin * (each is not tried[0]))
+    # The other depths that fit almost as well add to the error.
+    others = np.array(
+        [each.parameters - best.parameters for each in tried if each.cost < best.cost + limits.HINT**2]
+    )
+    return best._replace(by_noise=best.by_noise + np.einsum("tsi,tsj->sij", others, others) / len(others))
 
 
 class _Plasma:
     """The parameters are ln(n / U) of each element's atoms, each one's departure from Saha, ln n_e, and 1 / kT."""
 
     def __init__(
-        self, points: Points, elements: Sequence[Element], density: Density, shot_spread: float
+        self,
+        points: Points,
+        elements: Sequence[Element],
+        density: Density,
+        shot_spread: float,
+        radial_step: float | None,
     ) -> None:
         self.points, self.elements, count = points, elements, len(elements)
         self.members = np.array(
@@ -176,17 +194,17 @@ class _Plasma:
         wavelength, accuracy, self.ion = np.reshape(
             [(a.wavelength, a.accuracy, a.charge) for a in points.lines], (-1, 3)
         ).T
-        self.wavelength = wavelength
+        self.wavelength, self.strength = wavelength, np.array([line.strength for line in points.lines])
         self.energy = points.energy + self.ion * (
             self.members @ [each.ionization_energies[0] for each in elements]
         )
-        # The lines of a multiplet share their errors.
+        # The lines of a multiplet share their errors, so together they count as one.
         unlike = np.square((self.energy - self.energy[:, None]) / limits.ALIKE_ENERGY)
         unlike += np.square((wavelength - wavelength[:, None]) / limits.WIDEST)
-        self._alike = np.exp(-unlike / 2) * (self.members @ self.members.T) * 0.99 + 0.01 * np.eye(
+        alike = np.exp(-unlike / 2) * (self.members @ self.members.T) * 0.99 + 0.01 * np.eye(
             len(wavelength)
         )
-        self._atomic = self._alike * np.outer(accuracy, accuracy)
+        self._atomic, self.sizes = alike * np.outer(accuracy, accuracy), alike.sum(axis=1)
         self._shots = (points.window == points.window[:, None]) * shot_spread**2
 
         value, noise, atomic = np.reshape([density.value, density.sigma, density.sigma_atomic], (3, -1))
@@ -195,16 +213,15 @@ class _Plasma:
         typical = [by_symbol[str(line.element)].typical_width(line) for line in points.lines]
         # Doppler broadening adds about this share of the wavelength.
         self.widths = self.density[:, None] / TYPICAL_DENSITY * typical + 1e-5 * wavelength
+        edges, impacts = np.maximum(np.arange(len(value) + 1) - 0.5, 0), np.arange(len(value))[:, None]
+        chords = 2 * np.diff(np.sqrt(np.maximum(edges**2 - impacts**2, 0)))
+        self._paths = chords if radial_step else np.eye(len(value))
         self._mean, self._noise, self._systematic = np.zeros((3, len(points.area), 2 * count + 2))
         self._mean[:, -2], self._mean[:, -1] = np.log(self.density), 1 / (BOLTZMANN * TYPICAL_TEMPERATURE)
         self._noise[:, :count], self._noise[:, -1] = 100, 1
         self._noise[:, -2], self._systematic[:, -2] = (
             np.nan_to_num(noise / value, nan=3),
             np.nan_to_num(atomic / value),
-        )
-        self._systematic[:, count:-2] = limits.SAHA_ERROR
-        self._precision = 1 / (
-            self._noise**2 + self._systematic**2 * np.r_[np.ones(2 * count), limits.WEIGHED_GRADE**2, 1]
         )
 
     def logs(self, parameters: Array) -> Array:
@@ -229,55 +246,102 @@ class _Plasma:
             [each.partition(temperature) for each in self.elements], 1
         )
 
-    def solve(self, kept: Array, thick_error: float) -> _Solution:
-        """Fit the lines, of whose light the share ``kept`` was not absorbed."""
+    def absorbed(self, emitted: Array, parameters: Array, scale: float, depths: Array) -> tuple[Array, Array]:
+        """Return each line's optical depth along each ray, and the share of it that appears; both [spectrum, line].
+
+        ``emitted`` is its area over gA, and ``depths`` are the last estimate. ``scale`` turns an area over a width,
+        times a path in radial steps, into the unit of `planck`.
+        """
+        points = self.points
+        lit = points.seen.sum(axis=1, keepdims=True) > 1
+        emitted = lit * emitted * self.strength
+        # A measured width counts where it is precise. Absorption widens a line by about its escape to the power -1.17.
+        trust = np.nan_to_num(
+            (points.width > limits.HINT * points.width_sigma)
+            / (1 + np.square(points.width_sigma / self.widths))
+        )
+        trust /= 1 + np.square(depths / _WIDTH_HIDDEN)
+        widths = np.nan_to_num(points.width) * _escape(depths) ** 1.17 * trust + self.widths * (1 - trust)
+        widths = np.maximum(widths, self.widths / np.exp(limits.TYPICAL_WIDTH_ERROR))[..., None]
+        apart = np.square(self.wavelength - self.wavelength[:, None]) + 1e6 * (
+            points.window != points.window[:, None]
+        )
+        heights = (emitted[..., None] * 2 / (np.pi * widths) / (1 + 4 * apart / widths**2)).sum(axis=1)
+        source = planck(self.wavelength, 1 / (BOLTZMANN * parameters[:, -1:].clip(0.2, 3)))
+        depths = scale * self._paths @ (heights / source)
+        escape = _escape(depths)
+        apparent = solve_triangular(self._paths, self._paths @ emitted * escape)
+        return depths, np.clip(
+            np.where(emitted > 0, apparent / np.maximum(emitted, 1e-100), 1), escape.min(axis=0) ** 2, 1
+        )
+
+    def solve(self, scale: float, thick_error: float, start: _Solution | None = None) -> _Solution:
+        """Fit the lines by Gauss-Newton steps. ``scale`` is as for `absorbed`."""
         points, count, unit = self.points, len(self.elements), np.eye(len(self.energy))
         known = np.isfinite(points.area) & (points.sigma > 0)
-        area, sigma = np.where(known, points.area / kept, 0), np.where(known, points.sigma / kept, 1)
+        area, sigma = np.where(known, points.area, 0), np.where(known, points.sigma, 1)
         pairs, seen = known[:, None] & known[..., None], points.seen & known
-        covariance = np.where(pairs, points.covariance / kept[:, None] / kept[..., None], 0)
         is_stark = np.array([line.stark_width is not None for line in points.lines], bool)
-        errors = np.hypot(limits.ELEMENT_AREA_ERROR, limits.BROAD_AREA_ERROR * self.widths * ~is_stark)
-        errors = np.hypot(np.hypot(errors, limits.POOR_AREA_ERROR * points.poor), thick_error * np.log(kept))
+        least = np.hypot(limits.ELEMENT_AREA_ERROR, limits.BROAD_AREA_ERROR * self.widths * ~is_stark)
+        least = np.hypot(least, limits.POOR_AREA_ERROR * points.poor)
 
-        parameters, mean = self._mean.copy(), self._mean.copy()
-        pattern = np.exp(self.logs(parameters))
+        # Each element starts from a linear fit, in which the lines that should be brightest count most.
+        mean = self._mean.copy()
+        pattern = np.exp(self.logs(mean))
         weights = known * pattern / (sigma**2 + np.square(0.3 * area))
         power = (weights * pattern) @ self.members + 1e-300
-        mean[:, :count] = parameters[:, :count] = np.log(
+        mean[:, :count] = np.log(
             np.maximum((weights * area) @ self.members / power, power**-0.5).clip(max=1e100)
         )
+        parameters, depths = (start.parameters, start.depths) if start else (mean, np.zeros(area.shape))
+        kept, shares = np.ones(area.shape), np.r_[np.ones(2 * count), limits.WEIGHED_GRADE, 1]
         ions = self.members * self.ion[:, None]
         design = np.tile(np.column_stack([self.members, ions, -self.ion, -self.energy]), (len(area), 1, 1))
         for turn in range(_ITERATIONS):
-            predicted = np.exp(self.logs(parameters).clip(-300, 300))
+            emitted = np.exp(self.logs(parameters).clip(-300, 300))
+            if scale and (start or turn > 1):
+                # Where an element does not show, its lines are no brighter than the noise could hide.
+                shows = (seen @ self.members @ self.members.T) | (emitted < limits.DETECTED * sigma)
+                depths, kept = self.absorbed(emitted * shows, parameters, scale, depths)
+            predicted, errors = emitted * kept, np.hypot(least, thick_error * (1 - kept))
             # A weak line enters by its area and not by its logarithm, which would favour lucky ones.
-            scale = np.where(seen, area, np.maximum(predicted, 1e-6 * sigma))
-            misfit = known * (np.log(scale / predicted) * seen + (area - predicted) / scale * ~seen)
-            slopes = design * np.where(seen, 1, predicted / scale)[..., None]
-            slopes[..., -1] -= slopes[..., -2] * -1.5 / parameters[:, -1:]
-            noise = covariance / scale[:, None] / scale[..., None] + self._shots
-            noise += self._alike * errors[:, None] * errors[..., None]
-            variance = np.einsum("sii->si", noise) + limits.WEIGHED_GRADE**2 * np.diagonal(self._atomic)
+            size = np.where(seen, area, np.maximum(predicted, 1e-6 * sigma))
+            misfit = known * np.where(seen, np.log(size / predicted), (area - predicted) / size)
+            # A thick line's area grows more slowly than its emission, and in the end as the square root.
+            slopes = (
+                design * (np.where(seen, 1, predicted / size) * i0e(depths / 2) / _escape(depths))[..., None]
+            )
+            slopes[..., -1] += 1.5 * slopes[..., -2] / parameters[:, -1:]
+            noise = np.where(pairs, points.covariance / size[:, None] / size[..., None], 0) + self._shots
+            variance = np.einsum("sii->si", noise) + errors**2
+            variance += limits.WEIGHED_GRADE**2 * np.diagonal(self._atomic)
             # Real lines scatter more than their errors say. The allowance starts wide, so that all lines pull at first.
-            scatter = np.maximum(_scatter(misfit, variance, seen), 0.1**turn)
-            outlying = np.maximum(misfit**2 - variance - scatter, 0) / (_STUDENT + 1)
-            noise += unit * (scatter + outlying)[..., None]
+            scatter = np.maximum(_scatter(misfit, variance, seen), 0 if start else 0.1**turn)
+            more = errors**2 + scatter + np.maximum(misfit**2 - variance - scatter, 0) / (_STUDENT + 1)
+            noise += unit * (more * self.sizes)[..., None]
             weighted = slopes.mT @ (
                 np.linalg.inv(np.where(pairs, noise + limits.WEIGHED_GRADE**2 * self._atomic, unit)) * pairs
             )
-            inverse = np.linalg.inv(weighted @ slopes + self._precision[..., None] * np.eye(mean.shape[1]))
-            step = (
-                inverse @ (weighted @ misfit[..., None] + (self._precision * (mean - parameters))[..., None])
-            )[..., 0]
+            # Where the lines fit one temperature badly, Saha's equation holds no better.
+            systematic = self._systematic.copy()
+            systematic[:, count:-2] = np.sqrt(limits.SAHA_ERROR**2 + scatter)
+            precision = 1 / (self._noise**2 + np.square(systematic * shares))
+            inverse = np.linalg.inv(weighted @ slopes + precision[..., None] * np.eye(len(shares)))
+            step = (inverse @ (weighted @ misfit[..., None] + (precision * (mean - parameters))[..., None]))[
+                ..., 0
+            ]
             step /= np.maximum(np.abs(step[:, -1:]) / (0.3 * parameters[:, -1:]), 1)
             parameters = parameters + step.clip(-5, 5)
             parameters[:, -2] = parameters[:, -2].clip(np.log(1e13), np.log(1e20))
 
-        gain, prior = inverse @ weighted, inverse * self._precision[:, None]
+        # A very thick line's area goes as the root of its Stark width, whose estimate errs alike in a whole stage.
+        by_width = (1 - _escape(depths / _WIDTH_HIDDEN)) * limits.TYPICAL_WIDTH_ERROR / 2
+        one_stage = (self.members @ self.members.T) & (self.ion == self.ion[:, None])
+        atomic = self._atomic + one_stage * by_width[:, None] * by_width[..., None]
+        gain, prior = inverse @ weighted, inverse * precision[:, None]
         by_noise, by_atoms = (
             gain @ lines @ gain.mT + (prior * spread[:, None] ** 2) @ prior.mT
-            for lines, spread in ((noise, self._noise), (self._atomic, self._systematic))
+            for lines, spread in ((noise, self._noise), (atomic, systematic))
         )
         pulls = misfit / np.sqrt(variance + scatter + limits.SIGMA_PER_GRADE**2 * np.diagonal(self._atomic))
         cost = (_STUDENT + 1) * np.log1p(misfit**2 / (variance + scatter) / _STUDENT) + np.log(
@@ -288,8 +352,10 @@ class _Plasma:
             parameters,
             by_noise,
             by_atoms,
-            predicted * kept,
+            predicted,
+            depths,
             pulls,
+            np.sqrt(scatter[:, 0]),
             cost[seen].sum() / max(seen.any(axis=1).sum(), 1),
         )
 
@@ -303,50 +369,26 @@ def _scatter(misfit: Array, variance: Array, seen: Mask) -> Array:
     return np.maximum(np.nan_to_num(middle, posinf=0), 0)
 
 
-class _Absorption:
-    """The optical depths of the lines, in a round plume or in a slab."""
+def _escape(depth: Array) -> Array:
+    return i0e(depth / 2) + i1e(depth / 2)
 
-    def __init__(self, plasma: _Plasma, radial_step: float | None) -> None:
-        self._plasma, count = plasma, len(plasma.points.area)
-        self._width, sigma = plasma.points.width, plasma.points.width_sigma
-        self._trust = np.nan_to_num(
-            (self._width > limits.HINT * sigma) / (1 + np.square(sigma / plasma.widths))
-        )
-        edges, impacts = np.arange(count + 1) - 0.5, np.arange(count)[:, None]
-        chords = 2 * np.diff(np.sqrt(np.maximum(np.maximum(edges, 0) ** 2 - impacts**2, 0)))
-        self._paths = chords if radial_step else np.eye(count)
 
-    def depths(self, solution: _Solution, scale: float, turns: int = 12) -> tuple[Array, Array]:
-        """Return each line's depth along each ray, and the share of its area that appears; both [spectrum, line].
+def _is_borne_out(plasma: _Plasma, whole: _Plasma, parameters: Array) -> Mask:
+    """Return [spectrum, element]: false where what was taken for an element's lines belongs to something else.
 
-        ``scale`` turns an area over a width, times a path in radial steps, into the unit of `planck`.
-        """
-        plasma, points = self._plasma, self._plasma.points
-        lit = points.seen.sum(axis=1, keepdims=True) > 1
-        apparent = lit * np.where(
-            points.seen, points.area, np.fmin(solution.predicted, limits.DETECTED * points.sigma)
-        )
-        apparent = np.nan_to_num(apparent) * [line.strength for line in points.lines]
-        source = planck(plasma.wavelength, 1 / (BOLTZMANN * solution.parameters[:, -1:].clip(0.2, 3)))
-        rays, emitted, escape = self._paths @ apparent, apparent, np.ones(apparent.shape)
-        apart = np.square(plasma.wavelength - plasma.wavelength[:, None]) + 1e6 * (
-            points.window != points.window[:, None]
-        )
-        for _ in range(turns):
-            # Absorption widens a line by about the share that it keeps, to the power -1.17.
-            width = np.nan_to_num(self._width) * escape**1.17 * self._trust + plasma.widths * (
-                1 - self._trust
-            )
-            width = np.maximum(width, plasma.widths / 3)[..., None]
-            heights = (emitted[..., None] * 2 / (np.pi * width) / (1 + 4 * apart / width**2)).sum(axis=1)
-            depth = scale * self._paths @ (heights / source)
-            escape, before = i0e(depth / 2) + i1e(depth / 2), escape
-            emitted = np.clip(
-                solve_triangular(self._paths, rays / escape), apparent, apparent / escape.min(axis=0) ** 2
-            )
-            if np.abs(escape / before - 1).max(initial=0) < 0.02:
-                break
-        return depth, np.where(apparent > 0, apparent / (emitted + 1e-300), 1)
+    That is so if, for each of its multiplets that is seen, one that should be brighter than all of them is absent.
+    Thick lines may all be equally bright, so an absent line must be far fainter than those seen.
+    """
+
+    def greatest(values: Array) -> Array:
+        return ((values * plasma.points.seen)[..., None] * plasma.members).max(axis=1, initial=0) @ whole.members.T
+
+    own, due = (np.exp(each.logs(parameters).clip(-300, 300)) * each.strength for each in (plasma, whole))
+    brightest = greatest(np.nan_to_num(plasma.points.area) * plasma.strength)
+    area, sigma = whole.points.area * whole.strength, whole.points.sigma * whole.strength
+    absent = (area < limits.MISSING * brightest) & (np.minimum(due, brightest) - area > limits.CONSISTENT * sigma)
+    absent &= (due > greatest(own)) & ~whole.points.seen
+    return plasma.points.seen / plasma.sizes @ plasma.members > absent / whole.sizes @ whole.members + 0.1
 
 
 def _composition(
@@ -356,21 +398,10 @@ def _composition(
     metals: int,
     photons: float | None,
     scale_error: float,
-    depths: Array,
 ) -> Composition:
     points, parameters = plasma.points, found.parameters
     good = points.seen & (np.abs(found.pulls) < limits.CONSISTENT)
-    # What was taken for an element's line is another's, if a line that should be much brighter is absent.
-    due, checked = np.exp(whole.logs(parameters).clip(-300, 300)), whole.points
-    absent = (checked.area < limits.MISSING * due) & (due > limits.DUE * checked.sigma) & ~checked.seen
-    best, worst = (
-        ((areas * [a.strength for a in each.points.lines])[..., None] * each.members).max(axis=1, initial=0)
-        for each, areas in (
-            (plasma, good * np.exp(plasma.logs(parameters).clip(-300, 300))),
-            (whole, absent * due),
-        )
-    )
-    good &= (best > worst) @ plasma.members.T
+    good &= _is_borne_out(plasma, whole, parameters) @ plasma.members.T
     visible = np.array([(good & (plasma.ion == charge)) @ plasma.members for charge in (0, 1)]).mT
     slope = parameters[:, -1]
     noise, atomic = (np.sqrt(each[:, -1, -1]) / slope for each in (found.by_noise, found.by_atoms))
@@ -415,8 +446,9 @@ def _composition(
     shown = np.where(points.seen, points.area, np.nan)
     y = np.log(shown / found.predicted) + intercept[:, None] - slope[:, None] * plasma.energy
     crooked = (points.seen & ~good).sum(axis=1) > limits.MISSING * points.seen.sum(axis=1)
+    crooked |= found.scatter > limits.WIDEST_SCATTER
     plot: list[Any] = [points.lines, plasma.energy, y.T, (points.sigma / shown).T, intercept * valid]
-    has_thin = (good & (depths < limits.LEAST_DEPTH)) @ plasma.members
+    has_thin = (good & (found.depths < limits.LEAST_DEPTH)) @ plasma.members
     return Composition(
         tuple(each.symbol for each in plasma.elements[:metals]),
         tuple(each.symbol for each in plasma.elements),
@@ -425,11 +457,11 @@ def _composition(
         by_atoms,
         by_mass,
         ~visible & present[:, None] & (reason == Reason.NONE),
-        tuple(each.symbol for each, there in zip(plasma.elements, present, strict=True) if not there),
+        tuple(each.symbol for each, shows in zip(plasma.elements, present, strict=True) if not shows),
         unit * valid * np.einsum("z,zes,e->s", [0, 1, 2], plasma.stages(parameters), present),
         Temperature(
             temperature, temperature * noise, temperature * atomic, reason, crooked & (reason == 0), *plot
         ),
-        depths.max(axis=0, initial=0),
+        found.depths.max(axis=0, initial=0),
         (visible.any(axis=0).T & ~has_thin)[:, :metals].any(axis=1),
     )

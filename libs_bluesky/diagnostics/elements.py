@@ -11,22 +11,32 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from scipy.optimize import nnls
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Mask
 from . import thresholds as limits
 from .builtin import H_ALPHA, H_BETA
 from .fitting import fit_models, prepared_spectra, with_noise_between, with_weighted_mean
-from .lines import BOLTZMANN, TYPICAL_DENSITY, TYPICAL_TEMPERATURE, Line, with_stark_lines
+from .lines import BOLTZMANN, TYPICAL_DENSITY, Line, with_stark_lines
 from .response import Response
 from .results import LineFits
-from .search import MIN_PIXELS, Spectra, calibration_offset, channels, one_multiplet, pixel_width, rough_width
-from .selection import Component, Conditions, LineModel, grow_model, with_model_error
+from .search import (
+    MIN_PIXELS,
+    Spectra,
+    calibration_offset,
+    channels,
+    one_multiplet,
+    pixel_width,
+    rough_width,
+    within,
+)
+from .selection import Component, Conditions, LineModel, grow_model
 from .voigt import HEIGHT, continuum_terms, full_width
 
 TEMPERATURES = np.geomspace(2e3, 5e4, 15)
@@ -41,8 +51,9 @@ _PIECE, _OVERLAP = 110, 8
 _MOST_MULTIPLETS, _TURNS = 24, 3
 # The linear fit mixes each stage's spectra at these temperatures, K, and tries each of these densities, cm^-3.
 _TRIAL_TEMPERATURES, _TRIAL_DENSITIES = np.array([7e3, 1.5e4]), (3e16, 1e17, 3e17)
-# Lines below this share of their stage's brightest in the window cannot stand for the stage.
-_FAINTEST = 1e-3
+# Lines below this share of their stage's brightest in the spectrum are left out. They would only take up
+# light that belongs to others.
+_FAINTEST = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,86 +117,100 @@ def fit_elements(
     """
     data, unit = prepared_spectra(wavelengths, spectra, sigma, response, instrument_width, tolerance)
     data, mean = with_weighted_mean(data)
-    by_symbol = {each.symbol: each for each in elements}
-    lines = with_stark_lines([line for each in elements for line in each.lines], stark_lines)
-    widths = {a: a.stark_width or by_symbol[str(a.element)].typical_width(a) for a in lines}
-    parts = []
+    parts, candidates = [], _Candidates.of(elements, stark_lines, data.wavelengths)
     for pixels in channels(data.wavelengths):
         local, near = data.part(pixels), mean.part(pixels)
-        if np.isfinite(near.variance).sum() < MIN_PIXELS:
-            continue
-        if sigma is None:
-            # Bright lines must not outweigh all others, so the noise is made to rise with the light.
-            local = with_noise_between(local, *local.wavelengths[[0, -1]])
-            each = (
-                replace(local, values=y[None], variance=v[None])
-                for y, v in zip(local.values, local.variance, strict=True)
-            )
-            rows = [with_model_error(one, False, local.wavelengths[:1])[0].variance[0] for one in each]
-            local, near = with_weighted_mean(replace(local, variance=np.array(rows)))
-        if models := list(_models(near, widths, instrument_width, tolerance)):
-            parts.append((models, local))
+        if np.isfinite(near.variance).sum() >= MIN_PIXELS:
+            if sigma is None:
+                local, near = with_weighted_mean(_with_noise(local))
+            if models := list(_models(near, candidates, instrument_width, tolerance)):
+                parts.append((models, local))
     fits = fit_models(parts, len(data.values), unit)
     return fits if np.ndim(spectra) == 2 else fits.of_spectrum(0)
 
 
-def _models(
-    mean: Spectra, widths: dict[Line, float], instrument: float | None, tolerance: float
-) -> Iterator[LineModel]:
-    """Yield a model for each piece of one channel. ``widths`` has every line's typical Stark width."""
-    x, y, step = mean.wavelengths, mean.values[0], pixel_width(mean.wavelengths)
-    lines = sorted(
-        (a for a in widths if x[0] - widths[a] < a.wavelength < x[-1] + widths[a]), key=lambda a: a.wavelength
+class _Candidates(NamedTuple):
+    """Lines in order of wavelength, each with its typical Stark width and a number for its stage.
+
+    ``light`` is [line, `_TRIAL_TEMPERATURES`], as a share of that of the stage's brightest line in the spectrum.
+    """
+
+    lines: Array
+    centers: Array
+    stark: Array
+    stages: Array
+    light: Array
+
+    @classmethod
+    def of(cls, elements: Sequence[Element], stark_lines: Sequence[Line], wavelengths: Array) -> Self:
+        by_symbol = {each.symbol: each for each in elements}
+        listed = with_stark_lines([line for each in elements for line in each.lines], stark_lines)
+        lines = np.array(sorted(listed, key=lambda line: line.wavelength), object)
+        centers, energy, strength = np.reshape(
+            [(a.wavelength, a.energy or 0, a.strength) for a in lines], (-1, 3)
+        ).T
+        stark = np.array([a.stark_width or by_symbol[a.element].typical_width(a) for a in lines])
+        stages = np.unique([a.species or str(a.wavelength) for a in lines], return_inverse=True)[1]
+        light = np.nan_to_num(strength, nan=1)[:, None] * np.exp(
+            -np.outer(energy, 1 / (BOLTZMANN * _TRIAL_TEMPERATURES))
+        )
+        inside = (
+            within(centers - stark, wavelengths)
+            | within(centers + stark, wavelengths)
+            | within(centers, wavelengths)
+        )
+        tops = np.full((len(lines), 2), 1e-300)
+        np.maximum.at(tops, stages[inside], light[inside])
+        light /= tops[stages]
+        heights = light.max(axis=1) / (1 + stark / (3 * pixel_width(wavelengths)))
+        is_stark = np.array([a.stark_width is not None for a in lines], bool)
+        return cls(lines, centers, stark, stages, light).part(inside & ((heights > _FAINTEST) | is_stark))
+
+    def part(self, which: Mask) -> Self:
+        return type(self)(*(each[which] for each in self))
+
+
+def _with_noise(data: Spectra) -> Spectra:
+    """Return spectra of many lines with a first guess at their noise. If it is too low, the residuals raise it."""
+    variance = with_noise_between(data, data.wavelengths[0], data.wavelengths[-1], lag=1).variance
+    continuum = minimum_filter1d(data.values, _PIECE)
+    light = data.values - continuum
+    # Shot noise keeps bright lines from outweighing all others. Lines that no list has lie under the rest.
+    variance = variance * (1 + light / np.maximum(continuum, 3 * np.sqrt(variance)))
+    return replace(
+        data, variance=variance + np.square(limits.PATTERN_ERROR * np.median(light, axis=1, keepdims=True))
     )
-    if not lines:
-        return
+
+
+def _models(
+    mean: Spectra, candidates: _Candidates, instrument: float | None, tolerance: float
+) -> Iterator[LineModel]:
+    """Yield a model for each piece of one channel."""
+    x, y, step = mean.wavelengths, mean.values[0], pixel_width(mean.wavelengths)
     if instrument is None:
         tops = np.flatnonzero(y == maximum_filter1d(y, 9))
-        tallest = tops[np.argsort(-y[tops])[:20]]
-        instrument = (
-            float(np.quantile([rough_width(x, y, x[top], 2 * step) for top in tallest], 0.25)) - step / 2
-        )
+        widths = [rough_width(x, y, x[top], 2 * step) for top in tops[np.argsort(-y[tops])[:20]]]
+        instrument = float(np.quantile(widths, 0.25)) - step / 2
     narrowest = max(instrument, 2 * step)
-
-    centers, stark, energy, strength = np.array(
-        [(a.wavelength, widths[a], a.energy or 0, a.strength) for a in lines]
-    ).T
-    names = [line.species or str(line.wavelength) for line in lines]
-    stages = np.array([list(dict.fromkeys(names)).index(name) for name in names])
-    members = stages == np.arange(stages.max() + 1)[:, None]
-    temperatures = np.append(_TRIAL_TEMPERATURES, TYPICAL_TEMPERATURE)[:, None]
-    light = np.nan_to_num(strength, nan=1) * np.exp(-energy / (BOLTZMANN * temperatures))
-    light /= (members * light[:, None]).max(axis=2)[:, stages]
-    leading = [
-        line
-        for line, share, width in zip(lines, light[-1], stark, strict=True)
-        if share > 0.2 and width < limits.BROAD
-    ]
+    is_leading = (
+        (candidates.light.max(axis=1) > 0.05)
+        & (candidates.stark < limits.BROAD)
+        & within(candidates.centers, x)
+    )
+    leading = list(candidates.lines[is_leading])
     offset = calibration_offset(x, y, leading, step, narrowest, tolerance) if leading else 0.0
     conditions = Conditions(mean, True, instrument, tolerance, np.empty(0), offset)
-    centers += offset
+    candidates = candidates._replace(centers=candidates.centers + offset)
 
+    overlap, reach = int(_OVERLAP * narrowest / step), 3 * candidates.stark + narrowest
     for first, last in pairwise(_cuts(y, int(_PIECE * narrowest / step))):
-        overlap = int(_OVERLAP * narrowest / step)
         pixels = slice(max(first - overlap, 0), min(last + overlap, len(x)))
-        reach = 3 * stark + narrowest
-        near = np.flatnonzero((x[pixels][0] - reach < centers) & (centers < x[pixels][-1] + reach))
-        own = (
-            (x[first] <= centers[near])
-            & (centers[near] < x[min(last, len(x) - 1)])
-            & ((light[-1, near] > _FAINTEST) | [lines[place].stark_width is not None for place in near])
+        near = candidates.part(
+            (x[pixels][0] - reach < candidates.centers) & (candidates.centers < x[pixels][-1] + reach)
         )
+        own = (x[first] <= near.centers) & (near.centers < x[min(last, len(x) - 1)])
         if own.any() and np.isfinite(mean.variance[0, pixels]).sum() >= MIN_PIXELS:
-            patterns = (members[:, near] * light[:-1, None, near]).reshape(-1, len(near))
-            predicted = _predicted(mean.part(pixels), centers[near], stark[near], patterns, narrowest)
-            listed, minor = _components(
-                [lines[place] for place in near],
-                centers[near],
-                stages[near],
-                own,
-                light[-1, near],
-                *predicted,
-            )
+            listed, minor = _components(near, own, *_predicted(mean.part(pixels), near, narrowest))
             if listed:
                 yield grow_model(conditions, pixels, listed, minor, _TURNS)
 
@@ -199,20 +224,19 @@ def _cuts(spectrum: Array, longest: int) -> list[int]:
     return [*cuts, len(spectrum)]
 
 
-def _predicted(
-    piece: Spectra, centers: Array, stark: Array, patterns: Array, instrument: float
-) -> tuple[Array, Array, Array, Array]:
-    """Fit ``patterns`` of line areas, [pattern, line], in amounts of zero or more, on a continuum.
+def _predicted(piece: Spectra, near: _Candidates, instrument: float) -> tuple[Array, Array, Array, Array]:
+    """Fit the pattern of each stage's lines at each trial temperature, in amounts of zero or more, on a continuum.
 
-    Return each line's area, its full width, the area that noise could hide there, and its share of the light there.
+    Return each line's area, its full width, the area that noise could hide there, and the area of all the light there.
     """
-    x, y = piece.wavelengths, piece.values[0]
+    x, y, centers = piece.wavelengths, piece.values[0], near.centers
+    patterns = np.vstack([near.light.T * (near.stages == stage) for stage in np.unique(near.stages)])
     light = np.maximum(y - np.quantile(y, 0.2), 0)
     # Patterns are good only to tens of per cent, and the piece may hold bright lines that they lack.
-    weights = (piece.variance[0] + np.square(0.2 * light) + np.square(0.1 * np.median(light))) ** -0.5
+    weights = (piece.variance[0] + limits.PATTERN_ERROR**2 * (light**2 + np.median(light) ** 2 / 4)) ** -0.5
     continuum, trials = continuum_terms(x, 3), []
     for density in _TRIAL_DENSITIES:
-        lorentzian = stark * density / TYPICAL_DENSITY
+        lorentzian = near.stark * density / TYPICAL_DENSITY
         widths = full_width(lorentzian, instrument)
         square = np.square(2 * (x - centers[:, None]) / widths[:, None])
         share = (lorentzian / widths)[:, None]
@@ -231,17 +255,15 @@ def _predicted(
 
 
 def _components(
-    lines: Sequence[Line],
-    centers: Array,
-    stages: Array,
-    own: Array,
-    light: Array,
-    areas: Array,
-    widths: Array,
-    noise: Array,
-    total: Array,
+    near: _Candidates, own: Mask, areas: Array, widths: Array, noise: Array, total: Array
 ) -> tuple[list[Component], list[Component]]:
     """Return the components that are reported, which must be among the piece's ``own``, and the others."""
+    lines, centers, stages, light = (
+        list(near.lines),
+        near.centers,
+        near.stages,
+        near.light.prod(axis=1) ** 0.5,
+    )
     together = one_multiplet(lines, widths) & (stages == stages[:, None])
     multiplets = (together * light).argmax(axis=1)
     for _ in range(3):

@@ -196,7 +196,7 @@ def prepared_spectra(
     return Spectra(x, values, noise), unit
 
 
-def with_noise_between(data: Spectra, low: float, high: float) -> Spectra:
+def with_noise_between(data: Spectra, low: float, high: float, lag: int = 3) -> Spectra:
     """Return the spectra with a first guess at each one's noise, from its roughness between two wavelengths."""
     ends = np.searchsorted(data.wavelengths, (low, high))
     # No further than it must, so that a crop around the lines gives the same result.
@@ -204,7 +204,7 @@ def with_noise_between(data: Spectra, low: float, high: float) -> Spectra:
     near, known = slice(max(ends[0] - more, 0), ends[1] + more), np.isfinite(data.variance)
     values = np.where(known[:, near], data.values[:, near] / np.sqrt(data.variance[:, near]), np.nan)
     # In a crowded spectrum most pixels hold lines, so the quietest quarter is taken.
-    typical = np.array([[robust_sigma(row, lag=3, quantile=0.25)] for row in values])
+    typical = np.array([[robust_sigma(row, lag, quantile=0.25)] for row in values])
     return replace(
         data, variance=np.where(known, np.where(known, data.variance, 0) * typical**2 + 1e-12, np.inf)
     )

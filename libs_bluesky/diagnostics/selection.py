@@ -337,7 +337,7 @@ def grow_model(
 ) -> LineModel:
     """Return the best model of these ``pixels`` that holds the ``listed`` lines, and the ``minor`` ones beside them."""
     lines, given = tuple(each.line for each in listed if each.line), len(listed) + len(minor)
-    data, height = with_model_error(
+    data, height = _with_model_error(
         conditions.mean.part(pixels), conditions.stated, np.array([each.center for each in listed])
     )
 
@@ -453,7 +453,7 @@ def _stretch(conditions: Conditions, centers: Array, reaches: Array) -> slice:
     return slice(max(min(first, last - MIN_PIXELS), 0), min(max(last, first + MIN_PIXELS), len(x)))
 
 
-def with_model_error(data: Spectra, stated: bool, centers: Array) -> tuple[Spectra, float]:
+def _with_model_error(data: Spectra, stated: bool, centers: Array) -> tuple[Spectra, float]:
     """Return one spectrum with the model's error in its variance, and its greatest height at ``centers``.
 
     A variance that was not stated is made to rise at the peaks, as shot noise does.

@@ -86,6 +86,9 @@ SIGMA_PER_GRADE = 0.5
 LEAST_DEPTH = 0.3
 """The optical depth from which lines are flagged. A Lorentzian then loses 7 % of its area."""
 
+SATURATED_DEPTH = 100.0
+"""The optical depth from which a line keeps only a tenth of its light, and the depth itself is hardly known."""
+
 FLAGGED_SHARE = 0.2
 """A frame is flagged if this share of its lines' light comes from doubtful radii."""
 
@@ -134,6 +137,9 @@ MISSING = 0.25
 
 # --- Empirical: "alloys"
 
+PATTERN_ERROR = 0.2
+"""How well the listed lines of a stage, at one temperature, can describe a real spectrum; as a share of its light."""
+
 PREDICTION_ERROR = 2.0
 """The relative error of a line's area as it is predicted from a first, linear fit of each stage's whole spectrum."""
 
@@ -146,10 +152,16 @@ BROAD_AREA_ERROR = 0.15
 SAHA_ERROR = 0.05
 """How far each element's ratio of ions to atoms may depart from Saha's equation, as a share."""
 
-THICK_ERROR = 0.3
-"""The relative error of a line's correction for self-absorption."""
+WIDEST_SCATTER = 0.25
+"""Lines that scatter about one temperature by more than this share, beyond their errors, make the plot crooked."""
 
-VAGUEST_DENSITY = 0.5
+THICK_ERROR = 0.3
+"""The error of a thick line's area, as a share of the light that it has lost."""
+
+TYPICAL_WIDTH_ERROR = 1.1
+"""The error of the logarithm of a Stark width that is estimated from the upper level: a factor of 3."""
+
+VAGUEST_DENSITY = 1.0
 """An element's density or fraction with a greater relative error is not reported."""
 
 CHARGE_AGREEMENT = 3.0

@@ -20,7 +20,7 @@ from .response import Response
 from .results import Density, LineFits, Reason, Temperature
 from .stark import mcwhirter_density, stark_density
 from .thick.ratios import looks_thick
-from .thresholds import CHARGE_AGREEMENT, FLAGGED_SHARE, LEAST_DEPTH
+from .thresholds import CHARGE_AGREEMENT, FLAGGED_SHARE, LEAST_DEPTH, SATURATED_DEPTH
 
 LINE_OF_SIGHT = "These are averages along the line of sight, weighted by the light of each line."
 
@@ -200,7 +200,12 @@ def composition_remarks(found: Composition, density: Density) -> list[str]:
         sentences.append(
             "Saha's equation needs the electron density, so that was fitted from the ions' lines."
         )
-    if (depth := found.optical_depth.max(initial=0)) > LEAST_DEPTH:
+    if (depth := found.optical_depth.max(initial=0)) > SATURATED_DEPTH:
+        sentences.append(
+            "The strong lines are very thick, so the result rests on estimated Stark widths. A fraction may be "
+            "wrong by a factor of several."
+        )
+    elif depth > LEAST_DEPTH:
         sentences.append(f"Lines were corrected for self-absorption, up to an optical depth of {depth:.2g}.")
     if np.isfinite(ratio := found.charge / density.value).any():
         sentences.append(f"The ions of these elements supply {np.nanmedian(ratio):.0%} of the Stark density.")
