@@ -212,9 +212,15 @@ def _plotted(points: Points, shot_spread: float) -> Temperature:
             value[good] * error[kept] / slope[kept] for error in (by_noise, by_atoms)
         )
         intercept[good], crooked[good] = level[kept], bent[kept]
-    reason[(reason != Reason.NONE) & (2 * points.unresolved.sum(axis=1) > seen.sum(axis=1) + 1)] = (
-        Reason.UNRESOLVED
+    crowded = (reason != Reason.NONE) & (2 * points.unresolved.sum(axis=1) > seen.sum(axis=1) + 1)
+    # Light at some lines' places is another element's, if there is none at the line that should be brightest.
+    light = np.array(
+        [a.strength * np.exp(-(a.energy or 0) / (BOLTZMANN * TYPICAL_TEMPERATURE)) for a in lines]
     )
+    charges = np.array([line.charge for line in lines])
+    leading = [np.argmax(light * (charges == charge)) for charge in np.unique(charges)]
+    shows = (seen | points.unresolved | np.isnan(area))[:, leading].any(axis=1)
+    reason[crowded] = np.where(shows, Reason.UNRESOLVED, Reason.LINES_MISSING)[crowded]
     if len(lines) < 2 or np.ptp(energy) < limits.LEAST_SPAN:
         reason[:] = Reason.NO_LINES if len(lines) < 2 else Reason.ONE_ENERGY
 

@@ -14,6 +14,10 @@ H_BETA = Line(486.133, stark_width=4.800, stark_exponent=0.68116, stark_accuracy
 USUAL_NEIGHBOURS = (
     (Line(656.104, stark_width=H_ALPHA.stark_width),),  # D-alpha
     (Line(657.805, 3.66e7, 4, 16.333124), Line(658.288, 3.65e7, 2, 16.331742)),  # C II
+    (Line(661.056),),  # N II
+    (Line(484.781),),  # Ar II
+    (Line(487.986),),  # Ar II
+    (Line(487.626, 7.8e5, 5, 15.4489), Line(488.795, 1.3e6, 3, 15.4428)),  # Ar I
 )
 """Multiplets that often lie on a hydrogen line. Each is fitted with it if the spectrum shows that it is there."""
 

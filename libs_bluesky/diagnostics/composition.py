@@ -201,9 +201,7 @@ class _Plasma:
         # The lines of a multiplet share their errors, so together they count as one.
         unlike = np.square((self.energy - self.energy[:, None]) / limits.ALIKE_ENERGY)
         unlike += np.square((wavelength - wavelength[:, None]) / limits.WIDEST)
-        alike = np.exp(-unlike / 2) * (self.members @ self.members.T) * 0.99 + 0.01 * np.eye(
-            len(wavelength)
-        )
+        alike = np.exp(-unlike / 2) * (self.members @ self.members.T) * 0.99 + 0.01 * np.eye(len(wavelength))
         self._atomic, self.sizes = alike * np.outer(accuracy, accuracy), alike.sum(axis=1)
         self._shots = (points.window == points.window[:, None]) * shot_spread**2
 
@@ -381,12 +379,16 @@ def _is_borne_out(plasma: _Plasma, whole: _Plasma, parameters: Array) -> Mask:
     """
 
     def greatest(values: Array) -> Array:
-        return ((values * plasma.points.seen)[..., None] * plasma.members).max(axis=1, initial=0) @ whole.members.T
+        return ((values * plasma.points.seen)[..., None] * plasma.members).max(
+            axis=1, initial=0
+        ) @ whole.members.T
 
     own, due = (np.exp(each.logs(parameters).clip(-300, 300)) * each.strength for each in (plasma, whole))
     brightest = greatest(np.nan_to_num(plasma.points.area) * plasma.strength)
     area, sigma = whole.points.area * whole.strength, whole.points.sigma * whole.strength
-    absent = (area < limits.MISSING * brightest) & (np.minimum(due, brightest) - area > limits.CONSISTENT * sigma)
+    absent = (area < limits.MISSING * brightest) & (
+        np.minimum(due, brightest) - area > limits.CONSISTENT * sigma
+    )
     absent &= (due > greatest(own)) & ~whole.points.seen
     return plasma.points.seen / plasma.sizes @ plasma.members > absent / whole.sizes @ whole.members + 0.1
 

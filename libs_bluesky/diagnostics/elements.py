@@ -109,7 +109,7 @@ def fit_elements(
     sigma: ArrayLike | None = None,
     instrument_width: float | None = None,
     response: Response | None = None,
-    tolerance: float = 0.3,
+    tolerance: float = limits.TOLERANCE,
 ) -> LineFits:
     """Return the fits of the lines of ``elements`` that can be measured, and of the ``stark_lines``.
 

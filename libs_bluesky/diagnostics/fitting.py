@@ -42,7 +42,7 @@ def fit_lines(
     sigma: ArrayLike | None = None,
     instrument_width: float | None = None,
     response: Response | None = None,
-    tolerance: float = 0.3,
+    tolerance: float = limits.TOLERANCE,
     self_absorption: bool = False,
 ) -> LineFits:
     """Fit Voigt profiles on a continuum. Lines that overlap are fitted together, with any unlisted ones.
@@ -228,10 +228,12 @@ def with_weighted_mean(data: Spectra) -> tuple[Spectra, Spectra]:
 
 
 def _blank(lines: Sequence[Line], count: int) -> LineFits:
-    area, width, width_sigma, center = np.full((4, len(lines), count), np.nan)
+    area, width, width_sigma, center, misfit = np.full((5, len(lines), count), np.nan)
     poor, unresolved = np.zeros((2, *area.shape), bool)
     covariance = np.zeros((len(lines), *area.shape))
-    return LineFits(tuple(lines), area, covariance, width, width_sigma, center, poor, unresolved=unresolved)
+    return LineFits(
+        tuple(lines), area, covariance, width, width_sigma, center, poor, unresolved=unresolved, misfit=misfit
+    )
 
 
 def _fill(fits: LineFits, models: list[LineModel], data: Spectra) -> None:
@@ -241,7 +243,7 @@ def _fill(fits: LineFits, models: list[LineModel], data: Spectra) -> None:
     for some in (slice(start, None, batches) for start in range(batches)):
         batch = Spectra(data.wavelengths, data.values[some], data.variance[some])
         parts = [fit_model(each, batch) for each in models]
-        for part, (covariance, poor, shapeless) in zip(
+        for part, (covariance, misfit) in zip(
             parts, errors_and_misfits(parts, models[0].conditions.stated), strict=True
         ):
             chosen, model, parameters = part.chosen, part.model, part.fit.parameters
@@ -254,6 +256,7 @@ def _fill(fits: LineFits, models: list[LineModel], data: Spectra) -> None:
                 held = part.fit.covariance()[:, -1]
                 moved = held / held[:, -1:] * limits.INSTRUMENT_ERROR * chosen.conditions.instrument
                 covariance = covariance + moved[:, None] * moved[..., None]
+            central = chosen.central_misfits
             shoulders, overlapped = _shoulders_and_overlaps(chosen)
             area, spread = _areas(part, covariance, shoulders)
             # A line lost in the noise has no shape to get wrong, and its area still says that it is weak.
@@ -261,16 +264,23 @@ def _fill(fits: LineFits, models: list[LineModel], data: Spectra) -> None:
             usable = (part.valid[:, listed] | faint) & part.weights.any(axis=1, keepdims=True)
             for array, values in (
                 (fits.area, area),
-                (fits.width, np.where(shapeless | part.at_bound, np.nan, model.stark_widths(parameters))),
+                (
+                    fits.width,
+                    np.where(
+                        (misfit > limits.SHAPELESS) | part.at_bound, np.nan, model.stark_widths(parameters)
+                    ),
+                ),
                 (fits.width_sigma, np.sqrt(model.stark_variances(parameters, covariance))),
                 (fits.center, part.centers),
+                (np.asarray(fits.misfit), np.maximum(misfit[:, listed], np.abs(central))),
             ):
                 array[own, some] = np.where(usable, values[:, listed], np.nan).T
             fits.covariance[own[:, None], own, some] = spread.transpose(1, 2, 0)
             # A misfit raises the errors, which must not make a bright line pass for a weak one.
             tops = np.searchsorted(model.wavelengths[:-1], model.centers[listed])
             bright = part.signal[:, tops] > limits.PLAIN
-            poor = poor[:, listed] | overlapped | (np.abs(chosen.central_misfits) > limits.MISSHAPEN)
+            poor = (misfit[:, listed] > limits.POOR) | overlapped | (np.abs(central) > limits.MISSHAPEN)
+            poor |= chosen.stark[listed] & (central < -limits.FLAT_STARK)
             blended = np.bincount(model.blends)[model.blends[listed]] > 1
             fits.poor[own, some] = (poor & usable & (bright | ~faint)).T
             np.asarray(fits.unresolved)[own, some] = ((poor | blended) & bright & (faint | ~usable)).T
@@ -294,6 +304,10 @@ def _shoulders_and_overlaps(chosen: LineModel) -> tuple[Array, Mask]:
     # The brightest line that could own it shares it with the rest of its blend.
     shares = (blends[:, None] == blends[np.argmax(possible * areas, axis=0)]) * possible.any(axis=0) * areas
     rivals = (distance < limits.CLOSE * (others.widths + widths)) & (others.areas > limits.RIVAL * areas)
+    # A usual neighbour has a known place, so it is in doubt only if it makes one peak with the line.
+    rivals &= np.array([not each.line for each in chosen.components[chosen.given :]], bool) | (
+        distance < limits.UNRESOLVED * widths
+    )
     return shares / (shares.sum(axis=0) + 1e-300), (rivals & ~possible.any(axis=0)).any(axis=1)
 
 
@@ -310,7 +324,7 @@ def _summary(chosen: LineModel, unit: float) -> Stretch:
     """Return the fit of the mean spectrum, whose values are multiplied by ``unit``."""
     data, count = chosen.data, len(chosen.lines)
     sigma = np.where(np.isfinite(data.variance[0]), np.sqrt(data.variance[0]), np.nan)
-    areas, flat = chosen.peaks.areas, chosen.central_misfits < -limits.MISSHAPEN
+    areas, flat = chosen.peaks.areas, chosen.found & (chosen.central_misfits < -limits.MISSHAPEN)
     return Stretch(
         chosen.lines,
         data.wavelengths,

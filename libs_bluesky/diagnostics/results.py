@@ -25,6 +25,7 @@ class Reason(IntEnum):
     UNRESOLVED = 5
     NO_FIT = 6
     LINES_MISSING = 7
+    AXIS_OFF = 8
 
     @property
     def sentence(self) -> str:
@@ -35,12 +36,13 @@ class Reason(IntEnum):
 _SENTENCES = {
     Reason.NONE: "There is a value.",
     Reason.NO_LINES: "The spectrum does not cover the lines that are needed.",
-    Reason.WEAK_SIGNAL: "The lines are too weak, or the wavelengths are off.",
+    Reason.WEAK_SIGNAL: "The lines are absent, or too weak.",
     Reason.ONE_ENERGY: "The lines in the spectrum have upper levels less than 0.5 eV apart.",
     Reason.RISING_PLOT: "The Boltzmann plot does not fall with energy.",
     Reason.UNRESOLVED: "The lines are bright but unresolved: too narrow, or too close, for the instrument.",
     Reason.NO_FIT: "The lines could not be fitted: check the wavelengths, and that the lines are whole.",
     Reason.LINES_MISSING: "Lines that should be plain are missing, so those found belong to something else.",
+    Reason.AXIS_OFF: "The lines are not at their wavelengths, but they fit if the wavelength axis is moved.",
 }
 
 
@@ -108,6 +110,9 @@ class LineFits:
         Otherwise ``area`` and ``width`` are what was emitted, before any was absorbed.
     stretches
         The parts of the spectrum that were fitted, each with its ``wavelengths`` and ``fitted`` curve.
+    misfit
+        The difference from the fitted profile beyond the noise, as a share of the line's height: its rms, or that at
+        the centre if it is greater.
     """
 
     lines: tuple[Line, ...]
@@ -122,6 +127,7 @@ class LineFits:
     optical_depth: Array | None = None
     optical_depth_sigma: Array | None = None
     stretches: tuple[Stretch, ...] = ()
+    misfit: Array | float = 0.0
 
     @property
     def area_sigma(self) -> Array:

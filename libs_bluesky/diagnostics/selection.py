@@ -137,6 +137,11 @@ class LineModel:
         return (seen & ~self.at_bound(self.fit.parameters)[0])[: len(self.lines)]
 
     @property
+    def unknowns(self) -> int:
+        """The number of parameters, less one for each usual neighbour, whose place is known beforehand."""
+        return self.model.size - len({each.multiplet for each in self.components[self.given :] if each.line})
+
+    @property
     def is_hump(self) -> bool:
         """Whether a listed line is about as wide as any is believed to be. A rough fit may stop just short of that."""
         return bool(self.widths.max() > 0.9 * widest(H_ALPHA, self.fit.parameters[0, -1]))
@@ -366,7 +371,7 @@ def grow_model(
         if len(trials) == 1:
             break
         penalty = min(trial.misfit.penalty for trial in trials)
-        best = min(trials, key=lambda trial: trial.misfit.chi_squared + penalty * trial.model.size)
+        best = min(trials, key=lambda trial: trial.misfit.chi_squared + penalty * trial.unknowns)
         if best is trials[0]:
             break
     return best

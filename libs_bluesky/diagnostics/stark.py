@@ -16,8 +16,8 @@ from .search import has_dip, is_h_alpha
 def stark_density(*windows: LineFits) -> Density:
     """Return the weighted mean of the densities from every line that has a Stark width.
 
-    A poorly fitted line counts only if there is no other. Where H-alpha is covered, H-beta counts only if that
-    bears it out.
+    A poorly fitted line counts only if there is no other, and never overrules one that fits well. Where H-alpha
+    is covered, H-beta counts only if H-alpha does not contradict it.
 
     Parameters
     ----------
@@ -46,9 +46,9 @@ def stark_density(*windows: LineFits) -> Density:
         )
         return Density(nothing, nothing, reason if shape else Reason(reason), disagree, None, *[nothing] * 3)
     lines = [window.lines[i] for window, i in found]
-    width, width_sigma, area, area_sigma, seen, poor, unresolved = (
+    width, width_sigma, area, area_sigma, seen, poor, unresolved, misfit = (
         np.array([_row(window, name, i) for window, i in found], float).reshape(len(found), count)
-        for name in ("width", "width_sigma", "area", "area_sigma", "seen", "poor", "unresolved")
+        for name in ("width", "width_sigma", "area", "area_sigma", "seen", "poor", "unresolved", "misfit")
     )
     reference, exponent, accuracy = (
         np.array([(a.stark_width, a.stark_exponent, a.stark_accuracy) for a in lines])
@@ -58,9 +58,21 @@ def stark_density(*windows: LineFits) -> Density:
     good = (seen > 0) & (width_sigma < limits.VAGUEST * width)
     logs = np.log(np.where(good, width, np.nan) / reference) / exponent
     errors = np.hypot(width_sigma / np.where(good, width, np.nan), 1e-4) / exponent
-    believed = ~_false_h_beta(lines, area, area_sigma, logs)
-    measured, good = good, good & believed
-    sound = good & (poor == 0)
+    # Of lines that disagree, one whose profile fits clearly worse than another's is the wrong one.
+    apart = np.abs(logs - logs[:, None]) > np.hypot(
+        limits.CONSISTENT * np.hypot(errors, errors[:, None]), limits.STARK_AGREEMENT
+    )
+    worse = (apart & (poor == 0)[:, None] & (misfit > np.maximum(2 * misfit[:, None], limits.SUSPECT))).any(
+        axis=0
+    )
+    # H-alpha turns thick long before H-beta does, and that only ever widens it.
+    alpha, beta = (np.array([test(line) for line in lines]) for test in (is_h_alpha, has_dip))
+    narrower = (logs > logs[:, None]) & (width < width[:, None]) & (poor == 0)[:, None]
+    worse[alpha] |= (apart & narrower)[beta][:, alpha].any(axis=0)
+    sound = good & (poor == 0) & ~worse
+    absent = (area < limits.DETECTED * area_sigma) & (poor + unresolved == 0)
+    believed = ~_false_h_beta(alpha, beta, absent, sound, width, logs)
+    measured, good, sound = good, good & believed, sound & believed
     good = np.where(sound.any(axis=0), sound, good)
     narrow = believed & ((area > limits.PLAIN * area_sigma) & np.isfinite(width) | (unresolved > 0))
     faint = np.isfinite(area) & ((seen == 0) | np.isfinite(width))
@@ -95,16 +107,19 @@ def _row(window: LineFits, name: str, line: int) -> Any:
     return values[line] if np.ndim(values) else np.full(window.area.shape[1:], values)
 
 
-def _false_h_beta(lines: Sequence[Line], area: Array, area_sigma: Array, logs: Array) -> Mask:
-    """Return [line, spectrum]: where H-alpha shows that what lies at H-beta's place is something else."""
-    false = np.zeros(area.shape, bool)
-    alpha = [i for i, line in enumerate(lines) if is_h_alpha(line)]
-    beta = [i for i, line in enumerate(lines) if has_dip(line)]
-    if alpha and beta:
-        absent = (area[alpha] < limits.DETECTED * area_sigma[alpha]).all(axis=0)
-        false[beta] = absent | (
-            np.abs(logs[beta] - np.fmax.reduce(logs[alpha])) > np.log(limits.BALMER_AGREEMENT)
+def _false_h_beta(alpha: Mask, beta: Mask, absent: Mask, sound: Mask, width: Array, logs: Array) -> Mask:
+    """Return [line, spectrum]: where H-alpha shows that what lies at H-beta's place is something else.
+
+    H-alpha is the brighter, so it cannot be absent. If it fits well, the two must agree. Even if it is thick or
+    blended, it is not twice as wide as H-beta.
+    """
+    false = np.zeros(absent.shape, bool)
+    if alpha.any():
+        trusted = np.fmax.reduce(np.where(sound, logs, np.nan)[alpha])
+        false[beta] = absent[alpha].all(axis=0) | (
+            np.abs(logs[beta] - trusted) > np.log(limits.BALMER_AGREEMENT)
         )
+        false[beta] |= 2 * width[beta] < np.fmax.reduce(np.where(np.isfinite(logs), width, np.nan)[alpha])
     return false
 
 

@@ -47,6 +47,10 @@ WIDEST = 5.0
 WIDEST_BROAD = 15.0
 """The greatest full widths, nm, of an ordinary and of a hydrogen line. Anything wider is continuum."""
 
+TOLERANCE = 0.3
+WORST_AXIS = 5.0
+"""How far a wavelength axis may be off unless more is stated, nm, and how far lines are sought if they are not there."""
+
 STARK_SHIFT = 0.12
 """The greatest Stark shift of a hydrogen line, in its full widths. A few hundredths is usual."""
 
@@ -115,9 +119,14 @@ SHARED_NOISE = 2.0
 MISSHAPEN = 0.1
 """A line is fitted poorly if its centre is off the fitted profile by this share of its height."""
 
+FLAT_STARK = 0.045
+"""The same for a flat top on a line that gives the density. A real, thin H-alpha departs by about 3 %."""
+
+SUSPECT = 0.015
 POOR = 0.07
 SHAPELESS = 0.16
-"""A line is fitted poorly at the first rms misfit, as a share of its height. At the second it has no width."""
+"""The rms misfit, as a share of a line's height, from which it yields to a line that fits better, from which it is
+fitted poorly, and from which it has no width."""
 
 CLOSE = 0.8
 RIVAL = 0.05

@@ -15,7 +15,7 @@ from scipy.ndimage import convolve1d
 from ..numerics.arrays import Array, Mask
 from ..numerics.noise import Correlation, fit_correlation, fit_variance_law
 from .selection import LineModel
-from .thresholds import DETECTED, GROSS, HINT, POOR, SHAPELESS
+from .thresholds import DETECTED, GROSS, HINT
 from .voigt import HEIGHT, Fit, Model
 
 # Shot noise that is measured from a misfit would excuse that misfit. So it may exceed the median only this far.
@@ -57,8 +57,8 @@ class StretchFit:
         return whole & ~self.at_bound & self.fit.converged[:, None]
 
 
-def errors_and_misfits(parts: Sequence[StretchFit], stated: bool) -> list[tuple[Array, Mask, Mask]]:
-    """Return each part's covariance, and where its lines fit poorly and very poorly.
+def errors_and_misfits(parts: Sequence[StretchFit], stated: bool) -> list[tuple[Array, Array]]:
+    """Return each part's covariance, and the `_misfits` of its lines.
 
     ``stated``: the weights come from real sigmas. Parts with the same binning share one estimate of the noise.
     """
@@ -92,7 +92,7 @@ def errors_and_misfits(parts: Sequence[StretchFit], stated: bool) -> list[tuple[
                 covariance = part.fit.covariance(_correlated(part.fit.jacobian * sigma, correlation) * sigma)
             else:
                 covariance = part.fit.covariance() * noise[:, None]
-            found[id(part)] = covariance, *_misfits(part, allowed)
+            found[id(part)] = covariance, _misfits(part, allowed)
     return [found[id(part)] for part in parts]
 
 
@@ -122,12 +122,12 @@ def _inflation(squares: Array, freedom: Array, pooled: float, correlation: Corre
     return np.where(own > chance, own, np.minimum(max(pooled, 1), chance))
 
 
-def _misfits(part: StretchFit, variance: Array) -> tuple[Mask, Mask]:
-    """Return, [spectrum, line], where the rms misfit across a line is beyond `POOR`, and beyond `SHAPELESS`."""
+def _misfits(part: StretchFit, variance: Array) -> Array:
+    """Return, [spectrum, line], the rms misfit across each line beyond the noise, as a share of its height."""
     near = np.abs(part.model.wavelengths - part.centers[..., None]) < 1.5 * part.widths[..., None]
     across = (near & (part.weights > 0)[:, None]).astype(float)
     chance = 1 + GROSS * np.sqrt(2 / np.maximum(across.sum(axis=2), 1))
     terms = np.stack(np.broadcast_arrays(np.square(part.fit.residual), variance, np.square(part.weights)), -1)
     squares, noise, weight = np.moveaxis(across @ terms, -1, 0)
     whole = np.square(HEIGHT * part.model.line_areas(part.fit.parameters) / part.widths) * weight
-    return squares - chance * noise > POOR**2 * whole, squares - chance * noise > SHAPELESS**2 * whole
+    return np.sqrt(np.maximum(squares - chance * noise, 0) / (whole + 1e-100))

@@ -1,15 +1,19 @@
 """What fitted lines give together, and what makes that doubtful."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import minimum_filter1d
 
 from ..errors import InputError
 from ..flags import in_order
+from ..numerics.noise import robust_sigma
 from .boltzmann import boltzmann_temperature
 from .composition import Composition, find_composition
 from .elements import Element, fit_elements
@@ -18,11 +22,29 @@ from .line_choice import DATA_RANGE
 from .lines import Line
 from .response import Response
 from .results import Density, LineFits, Reason, Temperature
+from .search import MIN_PIXELS
 from .stark import mcwhirter_density, stark_density
 from .thick.ratios import looks_thick
-from .thresholds import CHARGE_AGREEMENT, FLAGGED_SHARE, LEAST_DEPTH, SATURATED_DEPTH
+from .thresholds import (
+    BROAD,
+    CHARGE_AGREEMENT,
+    FLAGGED_SHARE,
+    LEAST_DEPTH,
+    PLAIN,
+    SATURATED_DEPTH,
+    TOLERANCE,
+    WORST_AXIS,
+)
 
 LINE_OF_SIGHT = "These are averages along the line of sight, weighted by the light of each line."
+
+_MAY_BE_THE_AXIS = (
+    Reason.WEAK_SIGNAL,
+    Reason.UNRESOLVED,
+    Reason.NO_FIT,
+    Reason.LINES_MISSING,
+    Reason.RISING_PLOT,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +127,10 @@ def diagnose_spectrum(
         temperature, light = found.temperature.of_spectrum(0), line_light([fits])
         flags = plasma_flags(temperature, density, light, instrument_known)
         flags += composition_flags(found, used, light, self_absorption)
-        notes = remarks(temperature, density, response, [], []) + composition_remarks(found, used)
+        temperature, density, moved = with_axis_checked(
+            temperature, density, wavelengths, counts, stark_lines(lines), options
+        )
+        notes = remarks(temperature, density, response, [], []) + moved + composition_remarks(found, used)
         return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
     fit = partial(fit_lines, wavelengths, counts, lines, **options)
     fits, refusal = None, ""
@@ -124,8 +149,66 @@ def diagnose_spectrum(
         *plasma_flags(temperature, density, line_light([fits]), instrument_known),
     ]
     beyond = beyond_response(lines, np.asarray(wavelengths, float), response)
-    notes = remarks(temperature, density, response, beyond, [refusal])
+    if temperature.reason is Reason.WEAK_SIGNAL and _are_bright(temperature.lines, wavelengths, counts):
+        temperature = replace(temperature, reason=Reason.UNRESOLVED)
+    temperature, density, moved = with_axis_checked(temperature, density, wavelengths, counts, lines, options)
+    notes = remarks(temperature, density, response, beyond, [refusal]) + moved
     return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes))
+
+
+def _are_bright(lines: Sequence[Line], wavelengths: ArrayLike, counts: ArrayLike) -> bool:
+    """Return whether most lines' places are bright. In a crowded spectrum the fit takes other lines for noise."""
+    x, order = np.unique(wavelengths, return_index=True)
+    y = np.nan_to_num(np.asarray(counts, float)[order])
+    light = np.interp([line.wavelength for line in lines], x, y - minimum_filter1d(y, 4 * MIN_PIXELS))
+    return bool(np.median(light) > PLAIN * robust_sigma(y, quantile=0.1) > 0)
+
+
+def with_axis_checked(
+    temperature: Temperature,
+    density: Density,
+    wavelengths: ArrayLike,
+    counts: ArrayLike,
+    lines: Sequence[Line],
+    options: dict[str, Any],
+) -> tuple[Temperature, Density, list[str]]:
+    """Where there is no value, find out whether a wrong wavelength axis is the reason, and say by how much it is off.
+
+    ``counts`` are one spectrum, and ``options`` are those of `fit_lines`.
+    """
+    found: list[Any] = [temperature, density]
+    lacking = [np.all(each.reason) and np.isin(each.reason, _MAY_BE_THE_AXIS).any() for each in found]
+    tolerance, values = options.get("tolerance", TOLERANCE), np.asarray(counts, float)
+    if not any(lacking) or tolerance >= WORST_AXIS or not np.isfinite(values).any():
+        return temperature, density, []
+    if np.nanmax(values) - np.nanmedian(values) <= PLAIN * robust_sigma(values):
+        return temperature, density, []
+    fits = fit_lines(wavelengths, counts, lines, **options | {"tolerance": WORST_AXIS})
+    plot, widths = boltzmann_temperature(fits), stark_density(fits)
+    # One peak near a line's place proves little. It takes a straight plot of three lines, or a broad line in a
+    # spectrum where no other line is in its place.
+    used = list(compress(plot.lines, np.isfinite(plot.y))) if not plot.reason and not plot.crooked else []
+    if len(used) < 3:
+        used = (
+            [widths.line] if widths.line and widths.width > BROAD / 2 and np.all(temperature.reason) else []
+        )
+    offsets = [fits.center[fits.lines.index(line)] - line.wavelength for line in used]
+    if not offsets or abs(offset := float(np.median(offsets))) < tolerance:
+        return temperature, density, []
+    temperature, density = (
+        replace(
+            each,
+            reason=np.full_like(each.reason, Reason.AXIS_OFF) if np.ndim(each.reason) else Reason.AXIS_OFF,
+        )
+        if lacks
+        else each
+        for each, lacks in zip(found, lacking, strict=True)
+    )
+    sentence = (
+        f"The wavelength axis seems to be off: it reads {abs(offset):.2f} nm too {'high' if offset > 0 else 'low'}. "
+        f"Calibrate it, or give `wavelength_tolerance=` as {math.ceil(abs(offset) * 2 + 0.5) / 2:g}nm."
+    )
+    return temperature, density, [sentence]
 
 
 def stark_lines(lines: Sequence[Line]) -> list[Line]:

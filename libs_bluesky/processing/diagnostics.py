@@ -38,6 +38,7 @@ from ..diagnostics.verdict import (
     remarks,
     stark_lines,
     window_flags,
+    with_axis_checked,
 )
 from ..errors import InputError
 from ..flags import in_order, merge_flags
@@ -64,6 +65,8 @@ class Diagnostics:
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._layout, self._settings = layout, settings
         self._lines = settings.spectral_lines()
+        if settings.elements:
+            self._lines = tuple(stark_lines(self._lines))
         self._chosen: dict[tuple[Any, ...], tuple[Line, ...]] = {}
         self._sets = WindowSets()
         slots = (
@@ -112,6 +115,7 @@ class Diagnostics:
         flags += plasma_flags(temperature, density, light, all(w.instrument_known for w in broadened))
         if len(alike) < len(thermal):
             flags.append("windows_apart")
+        temperature, density, moved = self._with_axis_checked(temperature, density, derived, shot)
         values = {
             WINDOW_SET: number,
             # Each frame of a set shows what its partners gave, so it must show their flags too.
@@ -132,7 +136,7 @@ class Diagnostics:
             "boltzmann_crooked": temperature.crooked,
             "mcwhirter_failed": fails_mcwhirter(temperature, density),
             "response_applied": self._settings.response is not None,
-            "diagnostics_note": self._note(temperature, density, windows, found),
+            "diagnostics_note": " ".join([self._note(temperature, density, windows, found), *moved]),
             **self._by_line(windows, temperature, found),
         }
         if found is not None:
@@ -155,21 +159,17 @@ class Diagnostics:
     ) -> tuple[Window, list[str]]:
         """Return the frame as a window, and the flags of its fits."""
         settings, wavelengths = self._settings, derived["wavelength"]
-        width = shot.instrument_width if settings.instrument_width is None else settings.instrument_width
+        options = self._options(shot)
+        width = options["instrument_width"]
         sigma = smoothed_sigma(derived["sigma"])
         if shot.saturated is not None:
             # What the solve fills in for clipped pixels is too low, and would widen the line.
             sigma[shot.saturated.any(axis=1)] = np.nan
         lines = self._lines_in(wavelengths, width)
-        options: dict[str, Any] = {
-            "sigma": sigma,
-            "instrument_width": width,
-            "response": settings.response,
-            "tolerance": settings.wavelength_tolerance,
-        }
+        options["sigma"] = sigma
         if settings.elements:
             elements = list(map(element, settings.elements + settings.gas))
-            fits = fit_elements(wavelengths, derived["emissivity"], elements, stark_lines(lines), **options)
+            fits = fit_elements(wavelengths, derived["emissivity"], elements, lines, **options)
         else:
             fits = fit_lines(wavelengths, derived["emissivity"], lines, **options)
         if settings.pool_radii:
@@ -191,9 +191,7 @@ class Diagnostics:
             Setting.of(derived, self._layout.motors),
             correlation,
             width is not None,
-            beyond_response(
-                stark_lines(lines) if settings.elements else lines, wavelengths, settings.response
-            ),
+            beyond_response(lines, wavelengths, settings.response),
             merge_flags([derived["flags"], *flags]),
             refusal,
             derived["stack_number"] if is_stack(derived) else 0,
@@ -202,6 +200,23 @@ class Diagnostics:
                 derived.get("flicker", 0) / math.sqrt(derived.get("shots", 1)),
             ),
         ), flags
+
+    def _options(self, shot: Shot) -> dict[str, Any]:
+        """Return the keywords of a line fit."""
+        settings = self._settings
+        width = shot.instrument_width if settings.instrument_width is None else settings.instrument_width
+        return {
+            "instrument_width": width,
+            "response": settings.response,
+            "tolerance": settings.wavelength_tolerance,
+        }
+
+    def _with_axis_checked(
+        self, temperature: Temperature, density: Density, derived: Document, shot: Shot
+    ) -> tuple[Temperature, Density, list[str]]:
+        wavelengths, options = derived["wavelength"], self._options(shot)
+        lines = self._lines_in(wavelengths, options["instrument_width"])
+        return with_axis_checked(temperature, density, wavelengths, shot.counts.sum(axis=1), lines, options)
 
     def _composition(
         self, windows: Sequence[LineFits], density: Density, spread: float, derived: Document, shot: Shot

@@ -203,3 +203,55 @@ def test_h_alpha_on_top_of_a_hump_is_found_as_in_its_crop():
     x, counts, instrument, _, density = broadband(32, strangers=0)
     found = diagnose_spectrum(x, counts, [H_ALPHA], instrument_width=instrument).density
     assert found.value == pytest.approx(density, abs=3 * found.sigma)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_carbon_beside_h_alpha_is_fitted_with_it(seed):
+    rng = np.random.default_rng(seed)
+    instrument, density, share = rng.uniform([0.3, 5e16, 0.2], [0.7, 2e17, 1.0])
+    x = np.arange(630, 682, instrument / 3)
+    carbon = 2 * voigt(x, 657.805, 0.15, instrument) + voigt(x, 658.288, 0.15, instrument)
+    found = diagnosed(x, h_alpha(x, density, instrument) + share * carbon / 3, instrument)
+    assert found.density.value == pytest.approx(density, rel=0.07)
+
+
+def test_argon_on_h_beta_is_fitted_with_it():
+    x = np.arange(465, 507, 0.07)
+    argon = voigt(x, 484.781, 0.05, 0.2) + 2 * voigt(x, 487.986, 0.05, 0.2) + 4 * voigt(x, 487.626, 0.7, 0.2)
+    assert diagnosed(x, h_beta(x, 6e16, 0.2) + argon / 30, 0.2).density.value == pytest.approx(6e16, rel=0.07)
+
+
+@pytest.mark.parametrize("depth", [3, 10])
+def test_a_thick_h_alpha_does_not_overrule_h_beta(depth):
+    x = np.arange(460, 690, 0.1)
+    alpha, beta = h_alpha(x, 1e17, 0.25), h_beta(x, 1e17, 0.25)
+    found = diagnosed(x, -np.expm1(-depth * alpha / alpha.max()) + 0.3 * beta / beta.max(), 0.25)
+    assert found.density.value == pytest.approx(1e17, rel=0.05)
+    assert "densities_disagree" in found.flags
+
+
+@pytest.mark.parametrize(("offset", "words"), [(-1.7, "1.70 nm too low"), (2.5, "2.50 nm too high")])
+def test_an_axis_that_is_off_is_named_and_the_hint_works(offset, words):
+    for x, light, name in (
+        (RED, h_alpha(RED - offset, 1e17, INSTRUMENT), "density"),
+        (GREEN, thermal(GREEN - offset, 1e4), "temperature"),
+    ):
+        found = diagnosed(x, light, INSTRUMENT)
+        assert getattr(found, name).reason is Reason.AXIS_OFF
+        assert words in found.notes[-1]
+        tolerance = float(found.notes[-1].split()[-1].removesuffix("nm."))
+        again = diagnose_spectrum(x, light, USUAL, instrument_width=INSTRUMENT, tolerance=tolerance)
+        assert getattr(again, name).reason is Reason.NONE
+
+
+@pytest.mark.parametrize("instrument", [0.5, 1.5])
+def test_copper_is_missing_from_a_mercury_lamp(instrument):
+    x = np.arange(400, 700, 0.15)
+    light = sum(voigt(x, at, 0.02, instrument) for at in (404.66, 435.83, 546.07, 576.96, 579.07))
+    assert diagnosed(x, light, instrument).temperature.reason in (Reason.LINES_MISSING, Reason.WEAK_SIGNAL)
+
+
+def test_a_forest_of_bright_lines_is_not_called_weak():
+    x, rng = np.arange(370, 392, 0.05), np.random.default_rng(0)
+    light = sum(rng.exponential() * voigt(x, at, 0.05, 0.25) for at in rng.uniform(370, 392, 150))
+    assert diagnosed(x, light, 0.25, lines=FE_I).temperature.reason is not Reason.WEAK_SIGNAL
