@@ -159,7 +159,7 @@ def find_composition(
 
 
 def _with_fitted_depth(plasma: "_Plasma") -> _Solution:
-    """Try ever greater optical depths while the fit gets no worse. Thin lines are preferred unless they clearly fail."""
+    """Try ever greater optical depths while the fit gets no worse. Thin lines win unless they clearly fail."""
     tried, points = [plasma.solve(0.0, 0.0)], plasma.points
     seen = np.where(points.seen, points.area, 0)
     apparent = plasma.absorbed(seen, tried[0].parameters, 1.0, np.zeros(seen.shape))[0].max(initial=0)
@@ -440,7 +440,13 @@ def _composition(
     factors = np.where(
         [present[:, None], present[:, None], counted, counted], [[[unit]], [[unit]], [[1]], [[1]]], np.nan
     )
-    values = np.where(errors[0] < limits.VAGUEST_DENSITY, np.exp(logs), np.nan) * factors * valid
+    values = (
+        np.where(
+            errors[0] < np.where(visible.any(axis=0), 3, 1) * limits.VAGUEST_DENSITY, np.exp(logs), np.nan
+        )
+        * factors
+        * valid
+    )
     atoms, ions, by_atoms, by_mass = map(Estimate, values, values * errors[0], values * errors[1])
 
     temperature = valid / (BOLTZMANN * slope)

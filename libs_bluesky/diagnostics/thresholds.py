@@ -49,7 +49,7 @@ WIDEST_BROAD = 15.0
 
 TOLERANCE = 0.3
 WORST_AXIS = 5.0
-"""How far a wavelength axis may be off unless more is stated, nm, and how far lines are sought if they are not there."""
+"""How far a wavelength axis may be off unless more is stated, nm, and how far missing lines are sought."""
 
 STARK_SHIFT = 0.12
 """The greatest Stark shift of a hydrogen line, in its full widths. A few hundredths is usual."""
@@ -70,7 +70,7 @@ UNRESOLVED = 0.75
 """Lines closer than this many full widths make one peak. Those of one multiplet then share one area."""
 
 VAGUEST = 0.25
-"""A temperature or a Stark width with a greater relative error is not reported."""
+"""A temperature or a Stark width with a greater relative error is not reported; three times that if it has a line."""
 
 AREA_ERROR = 0.002
 """The least relative error of a line's area, since a Voigt profile is only a model."""
@@ -171,7 +171,7 @@ TYPICAL_WIDTH_ERROR = 1.1
 """The error of the logarithm of a Stark width that is estimated from the upper level: a factor of 3."""
 
 VAGUEST_DENSITY = 1.0
-"""An element's density or fraction with a greater relative error is not reported."""
+"""An element's density or fraction with a greater relative error is not reported; three times that if it has a line."""
 
 CHARGE_AGREEMENT = 3.0
 """The ions' charge may exceed the Stark density by this factor. An error of 30 % in that density makes 1.7."""

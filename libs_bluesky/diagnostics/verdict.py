@@ -258,7 +258,7 @@ def plasma_flags(temperature: Temperature, density: Density, light: Any, instrum
 def composition_flags(found: Composition, density: Density, light: Any, self_absorption: bool) -> list[str]:
     temperature = found.temperature.value
     raised = {
-        "element_missing": bool(found.missing) and np.isfinite(temperature).any(),
+        "element_missing": bool({*found.missing} & {*found.sample}) and np.isfinite(temperature).any(),
         "self_absorbed": not self_absorption and _widely(light, found.thick, temperature),
         "charge_mismatch": _widely(light, found.charge > CHARGE_AGREEMENT * density.value, temperature),
     }
@@ -272,8 +272,8 @@ def composition_remarks(found: Composition, density: Density) -> list[str]:
         return ["There is no composition without a temperature."]
     if found.missing:
         sentences.append(
-            f"No usable line of {', '.join(found.missing)} was found. That is no measurement of zero: the fractions "
-            f"are shares of the other elements only. {DATA_RANGE}"
+            f"No usable line of {', '.join(found.missing)} was found. That does not mean that there is none. The "
+            f"fractions are shares of the elements that were found. {DATA_RANGE}"
         )
     unseen = found.from_saha[..., known].all(axis=2)
     if unseen.any():
