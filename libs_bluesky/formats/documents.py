@@ -34,6 +34,8 @@ _UNITS = {Suffix.GATE_DELAY: "ns", Suffix.GATE_WIDTH: "ns", Suffix.WAVELENGTHS: 
 _SIXTEEN_BITS = 65535
 # The full scale over what a dark leaves of it.
 _LARGEST_DARK = 1.25
+# Raw counts do not fall below this share of the dark level, but for this share of pixels that may be dead.
+_BELOW_DARK, _DEAD_PIXELS = 0.8, 0.05
 LARGEST_RESPONSE = 2.0
 """A flat field whose typical value is above this is in counts. Otherwise it is a relative response."""
 
@@ -79,10 +81,13 @@ class FileRun:
         region = self.series.region
         for role, other in (("dark", self.dark), ("flat", self.flat)):
             if other is not None and other.region.frames.shape != region.frames.shape:
+                sizes = ["{} x {}".format(*each.region.frames.shape) for each in (other, self.series)]
+                several = other.region.dispersion is not None and 1 in region.frames.shape
                 raise InputError(
-                    "The {} file {} has frames of {} x {} pixels, but {} has {} x {}.".format(
-                        role, other.name, *other.region.frames.shape, self.series.name, *region.frames.shape
-                    )
+                    f"The {role} file {other.name} has frames of {sizes[0]} pixels, but {self.series.name} has "
+                    f"{sizes[1]}."
+                    + ' If it is a table of several spectra, give `columns="frames"`.'
+                    * several
                 )
             if other is not None and other.parts[0].sha256 in {part.sha256 for part in self.series.parts}:
                 raise InputError(f"The {role} file {other.name} is also among the frames to be corrected.")
@@ -318,7 +323,12 @@ def flat_field(flat: Series, dark: NDArray[Any] | float | None) -> NDArray[np.fl
     if np.median(response[np.isfinite(response)]) > LARGEST_RESPONSE:
         if dark is None:
             raise InputError("it is in counts, so camera.bias is needed; give 0 if it is subtracted already.")
-        response -= dark
+        if np.mean(response < _BELOW_DARK * np.nanmedian(dark)) > _DEAD_PIXELS:
+            logger.warning(
+                "%s lies below the dark level, so its own dark is taken as subtracted already.", flat.name
+            )
+        else:
+            response -= dark
     return response.astype(np.float32)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, Literal, get_args
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from ..diagnostics.lines import vacuum_to_air
 from ..errors import InputError
 from . import limits
 from .sources import length
@@ -31,7 +32,7 @@ GAMMA = (
 LOSSY = (
     "its JPEG compression is lossy: it has altered the counts and their noise, so error bars are not valid."
 )
-IN_VACUUM = "its wavelengths are in vacuum (WAVE), and were converted to air."
+IN_VACUUM = "its wavelengths are in vacuum, and were converted to air."
 SUBTRACTED = "a background was already subtracted from it; give no dark file."
 _SHORTEST_NM = 100
 _USUAL_NAMES = {"data", "frame", "frames", "image", "images"}
@@ -147,6 +148,11 @@ class Region:
             if known and not are_pixel_numbers(values):
                 return cls(frames, 1, values, binning)
         return cls(frames, binning=binning)
+
+    def in_air(self) -> "Region":
+        """Return it with its wavelengths converted from vacuum."""
+        known = self.wavelengths is not None
+        return replace(self, wavelengths=np.vectorize(vacuum_to_air)(self.wavelengths)) if known else self
 
     def cropped(self, crop: Crop) -> "Region":
         """Return the part of each frame that lies within ``crop``."""

@@ -12,13 +12,15 @@ from ..diagnostics import Response
 from ..errors import InputError
 from ..numerics.arrays import Array
 from .sources import PathLike, blaming
-from .text.axes import is_even, unrounded
+from .text.axes import STEADY, is_even, unrounded
 from .text.tables import Table, read_table
 from .text.titles import axis_kind, wavelength_scale
 
 _PHOTON = re.compile(r"(?i)photon|quantum|\bqe\b")
-_ENERGY = re.compile(r"(?i)energy|radian|joule|watt|/ ?\(?[mµμu]?[WJ]\b|(?<![a-z])[mµμunp]?[WJ] ?(/|per)")
-_PER_COUNT = re.compile(r"(?i)(/ ?\(?|per[ _])(count|cts?\b|adu\b|dn\b)")
+_ENERGY = re.compile(
+    r"(?i)energy|radian|joule|watt|/ ?\(?[mµμu]?[WJ]\b|(?<![a-z])[mµμunp]?[WJ] ?(/|per|count)"
+)
+_PER_COUNT = re.compile(r"(?i)(/ ?\(?|per[ _])(count|cts?\b|cps\b|adu\b|dn\b)|counts?\^?[-⁻][1¹]")
 _LONE_UNIT = re.compile(r"(?i)\W*[^\d\s]+/counts?\W*")
 _LIGHT = re.compile(f"(?i)count|{_PHOTON.pattern[4:]}|{_ENERGY.pattern[4:]}")
 # A curve with fewer points does not list each pixel of a spectrometer.
@@ -44,8 +46,8 @@ def read_response(
     """
     table = read_table(path, decimal=decimal)
     with blaming(path):
-        (wavelengths, curve, *rest), (_, title, *_) = _curve(table)
-        if rest:
+        (wavelengths, curve, *_), (_, title, *rest) = _curve(table)
+        if not all(map(_UNCERTAINTY.search, rest)):
             raise InputError(
                 f"a response curve has two columns, wavelength and response, not {2 + len(rest)}."
             )
@@ -100,7 +102,7 @@ def _inverse(light: Response, *, of_pixels: bool) -> Response:
     few = len(listed) < _FEWEST_PIXELS
     x = np.union1d(listed, np.linspace(listed[0], listed[-1], 2 * _FEWEST_PIXELS)) if few else listed
     values = np.interp(x, listed, np.where(np.array(light.values) > 0, light.values, np.nan))
-    widths = np.gradient(x) if of_pixels and not few and is_even(x, 0.6) else 1
+    widths = np.gradient(x) if of_pixels and not few and is_even(x, STEADY) else 1
     return Response(tuple(x), tuple(np.nan_to_num(widths / values)), light.per)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..diagnostics.lines import vacuum_to_air
 from ..errors import InputError
 from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
@@ -32,8 +31,8 @@ class Selection(Hints):
 
     def region_of(self, recording: Recording) -> Region:
         region = recording.region(self.region)
-        if self.vacuum and region.wavelengths is not None and IN_VACUUM not in recording.notes:
-            region = replace(region, wavelengths=np.vectorize(vacuum_to_air)(region.wavelengths))
+        if self.vacuum and IN_VACUUM not in recording.notes:
+            region = region.in_air()
         return region if self.crop is None else region.cropped(self.crop)
 
 
@@ -299,19 +298,21 @@ def plateau_level(spectra: NDArray[Any]) -> float:
     band = max(_DARK_PATTERN * height, 6 * np.median(np.abs(np.diff(counts))))
     # The spectrometers of one instrument may clip at somewhat different counts, so each tall line is tried.
     edges = np.flatnonzero(np.diff(np.r_[False, counts > counts.max() - 0.2 * height, False])).reshape(-1, 2)
-    levels = [math.nan]
-    for start, end in (
-        edges[np.diff(edges)[:, 0] >= _FEWEST_PIXELS][:_MOST_LINES] if height > 20 * band else ()
-    ):
-        near = start + np.flatnonzero(counts[start:end] >= counts[start:end].max() - band)
+    lines = edges[np.diff(edges)[:, 0] >= _FEWEST_PIXELS][:_MOST_LINES] if height > 20 * band else ()
+    return min((level for line in lines for level in _flat_tops(counts, *line, band)), default=math.nan)
+
+
+def _flat_tops(counts: NDArray[Any], start: int, end: int, band: float) -> Iterator[float]:
+    """Yield the level of the line from ``start`` to ``end``, if its top is flat within ``band``, unlike its flanks."""
+    # A spectral response that was divided out tilts a long top.
+    middle = counts[start + (end - start) // 4 : end - (end - start) // 4]
+    for tilt in {0, np.polyfit(range(len(middle)), middle, 1)[0] if len(middle) >= 2 * _FEWEST_PIXELS else 0}:
+        level = counts - tilt * np.arange(len(counts))
+        near = start + np.flatnonzero(level[start:end] >= level[start:end].max() - band)
         # A pixel of either flank may lie just below the ceiling.
         for first, last in product((near[0], near[0] + 1), (near[-1], near[-1] - 1)):
-            top, beside = (
-                counts[first : last + 1],
-                counts[[max(first - 1, 0), min(last + 1, len(counts) - 1)]],
-            )
-            if len(top) >= _FEWEST_PIXELS and 0 < (spread := np.ptp(top)) <= band:
+            top, beside = level[first : last + 1], level.take([first - 1, last + 1], mode="clip")
+            if len(top) >= _FEWEST_PIXELS + 3 * bool(tilt) and 0 < (spread := np.ptp(top)) <= band:
                 ratio = (top.mean() - beside.mean()) / spread
-                if ratio > 3 * _FALSE_PLATEAU ** (-1 / (len(top) - 1)):
-                    levels.append(top.min() - spread)
-    return float(np.fmin.reduce(levels))
+                if ratio > 3 * _FALSE_PLATEAU ** (-1 / (len(top) - 1 - bool(tilt))):
+                    yield float(counts[first : last + 1].min() - spread)

@@ -128,13 +128,15 @@ def test_mistakes_are_named(saved, options, cause):
     assert cause in done.err
 
 
-@pytest.mark.parametrize("given", [(), ("--full-scale", 16383)])
-def test_a_line_that_was_clipped_before_its_dark_was_subtracted(saved, given):
+@pytest.mark.parametrize(("given", "response"), [((), 1), (("--full-scale", 16383), 1), ((), (X / 656) ** 8)])
+def test_a_line_that_was_clipped_before_its_dark_was_subtracted(saved, given, response):
     random = np.random.default_rng(1)
     dark = random.normal(800, 6, len(X))
     clipped = np.minimum(dark + counted(200 + 4e4 * h_alpha(X, 1e17, 0.12), random), 16383)
     assert np.count_nonzero(clipped == 16383) > 5
-    found = json.loads(run_cli("spectrum", saved(clipped - dark), *INSTRUMENT, *given, "--json").out)
+    found = json.loads(
+        run_cli("spectrum", saved((clipped - dark) / response), *INSTRUMENT, *given, "--json").out
+    )
     assert "saturated" in found["flags"]
     assert found["electron_density"] == pytest.approx(1e17, rel=0.05)
 
@@ -154,6 +156,14 @@ def test_a_spectrum_in_energy_needs_no_curve(saved):
     assert json.loads(done.out)["temperature"] == pytest.approx(
         json.loads(photons.out)["temperature"], rel=1e-3
     )
+
+
+def test_a_flat_whose_dark_was_subtracted_already(saved):
+    flat = np.exp(-np.minimum(X - 500, 40) / 30)
+    files = "--dark", saved(600 + X % 1, name="dark.csv"), "--flat", saved(1500 * flat, name="flat.csv")
+    done = run_cli("spectrum", saved(spectrum() * flat + 600), *files, *INSTRUMENT, "--json")
+    assert json.loads(done.out)["temperature"] == pytest.approx(9000, rel=0.02)
+    assert "subtracted already" in done.err
 
 
 WIDER = np.concatenate([500 + 0.04 * np.arange(150), X, 668 + 0.04 * np.arange(50)])

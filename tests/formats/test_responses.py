@@ -32,6 +32,8 @@ def relative(tmp_path, head, wavelengths, values, **options):
         ("", {"per": "count"}, -1, True),
         ("Spectrometer\tUSB1\nFiber (micron)\t400\n\n[uJoule/count]\n", {}, -1, True),
         ("Wavelength\tµW/cm²/nm per count\n", {}, -1, True),
+        ("nm\tJ count-1\n", {}, -1, True),
+        ("nm\tµW/cm²/nm/cps\n", {}, -1, True),
         ("Wavelength\tphotons/count\n", {}, 0, True),
         ("Wavelength\tcorrection factor\n", {"per": "photon"}, 0, True),
     ],

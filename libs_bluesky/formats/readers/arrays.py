@@ -172,15 +172,17 @@ def read_matlab(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
         return dict(_arrays_in(name, loadmat(file, variable_names=[name], mat_dtype=as_matlab)[name]))
 
     with damage_in("MATLAB"), warnings.catch_warnings():
-        # SciPy only warns of an unreadable variable. In MATLAB's own types it drops imaginary parts, so the
-        # real arrays are first told from the types that they are stored in.
+        # SciPy only warns of an unreadable variable. In MATLAB's own types it drops imaginary parts, and in
+        # the stored types truth values pass for numbers. So an array must be real in both.
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
         shapes: dict[str, tuple[int, ...]] = {}
         for name, shape, kind in _variables(file):
             limits.check_unpacked(math.prod(shape) * 8 if kind in _NUMERIC_CLASSES else 0)
             if kind in (*_NUMERIC_CLASSES, "struct", "cell", "object") and not name.startswith("__"):
-                shapes |= {path: array.shape for path, array in load(name, as_matlab=False).items()}
+                real = load(name, as_matlab=False)
+                numeric = real if kind in _NUMERIC_CLASSES else load(name, as_matlab=True)
+                shapes |= {path: array.shape for path, array in numeric.items() if path in real}
         if not shapes:
             raise InputError(
                 "it holds no array of real numbers. Text, complex numbers and objects are not read."

@@ -11,7 +11,6 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...diagnostics.lines import vacuum_to_air
 from ...errors import InputError
 from .. import limits
 from ..recording import CHANNELS, IN_VACUUM, SUBTRACTED, Frames, Hints, Recording, Region, choose_array
@@ -55,6 +54,7 @@ def read_fits(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
         if region.wavelengths is None:
             region = Region.calibrated(frames, _wavelengths(header, 2, rows, notes), region.binning)
             region = replace(region, dispersion=None if region.wavelengths is None else 0)
+    region = region.in_air() if IN_VACUUM in notes else region
     return Recording("FITS" if len(images) == 1 else f"FITS ({name})", [region], notes=notes)
 
 
@@ -116,7 +116,7 @@ def _scaled(stored: Frames, header: Header) -> Frames:
 
 
 def _wavelengths(header: Header, axis: int, count: int, notes: list[str]) -> NDArray[np.float64] | None:
-    """Return the wavelengths in air along the FITS ``axis``, if the header describes them.
+    """Return the wavelengths along the FITS ``axis``, if the header describes them.
 
     ``WAVE`` is in vacuum and ``AWAV`` in air. The ``CD`` matrix replaces ``CDELT``, unless there is a ``PC`` one.
     """
@@ -141,7 +141,7 @@ def _wavelengths(header: Header, axis: int, count: int, notes: list[str]) -> NDA
         if algorithm in ("", "LOG") and not slanted and np.abs(values).max() < _LONGEST_NM:
             if name == "WAVE":
                 notes.append(IN_VACUUM)
-            return np.array([vacuum_to_air(value) for value in values]) if name == "WAVE" else values
+            return values
     notes.append(
         f"its wavelength axis ({header[f'CTYPE{axis}']}, in {unit!r}) was not used. It must be linear or "
         "logarithmic, lie along the rows or columns, and have a unit such as nm or Angstrom."

@@ -21,7 +21,7 @@ _PLAUSIBLE_NM = (100, 20_000)
 # Neighbouring columns of a smooth image differ in slope, and in distance from each other, by less than this.
 _ALIKE = 5
 # Along a grating spectrometer's sensor, the smallest step in wavelength is above this share of the largest.
-_STEADY = 0.6
+STEADY = 0.6
 # A value that repeats more often than this is resting while another column runs, and was not just rounded.
 _MOST_REPEATS = 25
 
@@ -32,6 +32,7 @@ class Axis:
 
     kind: Kind
     values: NDArray[np.float64]
+    title: str = ""
 
     @classmethod
     def of(cls, column: NDArray[Any], title: str = "", kind: Kind | None = None) -> "Axis":
@@ -46,16 +47,29 @@ class Axis:
         values = np.array([unrounded(frame) for frame in column.astype(np.float64).reshape(-1, period)])
         whole_steps = is_whole(values[0]) and (np.abs(np.diff(values[0])) == 1).all()
         found: Kind = "index" if whole_steps else "wavelength" if could_be_nm(values[0]) else "position"
-        named, in_nm = axis_kind(title), values * (wavelength_unit(title) or 1)
-        # An uncalibrated spectrometer lists its pixels under the title "Wavelength".
-        kind = kind or ("index" if named == "wavelength" and are_pixel_numbers(in_nm) else named) or found
-        return cls(kind, in_nm if kind == "wavelength" else values)
+        kind = kind or _titled_kind(title, values[0]) or found
+        return cls(kind, values * (wavelength_unit(title) or 1) if kind == "wavelength" else values, title)
 
     @property
     def wavelengths(self) -> NDArray[np.float64] | None:
         if self.kind != "wavelength":
             return None
         return self.values[:1] if (self.values == self.values[0]).all() else self.values
+
+
+def _titled_kind(title: str, values: NDArray[Any]) -> Kind | None:
+    """Return the kind of axis that ``title`` names, unless the values show it to be wrong."""
+    kind = axis_kind(title)
+    # An uncalibrated spectrometer lists its pixels under the title "Wavelength".
+    if kind == "wavelength" and are_pixel_numbers(values * (wavelength_unit(title) or 1)):
+        return "index"
+    # pandas gives the title "index" to any axis.
+    return "wavelength" if kind == "index" and is_fractional_nm(values) else kind
+
+
+def is_fractional_nm(values: NDArray[Any]) -> bool:
+    """Whether they are surely wavelengths: pixel numbers and delays go in whole steps."""
+    return len(values) >= CONVINCING and could_be_nm(values) and not is_whole(np.diff(values))
 
 
 def could_be_nm(values: NDArray[Any]) -> bool:
@@ -175,7 +189,8 @@ def axis_columns(values: NDArray[Any], labels: tuple[str, ...]) -> dict[int, Kin
     axes: dict[int, Kind | None] = {
         place: kind
         for place, label in enumerate(labels)
-        if (kind := axis_kind(label)) and (not place or _repeats_or_runs(values[:, place]))
+        if (kind := _titled_kind(label, values[:, place]))
+        and (not place or _repeats_or_runs(values[:, place]))
     }
     untitled = _steady_columns(values, labels, axes) - axes.keys()
     if not axes and untitled <= {0}:
@@ -192,7 +207,7 @@ def _steady_columns(
     # The first lines are enough to rule out noisy counts, at little cost in a wide table.
     head = values[:64]
     noisy = np.asarray((head[1:] > head[:-1]).any(axis=0) & (head[1:] < head[:-1]).any(axis=0))
-    steady, share = np.zeros(len(labels), bool), _STEADY if 3 * noisy.sum() >= len(labels) else 0.9
+    steady, share = np.zeros(len(labels), bool), STEADY if 3 * noisy.sum() >= len(labels) else 0.9
     for place in np.flatnonzero(~noisy) if len(values) > 3 else ():
         column = values[np.isfinite(values[:, place]), place]
         steady[place] = is_even(column, share) and not COUNTS.search(labels[place])
@@ -228,6 +243,15 @@ def _repeats_or_runs(column: NDArray[Any]) -> bool:
     return bool(len(steps) and min(np.mean(steps > 0), np.mean(steps < 0)) <= 0.1) or (
         2 * len(np.unique(column)) <= len(column) and len(np.unique(steps.round(6))) <= 3
     )
+
+
+def frame_column(axis: NDArray[Any], columns: NDArray[Any]) -> int | None:
+    """Return which of ``columns`` has each of its values once at each value of the ``axis``, as a shot's number has."""
+    pixels = len(np.unique(axis))
+    for place, column in enumerate(columns.T if CONVINCING <= pixels < len(axis) else ()):
+        if len(np.unique(column)) * pixels == len(axis) == len(np.unique(axis + 1j * column)):
+            return place
+    return None
 
 
 def gridded(*keys: NDArray[Any]) -> NDArray[np.intp]:

@@ -14,7 +14,7 @@ from ..recording import Frames, Hints, Recording, Region, calibration
 from .axes import Axis, gridded
 from .layout import columns_as_frames
 from .tables import Block, Sheet, Table
-from .titles import wavelength_unit
+from .titles import time_unit, wavelength_unit
 
 # Solis ASCII, with the acquisition's settings above or below the table.
 
@@ -204,7 +204,11 @@ def is_pixel_list(table: Table, hints: Hints) -> bool:
         return False
     numbered = places.keys() & {"region", "frame", "row"} or places.keys() >= {"column", "wavelength"}
     has_pixels = "intensity" in places and places.keys() & {"column", "wavelength"}
-    return bool(has_pixels and (numbered or places.get("wavelength", 0) > 0))
+    if not has_pixels or numbered or not places.get("wavelength"):
+        return bool(has_pixels and numbered)
+    # Where wavelengths repeat, a column that LightField does not write may tell the spectra apart.
+    wavelengths = table.values[:, places["wavelength"]]
+    return len(places) == len(table.labels) or len(np.unique(wavelengths)) == len(wavelengths)
 
 
 def read_pixel_list(table: Table) -> Recording:
@@ -214,9 +218,9 @@ def read_pixel_list(table: Table) -> Recording:
     for name, values in columns.items():
         if name != "intensity" and not np.isfinite(values).all():
             raise InputError(f"row {np.isfinite(values).argmin() + 1} of its table has no {name}.")
-    if "wavelength" in columns:
-        scale = wavelength_unit(table.labels[places["wavelength"]]) or 1
-        columns["wavelength"] = columns["wavelength"].astype(np.float64) * scale
+    for name in columns.keys() & {"wavelength", "delay", "width"}:
+        unit = wavelength_unit if name == "wavelength" else time_unit
+        columns[name] = columns[name].astype(np.float64) * (unit(table.labels[places[name]]) or 1)
     numbers, *keys = (columns.get(name, np.zeros(len(table.values))) for name in ("region", "frame", "row"))
     keys.append(columns["column" if "column" in columns else "wavelength"])
     if len(distinct := np.unique(numbers)) > 1000:

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,12 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...units import parse_time
-from ..recording import Frames, Hints, Recording, Region
+from ..recording import IN_VACUUM, Frames, Hints, Recording, Region
 from . import axes
 from .axes import CONVINCING, Axis
 from .dialect import Dialect
 from .tables import Table
-from .titles import SUMMARY, Kind, axis_kind, column_names, left_out, wavelength_unit
+from .titles import SPREAD, SUMMARY, Kind, axis_kind, column_names, left_out, wavelength_unit
 
 Places = dict[int, Kind | None]
 
@@ -39,6 +41,11 @@ _TIME = re.compile(
     r"(?i)((?:(?<![\w)])-)?\d+(?:[.,]\d+|[' ]\d{3}(?!\d))*(?:e[-+]?\d+)?) ?\(?([pnuµμm]s)(?![a-z])"
 )
 _NOT_A_DELAY = re.compile(r"(?i)width|expos|integr")
+# pandas and R tell equal titles apart: 654.01, 654.01.1.
+_REPEATED = re.compile(r"(?<=\d{3}\.)(\d+)\.\d\d?$")
+_STATISTICS = (np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1), np.sum)
+# A further shot is at most √2 times closer to the mean of the others than to one of them.
+_CLOSER = 5
 # Beyond any intensifier or silicon sensor, but just where the visible lies in ångströms.
 _LONGEST_NM = 1800
 
@@ -59,10 +66,14 @@ def read(table: Table, hints: Hints) -> Recording:
             p for p, kind in places.items() if kind in ("position", "index") and hints.columns != "frames"
         ]
         places = {p: places[p] for p in rows if not numbered[p] and np.diff(table.values[:, p]).all()}
-        notes += _explain(top, "first row", "")
+        notes += _explain(top, "first row")
     elif numbered.any() and not any(table.labels):
         notes.append("its first row was read as the columns' numbers.")
     counts = _count_columns(table, places, numbered, notes) if guess else np.arange(len(numbers))
+    table, counts = _one_frame_after_another(table, places, counts, notes)
+    if top is not None and (summary := _summaries(table.values[:, counts].T)).any():
+        notes.append(f"it was read without {summary.sum()} line(s) that are a summary of the others.")
+        table = replace(table, values=table.values[~summary])
     side, stack = _stack(table, places, counts, hints, notes)
 
     titles, delays = [table.labels[place] for place in counts], None
@@ -82,11 +93,13 @@ def read(table: Table, hints: Hints) -> Recording:
     # Solis writes a line for each column of the sensor, and a single column of counts is a single row.
     turned = stack.shape[2] == 1 or (side is not None and top_title is None and hints.extension == ".asc")
     region = Region(Frames.of(stack.transpose(0, 2, 1) if turned else stack))
-    if side is not None and spectral:
+    if top is not None and not spectral:
+        side, turned = replace(top, values=top.values[:, np.cumsum(numbered)[counts] - 1]), not turned
+    if side is not None and side.kind in _SPECTRAL:
         region = replace(region, dispersion=int(turned), wavelengths=side.wavelengths)
-    elif top is not None and top.kind in _SPECTRAL:
-        top = replace(top, values=top.values[:, np.cumsum(numbered)[counts] - 1])
-        region = replace(region, dispersion=int(not turned), wavelengths=top.wavelengths)
+        if side.kind == "wavelength" and "vac" in side.title.lower():
+            region = region.in_air()
+            notes.append(IN_VACUUM)
     return Recording("text table", [region], np.full(1, np.nan) if delays is None else delays, notes=notes)
 
 
@@ -106,7 +119,7 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
     Return the table without that row; each column's number, or NaN; and the words around the numbers. Those
     are None if the numbers are no axis, but only count the columns, as in ``shot1, shot2``.
     """
-    values, labels = table.values, table.labels
+    values, labels = table.values, [_REPEATED.sub(r"\1", label) for label in table.labels]
     numbers = np.full(len(labels), np.nan)
     found = {place: parts for place, label in enumerate(labels) if (parts := _NUMBERED.fullmatch(label))}
     for words, _ in Counter(parts[1] + parts[3] for parts in found.values()).most_common(1):
@@ -121,6 +134,8 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
         all_but_corner = not words and len(row) == len(labels) - 1 and 0 not in found
         if (most or all_but_corner) and axes.runs_one_way(row) and (is_axis or counted):
             return table, numbers, title if is_axis else None
+    if guess and not any(labels):
+        _empty_the_corner(values)
     known, titled = np.flatnonzero(np.isfinite(values[0])), all(labels) and axis_kind(labels[0])
     if guess and not titled and len(values) > 1 and 2 * len(known) > max(len(labels), 2):
         # The corner may hold any number.
@@ -136,6 +151,19 @@ def _column_numbers(table: Table, *, guess: bool) -> tuple[Table, NDArray[np.flo
                 numbers[0] = np.nan
             return replace(table, values=values[1:]), numbers, ""
     return table, np.full(len(labels), np.nan), None
+
+
+def _empty_the_corner(values: NDArray[Any]) -> None:
+    """NumPy and MATLAB cannot save an empty cell, so zeros fill the corner between wavelengths and another axis."""
+
+    def are_wavelengths(line: NDArray[Any]) -> bool:
+        return axes.is_fractional_nm(line) and axes.is_even(line, axes.STEADY)
+
+    zeros = np.argmax(values[0] != 0)
+    if zeros > 1 and are_wavelengths(values[0, zeros:]):
+        values[0, :zeros] = np.nan
+    elif zeros and are_wavelengths(values[1:, 0]) and axes.runs_one_way(values[0, 1:]):
+        values[0, 0] = np.nan
 
 
 def _axis_places(table: Table, numbered: NDArray[np.bool_], hints: Hints) -> Places:
@@ -200,13 +228,16 @@ def _count_columns(
     if not kept.any():
         raise InputError(f"it holds no counts, only an axis in its {column_names(labels, list(places))}.")
 
-    errors, summary, sample, dark = (
+    errors, spread, summary, sample, dark = (
         np.array([bool(label and pattern.fullmatch(label)) for label in labels])
-        for pattern in (_ERROR, SUMMARY, _SAMPLE, _BESIDE_SAMPLE)
+        for pattern in (_ERROR, SPREAD, SUMMARY, _SAMPLE, _BESIDE_SAMPLE)
     )
+    summary = summary if (kept & ~summary).sum() > 1 else spread
+    if places and not (numbered & kept).any():
+        summary[kept] |= _summaries(values[:: 1 + len(values) // 64, kept])
     unwanted = {
         "errors, which are found from the counts instead": errors,
-        "a summary of the others": summary & ((kept & ~summary).sum() > 1),
+        "a summary of the others": summary,
         "not numbered like the others": ~numbered & numbered.any(),
         "the counts are in 'Sample'": ~sample & (sample.sum() == 1 and dark.any()),
     }
@@ -225,6 +256,45 @@ def _count_columns(
             notes.append(left_out(labels, np.flatnonzero(kept & columns), reason))
             kept &= ~columns
     return np.flatnonzero(kept)
+
+
+def _summaries(spectra: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which of ``spectra``, ``[pixel, spectrum]``, are the mean or another statistic of the rest.
+
+    They are sought among the first and last few. In a smooth image a column may resemble the mean of the others,
+    but it resembles a multiple of its neighbour as well.
+    """
+    sample = spectra[:: 1 + len(spectra) // 64].astype(np.float64)
+    sample, count = sample[np.isfinite(sample).all(axis=1)], spectra.shape[1]
+    found = np.zeros(count, bool)
+    for start, end in product(range(4), range(count - 4, count + 1)) if len(sample) >= CONVINCING else ():
+        if not 2 <= end - start < count:
+            continue
+        shots = sample[:, start:end]
+        # The sum of two is rather raw counts, beside the dark and the difference.
+        statistics = np.array([of(shots, axis=1) for of in _STATISTICS[: None if end - start > 2 else -1]])
+        for place in (*range(start), *range(end, count)):
+            own = sample[:, place]
+            misfit = np.square(statistics - own).sum(axis=1).min() + 1e-12 * own @ own
+            unlike = own @ own - np.nanmax(np.square(own @ shots) / np.square(shots).sum(axis=0), initial=0)
+            found[place] |= _CLOSER**2 * misfit < unlike and len(np.unique(own)) >= CONVINCING
+    return found
+
+
+def _one_frame_after_another(
+    table: Table, places: Places, counts: NDArray[Any], notes: list[str]
+) -> tuple[Table, NDArray[Any]]:
+    """Sort a table that has a line for each wavelength of each shot, and leave out the column that names the shot."""
+    if [*places.values()] != ["wavelength"] or len(counts) != 2:
+        return table, counts
+    place = axes.frame_column(table.values[:, min(places)], table.values[:, counts])
+    if place is None:
+        return table, counts
+    notes.append(left_out(table.labels, counts[[place]], "it tells the frames apart"))
+    _, firsts, frames = np.unique(table.values[:, counts[place]], return_index=True, return_inverse=True)
+    return replace(table, values=table.values[firsts[frames].argsort(kind="stable")]), np.delete(
+        counts, place
+    )
 
 
 def _title(table: Table, place: int) -> str:
@@ -264,7 +334,7 @@ def _stack(
         if stretched or any(axis.kind != side.kind for axis in more):
             raise InputError("its X columns differ in kind or in step. Save them one to a file.")
         notes.append(f"its {len(xs)} X columns differ, so each was read as the axis of a frame of its own.")
-        side, stack = Axis(side.kind, every), np.concatenate(np.split(stack, len(xs), axis=1))
+        side, stack = replace(side, values=every), np.concatenate(np.split(stack, len(xs), axis=1))
     elif more:
         notes.append(f"its {len(xs)} X columns agree, and were read as one.")
     if side.kind == "wavelength" and (np.diff(values[:, best]) == 0).any() and np.diff(side.values).all():
@@ -272,12 +342,12 @@ def _stack(
     if spare := sorted(places.keys() - set(xs)):
         notes.append(left_out(labels, spare, "a second axis"))
     if hints.first_column is None:
-        notes += _explain(side, column_names(labels, [best]) if best else "first column", _title(table, best))
+        notes += _explain(side, column_names(labels, [best]) if best else "first column")
     return side, stack.reshape(*side.values.shape, -1)
 
 
-def _explain(axis: Axis, where: str, title: str) -> list[str]:
-    first, last = axis.values[0, [0, -1]]
+def _explain(axis: Axis, where: str) -> list[str]:
+    (first, last), title = axis.values[0, [0, -1]], axis.title
     notes = [
         f"its {where} ({first:g} to {last:g}) was read as {_MEANING[axis.kind]}. "
         + ('If it holds counts, give `first_column="data"`.' if where == "first row" else _IF_NOT)

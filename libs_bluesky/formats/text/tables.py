@@ -406,7 +406,9 @@ class _WordColumns:
         alone = len(body) == 1 and (
             len(usual) < 8 or any(len(own) > 7 and own & places for own in numbers.values())
         )
-        if alone or not places:
+        # Short lines that begin with words and with numbers in turn are prose, broken over several lines.
+        plain = sum(map(looks_numeric, lines[body[0] : body[-1]])) if 0 in places and len(usual) < 8 else 0
+        if alone or not places or 2 * plain > len(body):
             return None
         end = min(places - set(range(last)), default=None)
         start = next(n for n in texts if n in body or n not in numbers)

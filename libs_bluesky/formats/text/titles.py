@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from ...diagnostics.lines import EV_NM
 from ...errors import InputError
+from ...units import parse_time
 from .dialect import Dialect
 
 _TO_NM = {
@@ -21,16 +22,19 @@ Kind = Literal["wavelength", "spectral", "position", "index"]
 """What an axis measures. "spectral" is a wavenumber or an energy; "index" numbers the pixels."""
 
 _AXIS_TITLES: dict[Kind, str] = {
-    "spectral": r"wave ?number|raman|cm\^?-1|1/cm|\bev\b",
+    "spectral": r"wave ?number|raman|cm\^?-1|1/cm|\bev\b|\bthz\b",
     "wavelength": r"wave ?l|^wave\b|wellenl|longueur d|lambda|λ|\bwl\b|(?<![a-z])(nm|å|ang|[aå]ngstr\w*|nanomet\w*)\b",
-    "index": r"^(pixels?|px|index|idx|rows?|channel|no\.?|#)$|pixel (number|index)",
+    "index": r"^(index|idx|rows?|no\.?|#|([xy] ?\W)?(pixels?|px|channel)[ _]?(n[or]\.?|\W)?)$|pixel.?(num|index)",
     "position": r"position|^pos\b|height|distance|radius|(?<![a-z])(mm|[uµμ]m)\b",
 }
 # "Intensity at 510 nm" and "0.5 mm" title counts.
 COUNTS = re.compile(r"(?i)intens|counts|signal|emissi|radian|(?<![a-z])(?<![a-z][_.])\d ?(nm|å|mm|[uµμ]m)\b")
 # Not "std" alone, which also labels a standard sample.
-_STATISTICS = "mean|median|avg|average|sum|total|(min|max)(imum)?|std?[. ]*dev[.a-z]*|rsd|variance"
-SUMMARY = re.compile(rf"(?i)(\D*[ _.])?({_STATISTICS})([ _.]\D*| of .*| ?\(.*)?")
+_SPREADS = r"(min|max)(imum)?|std?[._ ]*(dev|err)[.a-z]*|%?rsd|cv|snr|var(iance)?"
+SPREAD, SUMMARY = (
+    re.compile(rf"(?i)(\D*[ _.])?({statistics})([ _.]\D*| of .*| ?\(.*)?")
+    for statistics in (_SPREADS, f"mean|median|avg|average|sum|total|{_SPREADS}")
+)
 # Horiba's LabSpec, OceanView, JCAMP and WITec name the axis in a setting. A lone title may do so too.
 _STATED_AXIS = re.compile(
     r"(?i)\W*(?:(?:axisunit\[1\]|x[- ]?axis ?(?:mode|unit)s?|x ?units?)\s*[:=]\W*(.+?)\W*$|range (\(.+\))="
@@ -166,6 +170,12 @@ def wavelength_unit(title: str) -> float | None:
         r"[^\W\d_]{2,}|å|(?<=[(\[/])\s*[am]\b|(?<=\bin )[am]\b|(?<=_)a$|(?<=^wavelength )a$", text
     )
     return next((_TO_NM[unit] for word in words if (unit := _singular(word.strip())) in _TO_NM), None)
+
+
+def time_unit(title: str) -> float | None:
+    """Return the size in ns of the unit in ``title``, or None if it has none."""
+    unit = split_title(title)[1]
+    return parse_time(f"1 {unit}") if re.fullmatch(r"[pnuμm]?s", unit) else None
 
 
 def energy_scale(title: str) -> float:

@@ -133,6 +133,7 @@ def matlab_element(kind, data):
 def test_the_image_is_found_among_matlabs_other_things(tmp_path):
     path = tmp_path / "a.mat"
     others = {"field": STACK[1] * 1j, "mask": csc_array(np.eye(5)), "name": "Cu", "gain": 2}
+    others["lit"] = STACK[0] > 500
     savemat(path, {"run": {"shot": STACK[0] * 1.0, **others}, **others})
     # A string object, and the variable without a name in which MATLAB keeps the contents of objects.
     flags = [matlab_element(6, struct.pack("<2I", kind, 0)) for kind in (17, 9)]

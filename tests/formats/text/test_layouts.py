@@ -246,3 +246,84 @@ def test_a_setting_on_every_line_is_left_out_but_a_blank_shot_is_not(saved):
 def test_a_line_for_each_wavelength_of_each_shot(saved, hints):
     rows = zip(np.repeat(range(6), 40), np.tile(NM, 6), SHOTS.ravel(), strict=True)
     assert_array_equal(saved("Shot,Wavelength,Intensity\n" + table(rows), **hints)[2][:, 0], SHOTS)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_summaries_without_a_title_are_told_by_their_values(saved, seed):
+    random = np.random.default_rng(seed)
+    nm, shots = known_spectra(random)
+    shots = np.vstack([shots, random.poisson(shots[0], (2, len(nm)))])
+    statistics = random.permutation([np.mean, np.median, np.sum, np.std, np.max])[: random.integers(1, 4)]
+    summaries = [of(shots, axis=0).round(1) for of in statistics]
+    split = random.integers(len(summaries) + 1)
+    values = np.vstack([nm, *summaries[:split], *shots, *summaries[split:]])
+    recording, _, frames = saved(table(pick(random, values, values.T)), columns="frames")
+    assert_array_equal(frames[:, 0], shots)
+    assert any("summary" in note for note in recording.notes)
+
+
+@pytest.mark.parametrize("weights", [[1, 2, 3, 6], [1, 1, 1, 1], [1, 4, 9, 4, 1], [3, 1, 5]])
+def test_no_place_across_a_smooth_plume_passes_for_a_summary(saved, weights):
+    image = np.outer(SHOTS[0], weights)
+    assert_array_equal(saved(table(np.column_stack([NM, image])))[2], [image])
+
+
+def test_the_scatter_beside_a_mean_spectrum_is_left_out(saved):
+    text = "nm,Average,Std. Dev.,min,max,%RSD\n" + table(np.column_stack([NM, *SHOTS[:5]]))
+    assert_array_equal(saved(text)[2], [SHOTS[:1]])
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("titles", ["delay_ns,Wavelength,Counts", "energy,nm,value"])
+def test_any_setting_may_tell_the_shots_of_a_long_table_apart(saved, titles, order):
+    columns = np.broadcast_arrays([[300], [100], [250], [900], [50], [75]], NM, SHOTS)
+    text = titles + "\n" + table(zip(*(column.ravel(order) for column in columns), strict=True))
+    for hints in ({}, {"columns": "frames"}):
+        assert_array_equal(saved(text, **hints)[2][:, 0], SHOTS)
+
+
+def test_a_list_of_pixels_gives_its_delays_in_any_unit(saved):
+    rows = ((shot, 0.5 * shot, x, y) for shot in range(6) for x, y in zip(NM, SHOTS[shot], strict=True))
+    recording, *_ = saved("Frame,Gate Delay (µs),Wavelength,Intensity\n" + table(rows))
+    assert_array_equal(recording.gate_delays, 500 * np.arange(6))
+
+
+@pytest.mark.parametrize(
+    ("title", "axis", "expected"),
+    [
+        ("index", NM, NM),
+        ("Vacuum wavelength (nm)", NM, NM / 1.000279),
+        ("Pixel No.", 200 + 2 * np.arange(40), None),
+        ("x (pixels)", 200.5 + 2 * np.arange(40), None),
+        ("Frequency (THz)", 3e5 / NM, None),
+    ],
+)
+def test_a_title_and_its_values_together_give_the_wavelengths(saved, title, axis, expected):
+    _, region, frames = saved(f"{title},I\n" + table(zip(axis, SHOTS[0], strict=True)))
+    assert_array_equal(frames, [SHOTS[:1]])
+    assert region.wavelengths is None if expected is None else np.allclose(region.wavelengths, expected, 1e-6)
+
+
+def test_zeros_may_fill_the_corner(saved):
+    stage = np.column_stack([np.repeat([0, 1], 3), np.tile([0, 1, 2], 2)])
+    for values in (
+        np.block([[0, 0, NM], [stage, SHOTS]]),
+        np.block([[0, NM], [np.c_[100:700:100], SHOTS]]).T,
+    ):
+        _, region, frames = saved(table(values), columns="frames")
+        assert_array_equal(frames[:, 0], SHOTS)
+        assert_allclose(region.wavelengths, [NM])
+
+
+def test_rounded_wavelengths_that_pandas_made_unique(saved):
+    titles = ["id", *(f"{654 + n // 2 / 100:.2f}" + ".1" * (n % 2) for n in range(40))]
+    assert_allclose(
+        saved(",".join(titles) + "\n" + table(counts(6, 41)))[1].wavelengths,
+        [np.linspace(654, 654.19, 40)],
+        atol=0.005,
+    )
+
+
+def test_prose_that_is_broken_over_lines_is_no_table(saved):
+    with pytest.raises(InputError):
+        saved("".join(f"Fit of shot {n} : 42{n}.5, 0.04{n}, -\n3.{n}e-07, -1.{n}e-10\n" for n in range(9)))
