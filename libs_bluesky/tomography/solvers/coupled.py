@@ -25,9 +25,7 @@ _RUN_ON = 0.15
 _NOISE_TOLERANCE = 1.3
 # The share of a point's noise that comes from distant pixels.
 _DISTANT = 0.1
-# The slower, iterative solve takes over where the frame needs so many times the most unknowns.
-_REFINED = 2
-# It also does where the most unknowns leave this share of the image's rms unexplained.
+# The much slower, iterative solve takes over where the most unknowns leave this share of the image's rms unexplained.
 _UNRESOLVED = 0.01
 # A wrong description leaves most of its error inside the modes, where it cannot be seen. They are taken to hold so
 # many times the power that is seen outside them (benchmarks/lenses.py).
@@ -41,8 +39,6 @@ def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
         problem.surface, problem.first_row * (problem.aspect or 1)
     )
     needed = np.pi / 4 * Spectrum(problem).cosines_needed ** 2 * height / problem.radius
-    if needed > _REFINED * UNKNOWNS[-1] and (refined := refined_fit(problem, strength)):
-        return refined
     for unknowns in [each for each in UNKNOWNS if each >= needed] or UNKNOWNS[-1:]:
         modes = CoupledModes(problem, unknowns)
         fit = Fit(modes, None)
