@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import uuid
 from pathlib import Path
 
@@ -19,6 +20,9 @@ os.environ.update(
 )
 # Otherwise each of the many child processes compiles the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell starts a background job with Ctrl-C ignored, and the scans that tests interrupt would inherit that.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 # A full collection goes through all that Tiled, Bluesky and SciPy have imported, so let it be rare.
 gc.set_threshold(50_000, 10, 10)
 
