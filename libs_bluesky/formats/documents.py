@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -91,10 +91,8 @@ class FileRun:
                 )
             if other is not None and other.parts[0].sha256 in {part.sha256 for part in self.series.parts}:
                 raise InputError(f"The {role} file {other.name} is also among the frames to be corrected.")
-        if self.setup.rows == "wavelength" and region.dispersion not in (
-            None,
-            self.setup.orientation.transpose,
-        ):
+        crossed = region.dispersion not in (None, self.setup.orientation.transpose)
+        if crossed and self.setup.rows == "wavelength":
             raise InputError(
                 f"{self.series.name} is turned by its own wavelength axis, and this orientation would invert "
                 'along the spectrum. Leave out `transpose=`, or give `rows="height"` for an image.'
@@ -130,16 +128,10 @@ class FileRun:
         sums = {role: [file["sha256"] for file in listed] for role, listed in files.items()}
         selection = {name: value for name, value in asdict(first.selection).items() if value}
         exposures = {name: values.tolist() for name, values in self.series.exposures.items()}
-        optics: list[Any] = [
-            self.setup.model_dump(),
-            self.aperture and self.aperture.to_dict(),
-            self.instrument_width,
-        ]
+        aperture = self.aperture and self.aperture.to_dict()
+        optics: list[Any] = [self.setup.model_dump(), aperture, self.instrument_width]
         if self.calibrations:
-            optics += [
-                self.chosen,
-                [hashlib.sha256(each.to_bytes()).hexdigest() for each in self.calibrations],
-            ]
+            optics += [self.chosen, [hashlib.sha256(it.to_bytes()).hexdigest() for it in self.calibrations]]
         single = len(self.series.parts) == 1
         return {
             "name": first.path.name if single else first.path.resolve().parent.name,
@@ -166,12 +158,10 @@ class FileRun:
         run = event_model.compose_run(metadata=start, validate=False)
         yield "start", run.start_doc
         if self.calibrations:
-            yield from self._stream(
-                run, Stream.CALIBRATION, iter([CalibrationRecord(self.calibrations).data])
-            )
+            yield from self._stream(run, Stream.CALIBRATION, [CalibrationRecord(self.calibrations).data])
         if self.flat is not None:
             flat = flat_field(self.flat, (self.setup.bias or 0.0) if self.dark is None else _mean(self.dark))
-            yield from self._stream(run, Stream.FLAT, iter([{_CAMERA + Suffix.FLAT: flat}]))
+            yield from self._stream(run, Stream.FLAT, [{_CAMERA + Suffix.FLAT: flat}])
         if self.dark is not None:
             yield from self._stream(run, Stream.DARK, self._dark_readings(self.dark))
         yield from self._stream(run, Stream.PRIMARY, self._primary_readings())
@@ -198,15 +188,19 @@ class FileRun:
 
     def _primary_readings(self) -> Iterator[dict[str, Any]]:
         shared = {"aperture" + Suffix.GEOMETRY: aperture_to_json(self.aperture)}
-        frames = zip(self._readings(self.series), self._flags(), self._wavelengths(), strict=True)
-        files = [place for place, part in enumerate(self.series.parts) for _ in range(part.count)]
-        for index, (data, flags, wavelengths) in enumerate(frames):
+        parts = self.series.parts
+        known = self.series.wavelengths
+        origins = ((place, number) for place, part in enumerate(parts) for number in range(part.count))
+        frames = zip(self._readings(self.series), self._flags(), origins, strict=True)
+        for index, (data, flags, (place, number)) in enumerate(frames):
             if self.chosen:
-                data[_CAMERA + Suffix.CALIBRATION] = self.chosen[files[index]]
+                data[_CAMERA + Suffix.CALIBRATION] = self.chosen[place]
             if "height" in self.series.exposures:
                 data[SLIT_HEIGHT] = float(self.series.exposures["height"][index])
             data[f"{_CAMERA}_flags"] = flags
-            if wavelengths is not None:
+            if known:
+                own = parts[place].region.wavelengths
+                wavelengths = np.full_like(known[0][0], np.nan) if own is None else own[number % len(own)]
                 data["spectrometer" + Suffix.WAVELENGTHS] = np.array(wavelengths)
                 data["spectrometer" + Suffix.INSTRUMENT_WIDTH] = self.instrument_width or float("nan")
             yield data | shared
@@ -221,17 +215,7 @@ class FileRun:
             for blank, clipped in zip(survey.blank, survey.clipped, strict=True):
                 yield RunFlag.BLANK.value if blank else "saturated" if clipped and guessed else ""
 
-    def _wavelengths(self) -> Iterator[NDArray[np.float64] | None]:
-        parts = self.series.parts
-        known = [part.region.wavelengths for part in parts if part.region.wavelengths is not None]
-        for part in parts:
-            if known:
-                values = np.nan if part.region.wavelengths is None else part.region.wavelengths
-                yield from np.broadcast_to(values, (part.count, known[0].shape[1]))
-            else:
-                yield from [None] * part.count
-
-    def _stream(self, run: Any, name: Stream, readings: Iterator[dict[str, Any]]) -> Documents:
+    def _stream(self, run: Any, name: Stream, readings: Iterable[dict[str, Any]]) -> Documents:
         stream = None
         for data in readings:
             if stream is None:
@@ -264,8 +248,7 @@ def on_pixels_of(series: Series, other: Series | None, *, any_window: bool) -> S
     ``any_window``: it describes the sensor alone, so it holds wherever the grating stands. A dark does. A flat
     field also holds the lamp's spectrum, unless a response takes that over.
     """
-    known = [part.region.wavelengths for part in series.parts if part.region.wavelengths is not None]
-    if other is None or not known:
+    if other is None or not series.wavelengths:
         return other
     turned = not series.region.dispersion
 
@@ -273,7 +256,7 @@ def on_pixels_of(series: Series, other: Series | None, *, any_window: bool) -> S
         region = part.region
         if region.wavelengths is None or region.binning != series.region.binning:
             return part
-        places = _places(part.path, region.wavelengths, np.concatenate(known), any_window)
+        places = _places(part.path, region.wavelengths, np.concatenate(series.wavelengths), any_window)
         if region.dispersion == series.region.dispersion and places is None:
             return part
         stack = np.array([frame if region.dispersion else frame.T for frame in part.frames()], np.float32)

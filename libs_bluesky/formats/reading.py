@@ -14,49 +14,30 @@ from .sources import PathLike, blaming, extension, open_bytes
 
 
 class _Format(NamedTuple):
-    name: str
     reader: str
-    extensions: tuple[str, ...]
+    extensions: str
     signature: bytes
 
 
-_BINARY = (
-    _Format(
-        "Andor SIF",
-        "sif.read",
-        (".sif", ".sifx"),
-        rb"Andor Technology Multi-Channel File|Oriel Instruments Multi",
+_BINARY = {
+    "Andor SIF": _Format("sif.read", ".sif .sifx", rb"(Andor Technology|Oriel Instruments) Multi"),
+    "TIFF": _Format("pictures.read_tiff", ".tif .tiff .pcoraw", rb"II[*+]\x00|MM\x00[*+]"),
+    "PNG": _Format("pictures.read_picture", ".png", rb"\x89PNG"),
+    "BMP": _Format("pictures.read_picture", ".bmp", rb"BM.{12}[\x0c-\x7c]\x00{3}"),
+    "JPEG": _Format("pictures.read_picture", ".jpg .jpeg", rb"\xff\xd8\xff"),
+    "FITS": _Format("headers.read_fits", ".fits .fit .fts", rb"SIMPLE  ="),
+    "Hamamatsu IMG": _Format("headers.read_hamamatsu", ".img", rb"IM.{10}[\x00-\x03]\x00"),
+    "PCO B16": _Format("headers.read_pco", ".b16", rb"PCO-.{7}\x00"),
+    "Avantes AvaSoft 8": _Format("headers.read_avantes", ".raw8 .rwd8 .irr8 .rir8", rb"AVS8\d[\x00-\x20]"),
+    "NPY": _Format("arrays.read_npy", ".npy", rb"\x93NUMPY"),
+    "NPZ": _Format("arrays.read_npy", ".npz", rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy"),
+    "Excel": _Format(
+        "text.read_workbook", ".xlsx .xlsm", rb"PK\x03\x04.{26}(xl/|\[Content_|docProps/|_rels/)"
     ),
-    _Format("TIFF", "pictures.read_tiff", (".tif", ".tiff", ".pcoraw"), rb"II[*+]\x00|MM\x00[*+]"),
-    _Format("PNG", "pictures.read_picture", (".png",), rb"\x89PNG"),
-    _Format("BMP", "pictures.read_picture", (".bmp",), rb"BM.{12}[\x0c-\x7c]\x00{3}"),
-    _Format("JPEG", "pictures.read_picture", (".jpg", ".jpeg"), rb"\xff\xd8\xff"),
-    _Format("FITS", "headers.read_fits", (".fits", ".fit", ".fts"), rb"SIMPLE  ="),
-    _Format("Hamamatsu IMG", "headers.read_hamamatsu", (".img",), rb"IM.{10}[\x00-\x03]\x00"),
-    _Format("PCO B16", "headers.read_pco", (".b16",), rb"PCO-.{7}\x00"),
-    _Format(
-        "Avantes AvaSoft 8",
-        "headers.read_avantes",
-        (".raw8", ".rwd8", ".irr8", ".rir8"),
-        rb"AVS8\d[\x00-\x20]",
-    ),
-    _Format("NPY", "arrays.read_npy", (".npy",), rb"\x93NUMPY"),
-    _Format("NPZ", "arrays.read_npy", (".npz",), rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy"),
-    _Format(
-        "Excel",
-        "text.read_workbook",
-        (".xlsx", ".xlsm"),
-        rb"PK\x03\x04.{26}(xl/|\[Content_Types|docProps/|_rels/)",
-    ),
-    _Format("MATLAB", "arrays.read_matlab", (".mat",), rb".{124}(\x00\x01IM|\x01\x00MI)"),
-    _Format(
-        "HDF5",
-        "arrays.read_hdf5",
-        (".h5", ".hdf5", ".hdf", ".nxs", ".mat"),
-        rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n",
-    ),
-    _Format("Princeton SPE", "spe.read", (".spe",), rb".{2996}\x67\x45\x23\x01"),
-)
+    "MATLAB": _Format("arrays.read_matlab", ".mat", rb".{124}(\x00\x01IM|\x01\x00MI)"),
+    "HDF5": _Format("arrays.read_hdf5", ".h5 .hdf5 .hdf .nxs .mat", rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n"),
+    "Princeton SPE": _Format("spe.read", ".spe", rb".{2996}\x67\x45\x23\x01"),
+}
 _FOREIGN = {
     "a ZIP archive, or a spreadsheet that is not .xlsx; unpack it, or save it as .xlsx or CSV": (
         rb"PK\x03\x04|\xd0\xcf\x11\xe0"
@@ -70,10 +51,7 @@ _UNREAD = {
     "roh|drk|ref|trm|abs|irr": ("an AvaSoft 6 or 7 spectrum", "In AvaSoft, convert it to ASCII"),
     "str8": ("an AvaSoft Store-to-RAM series", "In AvaSoft, convert it to ASCII or to .RAW8"),
     "l6s|l6m|l6v|ngs|ngc": ("a Horiba LabSpec file", "In LabSpec, save it as text"),
-    "procspec": (
-        "an Ocean Optics ProcSpec file",
-        "In SpectraSuite or OceanView, save it as tab-delimited text",
-    ),
+    "procspec": ("an Ocean Optics ProcSpec file", "In SpectraSuite or OceanView, save it as text"),
     "spc": ("a GRAMS SPC spectrum", "Export it as text from the program that wrote it"),
     "wdf": ("a Renishaw WiRE file", "In WiRE, save it as text"),
     "spf2": ("a Thorlabs spectrum", "In ThorSpectra, export it as CSV"),
@@ -89,7 +67,7 @@ _UNREAD = {
 }
 _TEXT = "text.read_text"
 TEXT_EXTENSIONS = (".asc", ".csv", ".dat", ".tsv", ".txt", ".ttt", ".trt")
-EXTENSIONS = frozenset((*TEXT_EXTENSIONS, *(name for kind in _BINARY for name in kind.extensions)))
+EXTENSIONS = frozenset(TEXT_EXTENSIONS).union(*(kind.extensions.split() for kind in _BINARY.values()))
 
 
 def open_recording(
@@ -163,31 +141,30 @@ def _reader_for(file: IO[bytes], suffix: str) -> str:
     file.seek(0)
     if not head:
         raise InputError("it is empty.")
-    found = next((kind for kind in _BINARY if re.match(kind.signature, head, re.DOTALL)), None)
-    named = next((kind for kind in _BINARY if suffix in kind.extensions), None)
+    found = next((name for name, kind in _BINARY.items() if re.match(kind.signature, head, re.DOTALL)), None)
+    named = next((name for name, kind in _BINARY.items() if suffix in kind.extensions.split()), None)
     # Some of these extensions are also given to text. Raw photographs pass for TIFF, and would give a preview.
     binary = b"\x00\x00" in head or (b"\x00" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")))
     for extensions, (what, remedy) in _UNREAD.items():
-        if binary and re.fullmatch(extensions, suffix[1:]) and (not found or found.name == "TIFF"):
+        if binary and re.fullmatch(extensions, suffix[1:]) and found in (None, "TIFF"):
             raise InputError(f"it is {what}, which cannot be read here. {remedy}.")
     if found:
-        if suffix not in found.extensions and suffix in EXTENSIONS - {".dat"}:
-            raise InputError(
-                f"it is named {suffix}, but its contents are {found.name}. Name it {found.extensions[0]}."
-            )
-        return found.reader
+        own = _BINARY[found].extensions.split()
+        if suffix not in own and suffix in EXTENSIONS - {".dat"}:
+            raise InputError(f"it is named {suffix}, but its contents are {found}. Name it {own[0]}.")
+        return _BINARY[found].reader
     # A workbook's parts may come in any order.
-    if named and named.name == "Excel" and head.startswith(b"PK"):
-        return named.reader
+    if named == "Excel" and head.startswith(b"PK"):
+        return _BINARY[named].reader
     for what, signature in _FOREIGN.items():
         if re.match(signature, head):
             raise InputError(f"it is {what}.")
     # The oldest SPE files have no signature.
-    if named and named.name == "Princeton SPE" and b"\x00\x00" in head:
-        return named.reader
+    if named == "Princeton SPE" and b"\x00\x00" in head:
+        return _BINARY[named].reader
     # Nor has MATLAB 4; and MATLAB and Octave also save text under this name.
-    if named and named.name == "MATLAB" and not head.startswith(b"MATLAB"):
-        return named.reader if b"\x00\x00" in head[:4] else _TEXT
+    if named == "MATLAB" and not head.startswith(b"MATLAB"):
+        return _BINARY[named].reader if b"\x00\x00" in head[:4] else _TEXT
     if named:
-        raise InputError(f"it is named {suffix}, but is not {named.name}: mislabelled or cut off.")
+        raise InputError(f"it is named {suffix}, but is not {named}: mislabelled or cut off.")
     return _TEXT

@@ -136,6 +136,11 @@ class Series:
         return np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype
 
     @property
+    def wavelengths(self) -> list[NDArray[np.float64]]:
+        """Those of each file that has any."""
+        return [part.region.wavelengths for part in self.parts if part.region.wavelengths is not None]
+
+    @property
     def blank(self) -> list[bool]:
         return [blank for part in self.parts for blank in part.survey.blank]
 
@@ -224,12 +229,10 @@ def _notes(parts: list[Part]) -> list[str]:
 def _recorded(parts: list[Part]) -> dict[str, NDArray[np.float64]]:
     recordings, counts = [part.recording for part in parts], [part.count for part in parts]
     return {
-        "delay": np.concatenate([recording.gate_delays for recording in recordings]),
-        "width": np.concatenate([recording.gate_widths for recording in recordings]),
-        "gain": np.repeat([float(recording.gain) for recording in recordings], counts),
-        "accumulations": np.repeat(
-            [float(recording.accumulations or "nan") for recording in recordings], counts
-        ),
+        "delay": np.concatenate([each.gate_delays for each in recordings]),
+        "width": np.concatenate([each.gate_widths for each in recordings]),
+        "gain": np.repeat([float(each.gain) for each in recordings], counts),
+        "accumulations": np.repeat([float(each.accumulations or "nan") for each in recordings], counts),
     }
 
 
@@ -299,7 +302,7 @@ def plateau_level(spectra: NDArray[Any]) -> float:
     # The spectrometers of one instrument may clip at somewhat different counts, so each tall line is tried.
     edges = np.flatnonzero(np.diff(np.r_[False, counts > counts.max() - 0.2 * height, False])).reshape(-1, 2)
     lines = edges[np.diff(edges)[:, 0] >= _FEWEST_PIXELS][:_MOST_LINES] if height > 20 * band else ()
-    return min((level for line in lines for level in _flat_tops(counts, *line, band)), default=math.nan)
+    return min((level for a, b in lines for level in _flat_tops(counts, a, b, band)), default=math.nan)
 
 
 def _flat_tops(counts: NDArray[Any], start: int, end: int, band: float) -> Iterator[float]:

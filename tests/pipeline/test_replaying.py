@@ -17,9 +17,8 @@ from support.detectors import KINDS, in_files
 from support.runs import Collected, raw_run, send, shot
 from support.store import scan
 
-from libs_bluesky import open_store
+from libs_bluesky import filling, open_store
 from libs_bluesky.errors import InputError, StoreError
-from libs_bluesky.filling import files
 from libs_bluesky.pipeline import replay, reprocess
 from libs_bluesky.pipeline.follower import Follower
 from libs_bluesky.pipeline.recorder import Recorder
@@ -224,7 +223,7 @@ def test_a_result_that_cannot_be_stored_ends_the_reconstruction_as_aborted(tmp_p
 
 
 def test_a_scan_waits_in_the_background_for_a_file_that_its_detector_holds(taken, tmp_path, monkeypatch):
-    refused, closed, read = threading.Semaphore(0), threading.Event(), files.ResourceFiles._read
+    refused, closed, read = threading.Semaphore(0), threading.Event(), filling.ResourceFiles._read
 
     def locked(*arguments):
         if closed.is_set():
@@ -232,8 +231,8 @@ def test_a_scan_waits_in_the_background_for_a_file_that_its_detector_holds(taken
         refused.release()
         raise BlockingIOError("unable to lock file")
 
-    monkeypatch.setattr(files.ResourceFiles, "_read", locked)
-    monkeypatch.setattr(files, "_WRITING_SECONDS", 0)
+    monkeypatch.setattr(filling.ResourceFiles, "_read", locked)
+    monkeypatch.setattr(filling, "_WRITING_SECONDS", 0)
     *documents, stop = in_files(taken[0], tmp_path, "AD_HDF5")
     with open_store(tmp_path / "store") as store:
         recorder = Recorder(store, Settings())

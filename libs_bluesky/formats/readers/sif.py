@@ -7,7 +7,7 @@ called, here only, and pyproject.toml gives it an upper bound.
 import math
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,6 +28,9 @@ _PS = 1e-3
 # Fire only, always on, always off: the delay generator does not time the gate.
 _UNTIMED_MODES = (1, 3, 4)
 _NO_STEP = 100
+# The delays and widths in ns, the gain, and the pulses summed on the chip.
+_Gate = tuple[Any, Any, float, int]
+_UNGATED = (math.nan, math.nan, math.nan, 1)
 _SPOOL_TYPES = {"Mono12": "<u2", "Mono12Packed": "<u2", "Mono16": "<u2", "Mono32": "<u4"}
 _SPOOL_SIZES = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
 
@@ -79,35 +82,24 @@ class _Area:
         return rows // self.row_binning, columns // self.column_binning
 
 
-@dataclass
-class _Gate:
-    delays: Any = math.nan
-    widths: Any = math.nan
-    gain: float = math.nan
-    pulses: int = 1
-    notes: list[str] = field(default_factory=list)
-
-
 def read(file: IO[bytes], hints: Hints, closing: ExitStack) -> Recording:
     with damage_in("SIF"):
         *_, count, info = parse_header(_Guarded(file))
         file.seek(0)
         header = file.read(info["offset"])
         areas = _areas(header, info)
-        gate = _gate(header, info, count)
+        notes: list[str] = []
+        delays, widths, gain, pulses = _gate(header, info, count, notes)
         if hints.extension == ".sifx" and hints.folder:
             frames, area = _spooled(hints.folder, count), areas[0]
             wavelengths = _wavelengths(info, count, area) if frames.shape == area.shape else None
             regions = [Region.calibrated(frames, wavelengths, (area.row_binning, area.column_binning))]
         else:
-            regions = _regions(file, info, count, areas, gate.notes)
+            regions = _regions(file, info, count, areas, notes)
     if b"corrected" in info["DataType"].lower():
-        gate.notes.append(
-            f"its values are already {info['DataType'].decode('latin-1')!r}; give no dark file."
-        )
-    accumulations = max(info["AccumulatedCycles"], 1) * gate.pulses
-    camera, notes = info["DetectorType"], gate.notes
-    return Recording("Andor SIF", regions, gate.delays, gate.widths, gate.gain, accumulations, camera, notes)
+        notes.append(f"its values are already {info['DataType'].decode('latin-1')!r}; give no dark file.")
+    accumulations = max(info["AccumulatedCycles"], 1) * pulses
+    return Recording("Andor SIF", regions, delays, widths, gain, accumulations, info["DetectorType"], notes)
 
 
 def _areas(header: bytes, info: dict[str, Any]) -> list[_Area]:
@@ -202,36 +194,33 @@ def _wavelengths(info: dict[str, Any], count: int, area: _Area) -> NDArray[np.fl
     return np.array([calibration(polynomial, pixels) for polynomial in polynomials])
 
 
-def _gate(header: bytes, info: dict[str, Any], count: int) -> _Gate:
+def _gate(header: bytes, info: dict[str, Any], count: int, notes: list[str]) -> _Gate:
     if info["SifVersion"] > _LAST_WITHOUT_INTENSIFIER_BLOCK:
-        return _gate_of_intensifier_block(header, info, count)
+        return _gate_of_intensifier_block(header, info, count, notes)
     # After the six flag bytes: times, accumulations, a sync byte, four fields, then gain and gate.
     fields = re.match(
         rb"(?:.*\n){2}(?:\S+ ){6}(?:[\s\S] ){5}(?:\S+ ){5}[\s\S] (?:\S+ ){4}(\S+) (\S+) (\S+) (\S+) ", header
     )
     gain, delay, width, step = map(float, fields.groups()) if fields else (0, 0, 0, 0)
     # Ungated cameras keep defaults here, in seconds, where a real gate is thousands of ps.
-    if width < 1:
-        return _Gate()
-    return _Gate((delay + step * np.arange(count)) * _PS, width * _PS, gain)
+    return _UNGATED if width < 1 else ((delay + step * np.arange(count)) * _PS, width * _PS, gain, 1)
 
 
-def _gate_of_intensifier_block(header: bytes, info: dict[str, Any], count: int) -> _Gate:
+def _gate_of_intensifier_block(header: bytes, info: dict[str, Any], count: int, notes: list[str]) -> _Gate:
     if not info["GateWidth"] > 0:
-        return _Gate()
-    gate = _Gate(info["GateDelay"] * 1e9, info["GateWidth"] * 1e9, info["GateGain"])
+        return _UNGATED
     blocks = re.findall(rb"\n655\d\d((?: [-+.\de]+){7,}) ?\n[-+.\de ]+\n", header.rpartition(b"\n65537 ")[2])
     fields = [float(word) for word in blocks[0].split()] if blocks else []
     fields += [0.0] * (16 - len(fields))
     if fields[1] in _UNTIMED_MODES:
-        return _Gate(gain=gate.gain, notes=["its intensifier was not gated by the delay generator."])
-    if fields[7]:
-        gate.pulses = max(int(fields[9]), 1)
+        notes.append("its intensifier was not gated by the delay generator.")
+        return math.nan, math.nan, info["GateGain"], 1
+    times = {"delays": info["GateDelay"] * 1e9, "widths": info["GateWidth"] * 1e9}
     for name, (mode, *coefficients) in (("delays", fields[10:13]), ("widths", fields[13:16])):
         if count > 1 and mode != _NO_STEP and any(coefficients):
-            setattr(gate, name, np.r_[getattr(gate, name), np.full(count - 1, np.nan)])
-            gate.notes.append(
+            times[name] = np.r_[times[name], np.full(count - 1, np.nan)]
+            notes.append(
                 f"its gate {name} were stepped from frame to frame (the header suggests by "
                 f"{format_time(coefficients[0] * _PS)}), so only the first is known."
             )
-    return gate
+    return times["delays"], times["widths"], info["GateGain"], max(int(fields[9]), 1) if fields[7] else 1

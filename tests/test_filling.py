@@ -158,7 +158,7 @@ def test_an_event_waits_for_a_number_that_comes_after_its_frame(tmp_path):
 
 READ_IN_A_NEW_PROCESS = """
 import sys, numpy
-from libs_bluesky.filling.files import ResourceFiles
+from libs_bluesky.filling import ResourceFiles
 resource = {"spec": "AD_HDF5", "resource_path": sys.argv[1], "resource_kwargs": {"frame_per_point": 1}}
 print(numpy.asarray(ResourceFiles(resource, {}, bool).reference({"point_number": 1}, 0)).sum())
 """
