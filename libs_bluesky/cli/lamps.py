@@ -31,43 +31,28 @@ _Share = Annotated[v.Fraction, Text("PERCENT", _share)]
 
 
 class LampOptions(Model):
-    lamp: Annotated[
-        str | None, Option("wavelength: the lamp's elements, of Hg, Ar, Ne, Kr, Xe and He.", metavar="Hg,Ar")
-    ] = None
-    span: Annotated[
-        Annotated[tuple[v.Wavelength, v.Wavelength], Text("FIRST:LAST", lambda text: text.split(":"))] | None,
-        Option(
-            "wavelength: roughly that of the first and last rows, like 459nm:533nm. Default: the frames' own."
-        ),
-    ] = None
-    certificate: Annotated[
-        Path | None, Option("response: the lamp's table of wavelength and radiance or irradiance.")
-    ] = None
-    certificate_unit: Annotated[
-        str | None,
-        Option("response: the certificate's unit, if it gives none: uW/cm2/sr/nm.", metavar="UNIT"),
-    ] = None
-    certificate_error: Annotated[
-        _Share | None, Option("response: the certificate's relative standard deviation, like 3%.")
-    ] = None
-    diffuser: Annotated[
-        _Share | None, Option("response: with an irradiance, the reflectance of the white screen, like 99%.")
-    ] = None
-    wavelength: Annotated[
-        v.Wavelength | None,
-        Option(
-            "response: for an image through a filter, the filter's centre.",
-            spellings=("--filter", "--wavelength"),
-        ),
-    ] = None
-    spacing: Annotated[
-        v.Length | None, Option("scale: from one of the ruler's finest marks to the next.")
-    ] = None
-    output: Annotated[
-        Path | None,
-        Option("wavelength, response, scale: the calibration's .npz file.", spellings=("--output", "-o")),
-    ] = None
-    force: Annotated[bool, Option("Overwrite the output if it exists.")] = False
+    lamp: Annotated[str | None, Option(metavar="Hg,Ar")] = None
+    """wavelength: the lamp's elements, of Hg, Ar, Ne, Kr, Xe and He."""
+    span: (
+        Annotated[tuple[v.Wavelength, v.Wavelength], Text("FIRST:LAST", lambda text: text.split(":"))] | None
+    ) = None
+    """wavelength: roughly that of the first and last rows, like 459nm:533nm. Default: the frames' own."""
+    certificate: Path | None = None
+    """response: the lamp's table of wavelength and radiance or irradiance."""
+    certificate_unit: Annotated[str | None, Option(metavar="UNIT")] = None
+    """response: the certificate's unit, if it gives none: uW/cm2/sr/nm."""
+    certificate_error: _Share | None = None
+    """response: the certificate's relative standard deviation, like 3%."""
+    diffuser: _Share | None = None
+    """response: with an irradiance, the reflectance of the white screen, like 99%."""
+    wavelength: Annotated[v.Wavelength | None, Option(spellings=("--filter", "--wavelength"))] = None
+    """response: for an image through a filter, the filter's centre."""
+    spacing: v.Length | None = None
+    """scale: from one of the ruler's finest marks to the next."""
+    output: Annotated[Path | None, Option(spellings=("--output", "-o"))] = None
+    """wavelength, response, scale: the calibration's .npz file."""
+    force: bool = False
+    """Overwrite the output if it exists."""
 
     def check(self, what: str) -> None:
         """Raise unless these are the options of ``calibrate what``."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, get_origin, get_type_hints
 
 import typer
+from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from ..errors import InputError
@@ -22,7 +23,7 @@ from ..options.settings import (
     SolverOptions,
     StackOptions,
 )
-from ..options.values import Model, Option, Text, annotations_in, options_of
+from ..options.values import Model, Option, Text, annotations_in, explain, options_of
 from ..units import parse_number, parse_wavelength
 from .terminal import option_name
 
@@ -37,9 +38,10 @@ StoreOption = Annotated[
 NoViewOption = Annotated[bool, typer.Option("--no-view", help="Open no window.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 ForceOption = Annotated[bool, typer.Option("--force", help="Overwrite the output if it exists.")]
-SampleOption = Annotated[str | None, typer.Option("--sample", metavar="NAME", help="What is ablated.")]
+SampleOption = Annotated[str | None, typer.Option("--sample", metavar="NAME", help="The name of the sample.")]
 MetadataOption = Annotated[
-    list[str] | None, typer.Option("--md", metavar="KEY=VALUE", help="Metadata of the run; repeatable.")
+    list[str] | None,
+    typer.Option("--md", metavar="KEY=VALUE", help="A note on the run, like energy_mJ=35. May be repeated."),
 ]
 RunArgument = Annotated[
     str, typer.Argument(metavar="RUN", help="A scan number, a uid or its beginning, or -1 for the latest.")
@@ -59,20 +61,43 @@ def expand_models(command: Callable[..., Any]) -> Callable[..., Any]:
         for name, parameter in own.items()
         if name not in models
     ]
-    for model in models.values():
-        for name, option in options_of(model).items():
-            parameters.append(_parameter(name, model.model_fields[name], option))
+    options = {model: options_of(model) for model in models.values()}
+    for model, own_options in options.items():
+        for name, option in own_options.items():
+            if option.spellings is not None:
+                parameters.append(_parameter(name, model.model_fields[name], option))
 
     def expanded(**typed: Any) -> Any:
         built = {}
         for name, model in models.items():
-            given = {field: text for field in options_of(model) if (text := typed.pop(field)) is not None}
-            built[name] = model.read(given, option_name)
+            texts = {field: typed.pop(field, None) for field in options[model]}
+            built[name] = _read(model, {field: text for field, text in texts.items() if text is not None})
         return command(**typed, **built)
 
     expanded.__doc__ = command.__doc__
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return expanded
+
+
+# Text that is no number is wrong usage (status 2) for these options, and so is any mistake in a count. Scripts
+# may rely on that.
+_PLAIN_NUMBERS = re.compile("gain|counts|target|(max_)?width_fraction|variance_per_count|read_noise")
+
+
+def _read(model: type[Model], given: dict[str, Any]) -> Model:
+    """Return the model, or raise an error that names the first wrong option."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        first = error.errors()[0]
+    if not first["loc"]:
+        raise InputError(explain(first, ()))
+    name, *inside = first["loc"]
+    message = explain(first, [option_name(name := str(name)), *inside])
+    is_count = int in annotations_in(model.model_fields[name].annotation) and name != "binning"
+    if is_count or (_PLAIN_NUMBERS.fullmatch(name) and first["type"] == "float_parsing"):
+        raise typer.BadParameter(message)
+    raise InputError(message)
 
 
 def _parameter(name: str, field: FieldInfo, option: Option) -> inspect.Parameter:
@@ -81,7 +106,7 @@ def _parameter(name: str, field: FieldInfo, option: Option) -> inspect.Parameter
     kind: Any = list[str] if option.repeatable else str
     metavar = option.metavar or next((part.metavar for part in parts if isinstance(part, Text)), None)
     if bool in parts:
-        kind, spelling = bool, f"{spelling}/--no-{spelling[2:]}"
+        kind, spelling = bool, f"{spelling}/--no-{spelling[2:]}" if option.negatable else spelling
     elif Path in parts:
         kind, metavar = Path, metavar or "FILE"
     elif metavar is None:
@@ -90,29 +115,25 @@ def _parameter(name: str, field: FieldInfo, option: Option) -> inspect.Parameter
     if option.none:
         metavar = f"{metavar}|{option.none}"
     shown = typer.Option(
-        *option.spellings or [spelling], metavar=metavar, help=option.help, case_sensitive=False
+        *option.spellings or [spelling], metavar=metavar, help=field.description, case_sensitive=False
     )
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, shown])
+    parameter = inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[kind | None, shown]
+    )
+    return parameter if field.is_required() else parameter.replace(default=None)
 
 
 class Search(Model):
-    since: Annotated[
-        str | None, Option("Only runs from then on: 2026-03-14 or 2026-03-14T15:30.", metavar="DATE")
-    ] = None
-    until: Annotated[str | None, Option("Only runs up to then; a date includes its day.", metavar="DATE")] = (
-        None
-    )
-    sample: Annotated[str | None, Option("Only this sample; * and ? are wildcards.", metavar="NAME")] = None
-    plan: Annotated[str | None, Option("Only this plan; * and ? are wildcards.", metavar="NAME")] = None
-    where: Annotated[
-        list[str] | None,
-        Option(
-            "Only runs with this metadata: gas=argon, a range like energy=20:50, or file=Cu*. Repeatable.",
-            metavar="KEY=VALUE",
-            repeatable=True,
-        ),
-    ] = None
+    since: Annotated[str | None, Option(metavar="DATE")] = None
+    """Only runs from this date or time on: 2026-03-14 or 2026-03-14T15:30."""
+    until: Annotated[str | None, Option(metavar="DATE")] = None
+    """Only runs up to this time, or up to the end of this date."""
+    sample: Annotated[str | None, Option(metavar="NAME")] = None
+    """Only this sample; * and ? are wildcards."""
+    plan: Annotated[str | None, Option(metavar="NAME")] = None
+    """Only this plan; * and ? are wildcards."""
+    where: Annotated[list[str] | None, Option(metavar="KEY=VALUE", repeatable=True)] = None
+    """Only runs with this metadata: gas=argon, a range like energy=20:50, or file=Cu*. May be repeated."""
 
     def among(self, search: Callable[..., Any]) -> list[Any]:
         """Return the runs that match, from the function that searches a store or another source."""
@@ -121,15 +142,11 @@ class Search(Model):
         return runs_where(search(**self.model_dump(exclude={"where"})), self.where or ())
 
 
-class ReconstructionOptions(StackOptions, PlumeOptions, SolverOptions):
-    pass
-
-
 class OpticsOptions(FrameOptions):
-    variance_per_count: Annotated[
-        v.NonNegative | None, Option("The camera's variance for each count of light; goes with --read-noise.")
-    ] = None
-    read_noise: Annotated[v.Positive | None, Option("The camera's read noise, in counts rms.")] = None
+    variance_per_count: v.NonNegative | None = None
+    """How much a pixel's variance grows with each count of light. Give --read-noise too."""
+    read_noise: v.Positive | None = None
+    """The camera's read noise, in counts rms."""
 
     def settings(self) -> dict[str, Any]:
         given = self.given()
@@ -144,59 +161,30 @@ class OpticsOptions(FrameOptions):
 
 
 class CalibrationOptions(Model):
-    calibration: Annotated[
-        v.Files | None,
-        Option(
-            "From libs-bluesky calibrate: an .npz file for each window, in place of the run's or the instrument's.",
-            none="none",
-        ),
-    ] = None
+    calibration: Annotated[v.Files | None, Option(none="none")] = None
+    """The .npz files that libs-bluesky calibrate wrote, one for each window. They replace those of the run or the
+    instrument."""
 
 
 class LineOptions(LineFitOptions):
     """Those that a single spectrum takes."""
 
-    lines: Annotated[
-        str | None,
-        Option(
-            'The lines of the Boltzmann plot: an element like Ti or "Ti II", or a table. Default: Cu.',
-            metavar="ELEMENT|FILE",
-        ),
-    ] = None
-    species: Annotated[
-        str | None,
-        Option('Which species of the table in --lines, like "Fe I". Fe means Fe I and II.', metavar="NAME"),
-    ] = None
-    elements: Annotated[
-        str | None,
-        Option(
-            "The sample's elements, like Cu,Zn. Their lines are fitted together, in place of --lines, and give the "
-            "composition.",
-            metavar="SYMBOL,...|none",
-        ),
-    ] = None
-    gas: Annotated[
-        str | None,
-        Option("Other elements that emit, like Ar,H. They count in no fraction.", metavar="SYMBOL,...|none"),
-    ] = None
-    stark: Annotated[
-        list[str] | None,
-        Option(
-            "A line's full Stark width at 1e17 cm^-3, like 515.324nm:0.19nm or H-alpha:0.549nm; repeatable.",
-            metavar="LINE:WIDTH[:EXPONENT]",
-            repeatable=True,
-        ),
-    ] = None
-    response: Annotated[
-        str | None,
-        Option("The spectral response: a table of wavelength and sensitivity.", metavar="FILE|none"),
-    ] = None
-    response_per: Annotated[
-        Literal["photon", "energy", "count"] | None,
-        Option(
-            "The unit of light in --response, or without it in the spectra. count: it lists energy per count."
-        ),
-    ] = None
+    lines: Annotated[str | None, Option(metavar="ELEMENT|FILE")] = None
+    """The lines of the Boltzmann plot: an element like Ti or "Ti II", or a table. Default: Cu."""
+    species: Annotated[str | None, Option(metavar="NAME")] = None
+    """The species to use from the table in --lines, like "Fe I". Fe means Fe I and Fe II."""
+    elements: Annotated[str | None, Option(metavar="SYMBOL,...|none")] = None
+    """The sample's elements, like Cu,Zn. Their lines are fitted together, in place of --lines, and give the
+    composition."""
+    gas: Annotated[str | None, Option(metavar="SYMBOL,...|none")] = None
+    """Other elements that emit, like Ar,H. They count in no fraction."""
+    stark: Annotated[list[str] | None, Option(metavar="LINE:WIDTH[:EXPONENT]", repeatable=True)] = None
+    """A line's full Stark width at 1e17 cm^-3, like 515.324nm:0.19nm or H-alpha:0.549nm. May be repeated."""
+    response: Annotated[str | None, Option(metavar="FILE|none")] = None
+    """The spectral response: a table of wavelength and sensitivity."""
+    response_per: Literal["photon", "energy", "count"] | None = None
+    """Whether --response lists counts per photon, counts per energy, or energy per count. With no --response, energy
+    says that the spectra are proportional to energy already."""
 
     def settings(self, mark: str | None = None) -> dict[str, Any]:
         """Return the options given, as keywords of ``LiveReconstruction``. Files are read now.
@@ -207,7 +195,7 @@ class LineOptions(LineFitOptions):
         from ..formats.responses import read_response
         from ..processing.corrections import PER_ENERGY
 
-        given = self.given()
+        given = super().settings()
         decimal: Any = DECIMAL_MARKS[given.pop("decimal", mark)]
         species, per = given.pop("species", None), given.pop("response_per", None)
         if self.lines is not None and not named_set(self.lines):
@@ -225,15 +213,15 @@ class LineOptions(LineFitOptions):
         return given
 
 
-class SpectraOptions(LineOptions, FitOptions):
-    """For commands whose ``--decimal`` is that of the frames, which need not be that of these files."""
+class AnalysisOptions(LineOptions, FitOptions, OpticsOptions, StackOptions, PlumeOptions, SolverOptions):
+    """How frames are reconstructed, and how their lines are fitted."""
 
 
-class DiagnosticsOptions(SpectraOptions):
-    decimal: Annotated[
-        Literal["point", "comma"] | None,
-        Option("The decimal mark of --lines and --response, if those files leave it open."),
-    ] = None
+class RunAnalysisOptions(AnalysisOptions):
+    """The same for commands that read no files of frames, and so have no ``--decimal`` of their own."""
+
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark of --lines and --response, if it cannot be seen from their numbers."""
 
 
 def _stark_line(text: str) -> Any:
@@ -254,12 +242,11 @@ def _stark_line(text: str) -> Any:
     return replace(line, stark_width=parse_wavelength(parts[0]), stark_exponent=exponent)
 
 
-def run_settings(*models: Model, mark: str | None = None) -> dict[str, Any]:
-    """Return the settings of all ``models``, checked, with their files read, in a form that JSON can carry."""
+def run_settings(analysis: AnalysisOptions, *others: Model, mark: str | None = None) -> dict[str, Any]:
+    """Return the settings of all these options, checked, with their files read, in a form that JSON can carry."""
     from ..processing.settings import Settings
 
-    given = (model.settings(mark) if isinstance(model, LineOptions) else model.settings() for model in models)
-    return Settings.of(*given).keywords()
+    return Settings.of(analysis.settings(mark), *(each.settings() for each in others)).keywords()
 
 
 _RESERVED = {"uid", "time", "scan_id", "raw_uid", "hints", "plan_args", "num_points", "detectors", "versions"}

@@ -28,31 +28,22 @@ def _crop(text: str) -> Any:
 class ReadingOptions(Model):
     """Which part of a file is read, and how."""
 
-    region: Annotated[v.Whole | None, Option("Which of a file's regions to use, counted from 1.")] = None
-    crop: Annotated[
-        Any, Text("ROWS,COLUMNS", _crop), Option("Use a part of the frames, as info shows them: 100:400,20:")
-    ] = None
-    dataset: Annotated[
-        str | None,
-        Option("Which array of an HDF5, NPZ, MATLAB or FITS file, or which sheet.", metavar="NAME"),
-    ] = None
-    decimal: Annotated[
-        Literal["point", "comma"] | None, Option("A text file's decimal mark, if the file leaves it open.")
-    ] = None
-    first_column: Annotated[
-        Literal["data", "wavelength", "index"] | None,
-        Option("What a table's first column is. Default: found from its values."),
-    ] = None
-    columns: Annotated[
-        Literal["frames", "places"] | None,
-        Option("What a table's columns are: a series of spectra, or (the default) places across the plume."),
-    ] = None
-    channel: Annotated[
-        Literal["red", "green", "blue"] | None, Option("Which colour of a colour picture to use.")
-    ] = None
-    vacuum: Annotated[bool, Option("The file's wavelengths are in vacuum. They are converted to air.")] = (
-        False
-    )
+    region: v.Whole | None = None
+    """Which of a file's regions to use, counted from 1."""
+    crop: Annotated[Any, Text("ROWS,COLUMNS", _crop)] = None
+    """Use only these rows and columns, counted as the file has them: 100:400,20:300. An end may be left open."""
+    dataset: Annotated[str | None, Option(metavar="NAME")] = None
+    """The array to read from an HDF5, NPZ, MATLAB or FITS file, or the sheet of an Excel file."""
+    decimal: Literal["point", "comma"] | None = None
+    """A text file's decimal mark, if it cannot be seen from the numbers."""
+    first_column: Literal["data", "wavelength", "index"] | None = None
+    """What a table's first column is. Default: found from its values."""
+    columns: Literal["frames", "places"] | None = None
+    """What a table's columns are: a series of spectra, or (the default) places across the plume."""
+    channel: Literal["red", "green", "blue"] | None = None
+    """Which colour of a colour picture to use."""
+    vacuum: v.Switch = False
+    """The file's wavelengths are in vacuum. They are converted to air."""
 
     def keywords(self) -> dict[str, Any]:
         """Return the keywords of a ``Selection``."""
@@ -62,49 +53,30 @@ class ReadingOptions(Model):
 class SeriesOptions(Model):
     """How the frames were exposed, and the files that go with them."""
 
-    delays: Annotated[
-        v.Times | None,
-        Option(
-            "Gate delays: one, or one for each frame or file. 20ns,50ns,1us or FIRST:LAST:POINTS[:log].",
-            spellings=("--delays", "--delay"),
-        ),
-    ] = None
-    width: Annotated[
-        v.Times | None,
-        Option(
-            "Gate widths: one, or one for each frame or file.",
-            spellings=("--width", "--widths", "--gate-width"),
-        ),
-    ] = None
-    shots: Annotated[
-        v.Count | None, Field(le=MOST_POINTS), Option("How many frames in a row were taken at each delay.")
-    ] = None
-    pattern: Annotated[
-        str | None,
-        Option(
-            'What the file names say: "Cu_{delay}_{width}.tif" for Cu_500ns_50ns.tif, "d{delay:us}" for a bare '
-            "number. It may also have {gain}, and {height} for the slit's height above the sample. * is anything."
-        ),
-    ] = None
-    gain: Annotated[v.NonNegative | None, Option("The intensifier's gain setting.")] = None
-    accumulations: Annotated[
-        v.Counts | None, Option("Gates summed in a frame: one number, or one for each frame or file.")
-    ] = None
-    windows: Annotated[
-        v.Wavelengths | None,
-        Option(
-            "The centre wavelength, to choose among an instrument file's windows: one, or one for each file.",
-            spellings=("--windows", "--window"),
-        ),
-    ] = None
-    calibration: Annotated[
-        v.Files | None, Option("From libs-bluesky calibrate: one .npz file, or one for each file or window.")
-    ] = None
-    dark: Annotated[Path | None, Option("A file of dark frames, or a folder of them.")] = None
-    flat: Annotated[Path | None, Option("A file with a flat field.")] = None
-    instrument: Annotated[
-        Path | None, Option("An instrument file to take the optics from. Other options override it.")
-    ] = None
+    delays: Annotated[v.Times | None, Option(spellings=("--delays", "--delay"))] = None
+    """Gate delays: one, or one for each frame or file. 20ns,50ns,1us or FIRST:LAST:POINTS[:log]."""
+    width: Annotated[v.Times | None, Option(spellings=("--width", "--widths", "--gate-width"))] = None
+    """Gate widths: one, or one for each frame or file."""
+    shots: Annotated[v.Count | None, Field(le=MOST_POINTS)] = None
+    """How many frames in a row were taken at each delay."""
+    pattern: str | None = None
+    """Read the settings from the files' names. "Cu_{delay}_{width}.tif" fits Cu_500ns_50ns.tif. For a number with no
+    unit, write {delay:us}. There are also {gain}, and {height} for the slit's height above the sample. * stands for
+    any text."""
+    gain: v.NonNegative | None = None
+    """The intensifier's gain setting."""
+    accumulations: v.Counts | None = None
+    """Gates summed in a frame: one number, or one for each frame or file."""
+    windows: Annotated[v.Wavelengths | None, Option(spellings=("--windows", "--window"))] = None
+    """The centre wavelength, to choose among an instrument file's windows: one, or one for each file."""
+    calibration: v.Files | None = None
+    """The .npz file that libs-bluesky calibrate wrote: one, or one for each file or window."""
+    dark: Path | None = None
+    """A file of dark frames, or a folder of them."""
+    flat: Path | None = None
+    """A file with a flat field."""
+    instrument: Path | None = None
+    """An instrument file to take the optics from. Other options override it."""
 
     def exposures(self) -> dict[str, Any]:
         """Return the delays, widths, gain and accumulations that were given: one value, or one a frame."""
@@ -144,25 +116,25 @@ class ApertureOptions(Model):
 
     shape: Annotated[
         Literal["none", "circular", "rectangular", "hyperbolic", "polygon"] | None,
-        Option("The aperture's shape. none means parallel rays.", spellings=("--aperture", "--shape")),
+        Option(spellings=("--aperture", "--shape")),
     ] = None
-    f_number: Annotated[v.FNumber | None, Option("A round aperture of f/N.")] = None
-    focal_length: Annotated[
-        v.Length | None, Option("The focal length of the lens in whose focal plane the aperture lies.")
-    ] = None
-    radius: Annotated[v.Length | None, Option("The radius of a circular aperture.")] = None
-    half_width: Annotated[
-        v.Length | None, Option("Half the size of a rectangular or hyperbolic aperture, across the plume.")
-    ] = None
-    half_height: Annotated[
-        v.Length | None,
-        Option("Half the size of a rectangular or hyperbolic aperture, along the plume's axis."),
-    ] = None
-    vertices: Annotated[Points | None, Option('Corners of a polygon: "-9mm,0mm;9mm,0mm;0mm,5mm".')] = None
-    offset: Annotated[Point | None, Option("The aperture's offset from the optical axis: 1mm,0mm.")] = None
-    acceptance: Annotated[
-        v.FNumber | None, Option("Clip the aperture to the f/N cone that the lens or spectrometer accepts.")
-    ] = None
+    """The aperture's shape. none means parallel rays."""
+    f_number: v.FNumber | None = None
+    """The f-number of a round aperture: 4 for f/4."""
+    focal_length: v.Length | None = None
+    """The focal length of the lens in whose focal plane the aperture lies."""
+    radius: v.Length | None = None
+    """The radius of a circular aperture."""
+    half_width: v.Length | None = None
+    """Half the size of a rectangular or hyperbolic aperture, across the plume."""
+    half_height: v.Length | None = None
+    """Half the size of a rectangular or hyperbolic aperture, along the plume's axis."""
+    vertices: Points | None = None
+    """Corners of a polygon: "-9mm,0mm;9mm,0mm;0mm,5mm"."""
+    offset: Point | None = None
+    """The aperture's offset from the optical axis: 1mm,0mm."""
+    acceptance: v.FNumber | None = None
+    """The f-number that the lens or spectrometer accepts. The part of the aperture beyond it is ignored."""
 
     def description(self, **lens: float | None) -> dict[str, Any] | None:
         """Return what ``aperture_from_dict`` takes; None for parallel rays, or if no option was given.

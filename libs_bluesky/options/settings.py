@@ -49,120 +49,100 @@ class OpticalOptions(Model):
     surface: Annotated[
         float | Literal["auto"] | None,
         PlainValidator(_row_or_auto),
-        _Optical(
-            "The row of the sample's surface, from 0, in the frame once it is cropped, binned, transposed and "
-            "flipped. auto finds it in each frame.",
-            metavar="ROW|auto",
-            none="none",
-        ),
+        _Optical(metavar="ROW|auto", none="none"),
     ] = None
-    edge_distance: Annotated[
-        v.Length | None, _Optical("From the plume's axis to the sample's edge that faces the lens.")
-    ] = None
-    reflectance: Annotated[v.Fraction, _Optical("The sample's reflectance at grazing angles, 0 to 1.")] = 0.0
-    height: Annotated[
-        v.Length | None, _Optical("The height above the surface at which a spectrometer or a profile looks.")
-    ] = None
+    """The row of the sample's surface, from 0, in the frame once it is cropped, binned, transposed and flipped.
+    auto finds it in each frame."""
+    edge_distance: Annotated[v.Length | None, _Optical()] = None
+    """The distance from the plume's axis to the sample's edge that faces the lens."""
+    reflectance: Annotated[v.Fraction, _Optical()] = 0.0
+    """The sample's reflectance at grazing angles, 0 to 1."""
+    height: Annotated[v.Length | None, _Optical()] = None
+    """The height above the surface at which a spectrometer or a profile looks."""
     blur: Annotated[
         float | dict[str, Any] | None,
         PlainValidator(_width_or_kernel),
-        _Optical(
-            "The blur's full width at half maximum at the plume, or a file with the camera's image of a point.",
-            metavar="LENGTH|FILE",
-            none="none",
-        ),
+        _Optical(metavar="LENGTH|FILE", none="none"),
     ] = None
-    defocus: Annotated[
-        v.Position | None,
-        _Optical("How much nearer the lens the plume's axis is than the plane in focus.", none="none"),
-    ] = None
-    window_defocus: Annotated[
-        v.ByWavelength | None,
-        _Optical(
-            "The defocus of each spectrometer window, as 515nm:2.6mm,656nm:5.1mm. It replaces the one defocus, "
-            "and is interpolated to the middle of each frame's wavelengths.",
-            none="none",
-        ),
-    ] = None
-    aberration: Annotated[
-        v.Aberration | None,
-        _Optical(
-            "The lens's spherical aberration in mm: a ray of slope s has A s^2 + B s^4 + C s^6 more defocus.",
-            none="none",
-        ),
-    ] = None
-    absorption: Annotated[
-        v.Map | None,
-        Option("Absorption per mm, with the emissivity's rows and radii.", metavar="FILE", none="none"),
-    ] = None
-    surface_error: Annotated[v.RowError, _Optical("Standard deviation of the surface's row, in rows.")] = 0.0
-    edge_distance_error: Annotated[v.Width, _Optical("Standard deviation of the edge's distance.")] = 0.0
-    reflectance_error: Annotated[v.Fraction, _Optical("Standard deviation of the reflectance.")] = 0.0
-    blur_error: Annotated[v.Width, _Optical("Standard deviation of the blur's width.")] = 0.0
-    defocus_error: Annotated[v.Width, _Optical("Standard deviation of the defocus.")] = 0.0
+    """The blur's full width at half maximum at the plume, or a file with the camera's image of a point."""
+    defocus: Annotated[v.Position | None, _Optical(none="none")] = None
+    """The distance from the plane in focus to the plume's axis. It is positive if the plume is nearer the lens."""
+    window_defocus: Annotated[v.ByWavelength | None, _Optical(none="none")] = None
+    """The defocus of each spectrometer window, like 515nm:2.6mm,656nm:5.1mm. It is used in place of --defocus,
+    and is interpolated to the middle of each frame's wavelengths."""
+    aberration: Annotated[v.Aberration | None, _Optical(none="none")] = None
+    """The lens's spherical aberration in mm: a ray of slope s has A s^2 + B s^4 + C s^6 more defocus."""
+    absorption: Annotated[v.Map | None, Option(metavar="FILE", none="none")] = None
+    """A map of the plume's absorption per mm. It has the same rows and radii as the emissivity."""
+    surface_error: Annotated[v.RowError, _Optical()] = 0.0
+    """Standard deviation of the surface's row, in rows."""
+    edge_distance_error: Annotated[v.Width, _Optical()] = 0.0
+    """Standard deviation of the edge's distance."""
+    reflectance_error: Annotated[v.Fraction, _Optical()] = 0.0
+    """Standard deviation of the reflectance."""
+    blur_error: Annotated[v.Width, _Optical()] = 0.0
+    """Standard deviation of the blur's width."""
+    defocus_error: Annotated[v.Width, _Optical()] = 0.0
+    """Standard deviation of the defocus."""
 
 
 class OrientationOptions(Model):
-    transpose: Annotated[bool, Option("Swap rows and columns, before any flip.", "orientation")] = False
-    flip_rows: Annotated[bool, Option("Reverse the order of the rows.", "orientation")] = False
-    flip_columns: Annotated[bool, Option("Reverse the order of the columns.", "orientation")] = False
+    transpose: Annotated[bool, Option(section="orientation")] = False
+    """Swap rows and columns, before any flip."""
+    flip_rows: Annotated[bool, Option(section="orientation")] = False
+    """Reverse the order of the rows."""
+    flip_columns: Annotated[bool, Option(section="orientation")] = False
+    """Reverse the order of the columns."""
 
 
 class CountOptions(Model):
-    full_scale: Annotated[
-        v.Positive | None, Option("Pixels with at least so many counts are saturated.", "camera")
-    ] = None
-    bias: Annotated[
-        v.NonNegative | None, Option("Counts of an unlit pixel; used if there is no dark frame.", "camera")
-    ] = None
+    full_scale: Annotated[v.Positive | None, Option(section="camera")] = None
+    """The counts at which a pixel is saturated."""
+    bias: Annotated[v.NonNegative | None, Option(section="camera")] = None
+    """Counts of an unlit pixel; used if there is no dark frame."""
 
 
 class CameraOptions(CountOptions):
-    pixel_pitch: Annotated[v.Length | None, Option("The size of the sensor's unbinned pixels: 13um.")] = None
-    magnification: Annotated[v.Positive, Option("Size on the sensor over size at the plume.")] = 1.0
-    binning: Annotated[v.Binning, Option("The binning with which the frames were taken: 2 or 4x1.")] = (1, 1)
+    pixel_pitch: v.Length | None = None
+    """The size of the sensor's unbinned pixels: 13um."""
+    magnification: v.Positive = 1.0
+    """The size of the image on the sensor, divided by the size of the plume."""
+    binning: v.Binning = (1, 1)
+    """The binning with which the frames were taken: 2 or 4x1."""
 
 
 class PlumeOptions(Model):
-    symmetry: Annotated[Literal["axial", "spherical"], Option("The plume's symmetry.", "optics")] = "axial"
-    rows: Annotated[Literal["height", "wavelength"], Option("What changes from row to row.")] = "height"
+    symmetry: Annotated[Literal["axial", "spherical"], Option(section="optics")] = "axial"
+    """The plume's symmetry. Default: axial."""
+    rows: Literal["height", "wavelength"] = "height"
+    """What changes from row to row: the height in an image, or the wavelength in a spectrometer's frame."""
 
 
 class FrameOptions(OpticalOptions, OrientationOptions, CameraOptions):
     """What a camera's frames mean. Each option that is given replaces what the run recorded."""
 
-    pixel_size: Annotated[v.Length | None, Option("The width of a frame's pixel at the plume: 20um.")] = None
+    pixel_size: v.Length | None = None
+    """The width of a frame's pixel at the plume: 20um."""
 
 
 class SolverOptions(Model):
     """The keywords of `Reconstructor` that a run passes on as they are."""
 
-    method: Annotated[
-        Literal["joint", "recurrence"],
-        _RigDefault("joint: one regularised solve. recurrence: the paper's algorithm, with no smoothing."),
-    ] = "joint"
-    center: Annotated[
-        v.Number | None,
-        Option("The column of the plume's axis, from 0.", spellings=("--center", "--centre"), none=AUTO),
-    ] = None
-    strength: Annotated[
-        v.NonNegative | None, Field(le=1e4), Option("The smoothing, as a length in columns.", none=AUTO)
-    ] = None
-    nonnegative: Annotated[
-        bool,
-        _RigDefault("Keep the emissivity at or above zero.", spellings=("--nonnegative/--allow-negative",)),
-    ] = False
-    side: Annotated[Literal["both", "left", "right"], Option("Which side of the axis to use.")] = "both"
-    tilt: Annotated[
-        v.Number | None, Field(ge=-45, le=45), Option("The tilt of the plume's axis, in degrees.", none=AUTO)
-    ] = 0.0
-    smear: Annotated[
-        v.Fraction | None,
-        Option(
-            "The share of a column's light that each pixel gains in a read-out with no shutter.", none=AUTO
-        ),
-    ] = 0.0
-    noise_correlation: Annotated[v.NonNegative | None, Field(le=10)] = None
+    method: Annotated[Literal["joint", "recurrence"], _RigDefault()] = "joint"
+    """joint, the default, is one smoothed fit to the whole frame. recurrence is the paper's method, unsmoothed."""
+    center: Annotated[v.Number | None, Option(spellings=("--center", "--centre"), none=AUTO)] = None
+    """The column of the plume's axis, counted from 0. Default: it is found in each frame."""
+    strength: Annotated[v.NonNegative | None, Field(le=1e4), Option(none=AUTO)] = None
+    """How much the result is smoothed, as a length in columns. Default: it is chosen from the noise."""
+    nonnegative: Annotated[bool, _RigDefault(spellings=("--nonnegative/--allow-negative",))] = False
+    """Keep the emissivity at or above zero."""
+    side: Literal["both", "left", "right"] = "both"
+    """Which side of the axis to use."""
+    tilt: Annotated[v.Number | None, Field(ge=-45, le=45), Option(none=AUTO)] = 0.0
+    """The tilt of the plume's axis, in degrees."""
+    smear: Annotated[v.Fraction | None, Option(none=AUTO)] = 0.0
+    """For a camera with no shutter: the share of a column's light that each pixel gains during the read-out."""
+    noise_correlation: Annotated[v.NonNegative | None, Field(le=10), Option(spellings=None)] = None
 
     @model_validator(mode="after")
     def _recurrence_is_not_regularised(self) -> Self:
@@ -174,61 +154,54 @@ class SolverOptions(Model):
 
 
 class StackOptions(Model):
-    each_shot: Annotated[
-        bool,
-        _RigDefault(
-            "Reconstruct each shot, as well as each stack of repeated shots. Thousands of faint shots are much "
-            "faster without."
-        ),
-    ] = True
+    each_shot: Annotated[bool, _RigDefault()] = True
+    """Reconstruct each single shot, and not only the stack (the aligned sum) of repeated shots. With thousands of
+    faint shots, --no-each-shot is much faster."""
 
 
 class RecordOptions(Model):
     """How a run's documents are used."""
 
-    field: Annotated[str | None, Option("The field that holds the frames, for another detector.")] = None
-    stream: Annotated[str, Option("The stream that holds the frames. Default: primary.")] = "primary"
+    field: str | None = None
+    """The field that holds the frames, for another detector."""
+    stream: str = "primary"
+    """The stream that holds the frames. Default: primary."""
     gate_delay: Annotated[
-        float | str | None,
-        PlainValidator(partial(_time_or_field, v.Time)),
-        Option("The field with the gate delay, or a delay for frames that have none.", metavar="FIELD|TIME"),
+        float | str | None, PlainValidator(partial(_time_or_field, v.Time)), Option(metavar="FIELD|TIME")
     ] = None
+    """The field with the gate delay, or a delay for frames that have none."""
     gate_width: Annotated[
         float | str | None,
         PlainValidator(partial(_time_or_field, v.Duration)),
-        Option(
-            "The field with the gate width, or a width for frames that have none.",
-            spellings=("--gate-width", "--width"),
-            metavar="FIELD|TIME",
-        ),
+        Option(spellings=("--gate-width", "--width"), metavar="FIELD|TIME"),
     ] = None
-    dark: Annotated[bool, Option("Subtract the dark frames.")] = True
-    flat: Annotated[bool, Option("Apply the flat field.")] = True
+    """The field with the gate width, or a width for frames that have none."""
+    dark: bool = True
+    """Subtract the dark frames."""
+    flat: bool = True
+    """Apply the flat field."""
 
 
 class LineFitOptions(Model):
     """How the lines of any spectrum are fitted."""
 
-    instrument_width: Annotated[
-        v.Wavelength | None,
-        Option("The spectrometer's line width (full width at half maximum), in place of the recorded one."),
-    ] = None
-    wavelength_tolerance: Annotated[
-        v.Wavelength, _RigDefault("How far the wavelength calibration may be off. Default: 0.3nm.")
-    ] = 0.3
-    self_absorption: Annotated[
-        bool, _RigDefault("Fit the lines as optically thick, by radiative transfer. It is slow.")
-    ] = False
+    instrument_width: v.Wavelength | None = None
+    """The spectrometer's line width (full width at half maximum), in place of the recorded one."""
+    wavelength_tolerance: Annotated[v.Wavelength, _RigDefault()] = 0.3
+    """How far the wavelength calibration may be off. Default: 0.3nm."""
+    self_absorption: Annotated[bool, _RigDefault()] = False
+    """Correct optically thick lines, by a fit of the radiative transfer. It is slow."""
 
 
 class FitOptions(LineFitOptions):
     """How the frames of a spectrometer run are fitted."""
 
-    diagnostics: Annotated[bool, Option("Fit the lines of a spectrometer run.")] = True
-    shot_spread: Annotated[
-        v.NonNegative, _RigDefault("How much the brightness varies from shot to shot. Default: 0.05.")
-    ] = 0.05
-    pool_radii: Annotated[bool, _RigDefault("Average noisy radii with their neighbours.")] = True
+    diagnostics: bool = True
+    """Fit the lines of a spectrometer run."""
+    shot_spread: Annotated[v.NonNegative, _RigDefault()] = 0.05
+    """The relative standard deviation of the brightness from shot to shot. Default: 0.05."""
+    pool_radii: Annotated[bool, _RigDefault()] = True
+    """Average noisy radii with their neighbours."""
 
     @model_validator(mode="after")
     def _self_absorption_needs_a_fit(self) -> Self:

@@ -35,25 +35,18 @@ IN_A_FILE = "instrument file"
 
 
 class Model(BaseModel):
-    """A frozen set of options. ``model_fields_set`` names those that were given."""
+    """A frozen set of options. The docstring below a field is its help, and must make sense when read alone."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, use_attribute_docstrings=True)
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
         """Return the model, or raise an ``InputError`` that names the first wrong keyword."""
-        return cls.read(keywords, str)
-
-    @classmethod
-    def read(cls, values: dict[str, Any], spell: Callable[[str], str]) -> Self:
-        """As `of`, but an error calls each field ``spell(field)``."""
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(keywords)
         except ValidationError as error:
             first = error.errors()[0]
-        raise InputError(
-            explain(first, [spell(str(part)) for part in first["loc"][:1]] + [*first["loc"][1:]])
-        )
+        raise InputError(explain(first, first["loc"]))
 
     def given(self) -> dict[str, Any]:
         """Return the options that were given."""
@@ -70,12 +63,10 @@ class Option:
 
     Attributes
     ----------
-    help
-        For the command line. It must make sense when it is read alone.
     section
         The section of an instrument file that has this option as a key. None: no key.
     spellings
-        On the command line, if not just the keyword with dashes.
+        On the command line, if not just the keyword with dashes. None: it is no command option.
     metavar
         What the help calls a value, if not that of its type's `Text`.
     none
@@ -83,14 +74,16 @@ class Option:
         what the run recorded. Such an option also takes `RECORDED`, which undoes an earlier change.
     repeatable
         Whether the command option may be given several times. The field then gets a list of texts.
+    negatable
+        Whether the command line has ``--no-name`` beside the switch ``--name``.
     """
 
-    help: str
     section: str | None = None
-    spellings: tuple[str, ...] = ()
+    spellings: tuple[str, ...] | None = ()
     metavar: str | None = None
     none: str | None = None
     repeatable: bool = False
+    negatable: bool = True
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         return core_schema.no_info_wrap_validator_function(self._read, handler(source))
@@ -141,9 +134,11 @@ def annotations_in(kind: Any) -> Iterator[Any]:
 
 
 def options_of(model: type[BaseModel]) -> dict[str, Option]:
-    """Return the `Option` of each field that has one."""
-    fields = model.model_fields.items()
-    return {name: each for name, field in fields for each in field.metadata if isinstance(each, Option)}
+    """Return the `Option` of each field."""
+    return {
+        name: next((each for each in field.metadata if isinstance(each, Option)), Option())
+        for name, field in model.model_fields.items()
+    }
 
 
 @cache
@@ -274,6 +269,7 @@ def _pairs(text: str) -> list[list[str]]:
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _Coefficient = Annotated[_Finite, BeforeValidator(_millimetres)]
 
+Switch = Annotated[bool, Option(negatable=False)]
 Number = Annotated[_Finite, Text("NUMBER")]
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]

@@ -5,7 +5,7 @@ import pytest
 from support.cli import run_cli
 
 from libs_bluesky import open_store
-from libs_bluesky.cli.options import DiagnosticsOptions
+from libs_bluesky.cli.options import RunAnalysisOptions
 from libs_bluesky.errors import InputError
 
 
@@ -50,7 +50,7 @@ def test_a_scan_and_its_replays(tmp_path):
     ],
 )
 def test_stark_lines(text, expected):
-    (line,) = DiagnosticsOptions(stark=[text]).settings()["stark_lines"]
+    (line,) = RunAnalysisOptions(stark=[text]).settings()["stark_lines"]
     assert (line.wavelength, line.stark_width, line.stark_exponent) == expected
 
 
@@ -60,9 +60,9 @@ def test_stark_lines(text, expected):
         ({"stark": ["0.19nm"]}, "LINE:WIDTH"),
         ({"stark": ["515.3:0.19nm"]}, "no unit"),
         ({"species": "Fe I"}, "--lines FILE"),
-        ({"response_per": "energy"}, "--response FILE"),
+        ({"response_per": "count"}, "--response FILE"),
     ],
 )
 def test_mistakes_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
-        DiagnosticsOptions(**options).settings()
+        RunAnalysisOptions(**options).settings()

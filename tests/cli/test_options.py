@@ -1,7 +1,8 @@
 import pytest
+from support.cli import run_cli
 
 from libs_bluesky import Circular, Hyperbolic, Polygon, Rectangular
-from libs_bluesky.cli.options import OpticsOptions, ReconstructionOptions, parse_metadata
+from libs_bluesky.cli.options import AnalysisOptions, OpticsOptions, parse_metadata
 from libs_bluesky.errors import InputError
 from libs_bluesky.options.files import ApertureOptions
 from libs_bluesky.processing.settings import Settings
@@ -120,4 +121,23 @@ def test_wrong_optics(options):
 
 
 def test_auto_means_found_from_the_frame():
-    assert ReconstructionOptions(center="auto", tilt="-1.5").settings() == {"center": None, "tilt": -1.5}
+    assert AnalysisOptions(center="auto", tilt="-1.5").settings() == {"center": None, "tilt": -1.5}
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [
+        ("import a.npy --shots 0", 2),
+        ("import a.npy --accumulations 1.5", 2),
+        ("import a.npy --gain high", 2),
+        ("import a.npy --gain -1", 1),
+        ("import a.npy --binning 0", 1),
+        ("import a.npy --center left", 1),
+        ("scan --instrument sim --seed -1", 2),
+        ("scan", 2),
+        ("export 1 -o a.csv --frame first", 2),
+    ],
+)
+def test_wrong_usage_has_its_own_status(words, status):
+    done = run_cli(*words.split())
+    assert (done.status, "--" in done.err.splitlines()[-1]) == (status, True)

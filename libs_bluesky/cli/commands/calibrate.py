@@ -32,55 +32,34 @@ _SIDES = {"left": "lower", "right": "higher"}
 
 
 class _Frames(SeriesOptions):
-    delays: Annotated[
-        v.Times | None,
-        Field(max_length=1),
-        Option("The gate delay to use. Default: the middle one.", spellings=("--delay",), metavar="TIME"),
-    ] = None
-    width: Annotated[v.Times | None, Field(max_length=1), Option("The gate width.", metavar="TIME")] = None
-    accumulations: Annotated[
-        v.Counts | None, Field(max_length=1), Option("Gates summed in a frame.", metavar="N")
-    ] = None
+    delays: Annotated[v.Times | None, Field(max_length=1), Option(spellings=("--delay",), metavar="TIME")] = (
+        None
+    )
+    """The gate delay to use. Default: the middle one."""
+    width: Annotated[v.Times | None, Field(max_length=1), Option(metavar="TIME")] = None
+    """The gate width."""
+    accumulations: Annotated[v.Counts | None, Field(max_length=1), Option(metavar="N")] = None
+    """Gates summed in a frame."""
     windows: Annotated[
-        v.Wavelengths | None,
-        Field(max_length=1),
-        Option(
-            "The spectrometer's centre wavelength. Default: as it stands.",
-            spellings=("--window",),
-            metavar="WAVELENGTH",
-        ),
+        v.Wavelengths | None, Field(max_length=1), Option(spellings=("--window",), metavar="WAVELENGTH")
     ] = None
-    calibration: Annotated[
-        v.Files | None,
-        Field(max_length=1),
-        Option("response, scale: the calibration to add to.", metavar="FILE"),
-    ] = None
-    shots: Annotated[
-        v.Count | None, Field(le=32), Option(f"Frames at each opening of a scan. Default: {_SHOTS}.")
-    ] = None
-    instrument: Annotated[
-        Path | None,
-        Option(
-            "The instrument to scan with; or with files, to take the optics from.", metavar="FILE|sim-table"
-        ),
-    ] = None
+    """The spectrometer's centre wavelength. Default: as it stands."""
+    calibration: Annotated[v.Files | None, Field(max_length=1), Option(metavar="FILE")] = None
+    """response, scale: the calibration to add to."""
+    shots: Annotated[v.Count | None, Field(le=32)] = None
+    """Frames at each opening of a scan. Default: 8."""
+    instrument: Annotated[Path | None, Option(metavar="FILE|sim-table")] = None
+    """The instrument to scan with; or with files, to take the optics from."""
 
 
 class _Catalogue(v.Model):
-    prescription: Annotated[
-        str | None,
-        Option(
-            "lens: instead of frames, radius, thickness, glass, radius... from the side of the parallel light, "
-            "like 46mm,4mm,silica,inf.",
-            metavar="LIST",
-        ),
-    ] = None
-    at: Annotated[
-        v.Wavelengths | None, Option("lens: the prescription's wavelengths, of which the first is in focus.")
-    ] = None
-    lenses: Annotated[
-        v.Count, Option("lens: 2 for a 1:1 relay of two such lenses, which is the default, or 1.")
-    ] = 2
+    prescription: Annotated[str | None, Option(metavar="LIST")] = None
+    """lens: instead of frames, radius, thickness, glass, radius... from the side of the parallel light, like
+    46mm,4mm,silica,inf."""
+    at: v.Wavelengths | None = None
+    """lens: the prescription's wavelengths, of which the first is in focus."""
+    lenses: v.Count = 2
+    """lens: 2 for a 1:1 relay of two such lenses, which is the default, or 1."""
 
 
 def command(

@@ -5,64 +5,65 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from pydantic import Field
 
 from ...errors import InputError
-from ...units import parse_delays, parse_number
+from ...options import values as v
+from ...options.values import Option
+from ...units import parse_number
 from ..options import ForceOption, RunArgument, Search, StoreOption
 from ..terminal import note, result, warn
 
 if TYPE_CHECKING:
     import xarray
 
-KeepOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="NAME=LOW:HIGH",
-        help="Reject the shots whose reading is outside these limits, in its own unit: pulse_energy=48:52, "
-        "or sample_shot=3: with one end open. May be repeated.",
-    ),
-]
+    from ...store import Store
+
+
+def _limits(texts: list[str]) -> dict[str, Any]:
+    limits = {}
+    for text in texts:
+        found = re.fullmatch(r"\s*([^=]+?)\s*=([^:]*):([^:]*)", text)
+        if found is None or found[1] in limits:
+            raise InputError(
+                f"--keep takes NAME=LOW:HIGH, once for each name, such as pulse_energy=48:52; not {text!r}."
+            )
+        what = f"A limit of {found[1]}, in that reading's own unit,"
+        limits[found[1]] = tuple(
+            parse_number(end, what) if end.strip() else None for end in found.groups()[1:]
+        )
+    return limits
+
+
+class _Report(v.Model):
+    output: Annotated[Path, Option(spellings=("--output", "-o"), metavar="FILE.html")]
+    """The page to write."""
+    keep: Annotated[list[str], Option(metavar="NAME=LOW:HIGH", repeatable=True)] = Field([])
+    """Keep only the shots whose reading is within these limits, in its own unit: pulse_energy=48:52. One end may be
+    open, as in sample_shot=3: for 3 or more. May be repeated."""
+
+
+class _Export(_Report):
+    output: Annotated[Path, Option(spellings=("--output", "-o"))]
+    """Data: .h5, .nxs, .csv, .tif or .npz. A figure: .png, .svg or .pdf."""
+    frame: v.Whole | None = None
+    """Only this frame, counted from 1."""
+    delays: Annotated[v.Times | None, Option(spellings=("--delays", "--delay"))] = None
+    """Only the frames at these delays: 500ns,2us."""
+    quantity: Annotated[str | None, Option(metavar="NAME")] = None
+    """What a .csv, a .tif or a figure holds: emissivity, temperature, atom_density, plume_radius, ... The figure is
+    then as wide as a journal's column."""
+    average: v.Switch = False
+    """Save one result for the repeated shots at each delay, and not one for each shot."""
 
 
 def export_runs(
-    output: Annotated[
-        Path,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Data: .h5, .nxs, .csv, .tif, .npz. Figure: .png, .svg, .pdf.",
-        ),
-    ],
+    options: _Export,
     search: Search,
     runs: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[RUN]...", help="Scan numbers, uids or their beginnings, or -1 for the latest."
-        ),
+        typer.Argument(metavar="[RUN]...", help="Scan numbers or uids, or -1 for the latest."),
     ] = None,
-    frame: Annotated[int | None, typer.Option(metavar="N", help="Only this frame, counted from 1.")] = None,
-    delays: Annotated[
-        str | None,
-        typer.Option(
-            "--delays", "--delay", metavar="LIST", help="Only the frames at these delays: 500ns,2us."
-        ),
-    ] = None,
-    quantity: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="What a .csv, a .tif or a figure holds: emissivity, temperature, atom_density, plume_radius, ... "
-            "The figure is then as wide as a journal's column.",
-        ),
-    ] = None,
-    average: Annotated[
-        bool,
-        typer.Option(
-            "--average", help="Save one result for the repeated shots at each delay, not each shot."
-        ),
-    ] = False,
-    keep: KeepOption = None,
     force: ForceOption = False,
     store: StoreOption = None,
 ) -> None:
@@ -76,18 +77,35 @@ def export_runs(
 
     if bool(runs) == bool(search.given()):
         raise InputError("Give either runs, such as -1 or 3 4 5, or a search, such as --where gas=argon.")
-    if frame is not None and delays is not None:
+    if options.frame is not None and options.delays is not None:
         raise InputError("Give either --frame or --delays.")
-    check_output(output, force=force, quantity=quantity, average=average, runs=len(runs) if runs else 1)
-    limits, times = _parse_limits(keep), None if delays is None else parse_delays(delays)
+    how: dict[str, Any] = {"force": force, "quantity": options.quantity, "average": options.average}
+    check_output(options.output, runs=len(runs) if runs else 1, **how)
+    limits = _limits(options.keep)
     with open_existing(store) as opened:
-        if not (found := runs or search.among(opened.runs)):
-            raise InputError(f"No run in {opened.location} matches the search.")
-        chosen = [_chosen(opened.reconstruction(run), frame, times, limits) for run in found]
+        found = list(map(opened.reconstruction, runs)) if runs else _search(opened, search)
+        chosen = [_chosen(run, options.frame, options.delays, limits) for run in found]
         # A search gives the same columns however many runs it finds.
-        one_or_all = chosen[0] if runs and len(runs) == 1 else chosen
-        export(one_or_all, output, force=force, quantity=quantity, average=average)
-    result(f"Wrote {output}")
+        export(chosen[0] if runs and len(runs) == 1 else chosen, options.output, **how)
+    result(f"Wrote {options.output}")
+
+
+def _search(store: "Store", search: Search) -> "list[xarray.Dataset]":
+    """Return the reconstructions of the runs that match, and warn of runs that the user may not expect."""
+    if not (runs := search.among(store.runs)):
+        raise InputError(f"No run in {store.location} matches the search.")
+    found, imports = [], {}
+    for run in runs:
+        try:
+            found.append(store.reconstruction(run))
+        except InputError as error:
+            warn(f"Scan {run.scan_id} is left out. {error}")
+            continue
+        source = run.start.get("source")
+        if isinstance(source, dict) and (first := imports.setdefault(source.get("sha256"), run)) is not run:
+            warn(f"Scans {first.scan_id} and {run.scan_id} are imports of the same files. Both are exported.")
+    note(f"Found {len(found)} run(s).")
+    return found
 
 
 def _chosen(
@@ -116,28 +134,10 @@ def _chosen(
     return run
 
 
-def report(
-    run: RunArgument,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.html", help="The page to write.")],
-    keep: KeepOption = None,
-    force: ForceOption = False,
-    store: StoreOption = None,
-) -> None:
+def report(run: RunArgument, options: _Report, force: ForceOption = False, store: StoreOption = None) -> None:
     """Write a run's report: one page that opens with no network."""
-    if output.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{output}: a report's name must end in .html. For other formats, use export.")
-    export_runs(output, Search(), [run], keep=keep, force=force, store=store)
-
-
-def _parse_limits(texts: list[str] | None) -> dict[str, tuple[float | None, float | None]]:
-    limits = {}
-    for text in texts or ():
-        found = re.fullmatch(r"\s*([^=]+?)\s*=([^:]*):([^:]*)", text)
-        if found is None or found[1] in limits:
-            raise InputError(
-                f"--keep takes NAME=LOW:HIGH, once for each name, such as pulse_energy=48:52; not {text!r}."
-            )
-        what = f"A limit of {found[1]}, in that reading's own unit,"
-        low, high = (parse_number(end, what) if end.strip() else None for end in found.groups()[1:])
-        limits[found[1]] = low, high
-    return limits
+    if options.output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"{options.output}: a report's name must end in .html. For other formats, use export."
+        )
+    export_runs(_Export(**options.given()), Search(), [run], force, store)

@@ -8,15 +8,14 @@ import typer
 
 from ...errors import InputError, LibsError
 from ...options.files import ApertureOptions, ReadingOptions, SeriesOptions
+from ...options.values import Model, Option, Switch
 from ...units import format_time
 from ..options import (
+    AnalysisOptions,
     ForceOption,
     JsonOption,
     MetadataOption,
-    OpticsOptions,
-    ReconstructionOptions,
     SampleOption,
-    SpectraOptions,
     StoreOption,
     parse_metadata,
     run_settings,
@@ -126,19 +125,14 @@ def _abridged(items: list[str]) -> str:
 
 def reconstruct(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file of frames, or a folder of them.")],
-    optics: OpticsOptions,
     aperture: ApertureOptions,
-    solver: ReconstructionOptions,
     series: SeriesOptions,
     reading: ReadingOptions,
-    plasma: SpectraOptions,
+    analysis: AnalysisOptions,
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output",
-            "-o",
-            metavar="OUT",
-            help="Save the results: .npz, .h5, .csv, .tif, .png, .pdf, .html.",
+            "--output", "-o", metavar="OUT", help="Save as .npz, .h5, .csv, .tif, .png, .pdf or .html."
         ),
     ] = None,
     force: ForceOption = False,
@@ -157,7 +151,7 @@ def reconstruct(
     from ...pipeline.tally import Tally
     from ...store import open_store
 
-    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma, mark=reading.decimal))
+    runs = FileRuns(reading, series, aperture, **run_settings(analysis, mark=reading.decimal))
     files = runs.files(file)
     if output is not None:
         _refuse_input(output, [*files, *filter(None, (series.dark, series.flat))])
@@ -192,7 +186,7 @@ def reconstruct(
             note("Nothing was saved; give -o OUT for that.")
         else:
             export(
-                dataset.isel(frame=0) if tally.frames == 1 and solver.each_shot else dataset,
+                dataset.isel(frame=0) if tally.frames == 1 and analysis.each_shot else dataset,
                 output,
                 force=force,
             )
@@ -210,7 +204,6 @@ def _print(dataset: "xarray.Dataset") -> None:
     from ...results.repeats import true_stacks
     from ...results.run import Frames, RunInfo, is_stack
     from ...results.words import describe_stack
-    from ...units import format_time
     from ..watching import PLASMA_COLUMNS
 
     plasma = [column for column in PLASMA_COLUMNS if column.field in dataset]
@@ -230,37 +223,31 @@ def _print(dataset: "xarray.Dataset") -> None:
         result(" ".join(["T and ne are those where the lines are brightest.", *map(as_options, notes[-1:])]))
 
 
+class _Import(Model):
+    join: Annotated[bool | None, Option(spellings=("--join/--separate",))] = None
+    """Make one run of all the files, or one run of each. Default: a folder is one run, and so are files that come
+    with --delays or --pattern."""
+    again: Switch = False
+    """Import files again, even if their options and metadata are the same as before."""
+
+
 def import_(
     paths: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Files of frames, or folders of them.")
     ],
+    how: _Import,
     series: SeriesOptions,
     reading: ReadingOptions,
-    optics: OpticsOptions,
     aperture: ApertureOptions,
-    solver: ReconstructionOptions,
-    plasma: SpectraOptions,
-    join: Annotated[
-        bool | None,
-        typer.Option(
-            "--join/--separate",
-            show_default=False,
-            help="One run of all the files, or one of each. Default: one of a folder, and one of files that "
-            "come with --delays or --pattern.",
-        ),
-    ] = None,
+    analysis: AnalysisOptions,
     sample: SampleOption = None,
     md: MetadataOption = None,
-    again: Annotated[
-        bool,
-        typer.Option("--again", help="Import files again, even if their options and metadata are the same."),
-    ] = False,
     store: StoreOption = None,
 ) -> None:
     """Store vendor files, images or tables as runs, and reconstruct them.
 
-    An imported run replays, reports and exports like a live one. Gates come from the file, or else from
-    --delays or --pattern; they are never invented.
+    An imported run replays, reports and exports like a live one. Gate delays and widths come from the file, or
+    else from --delays, --width or --pattern. Importing the same files with other options stores a new run.
     """
     from ...pipeline.importing import FileRuns
     from ...store import open_store
@@ -268,8 +255,8 @@ def import_(
     metadata = parse_metadata(md, sample)
     if "source" in metadata:
         raise InputError("The metadata key 'source' is set by the program; choose another name.")
-    runs = FileRuns(reading, series, aperture, **run_settings(optics, solver, plasma, mark=reading.decimal))
-    groups = runs.groups(paths, join)
+    runs = FileRuns(reading, series, aperture, **run_settings(analysis, mark=reading.decimal))
+    groups = runs.groups(paths, how.join)
     failures = 0
     for files in groups:
         try:
@@ -281,7 +268,7 @@ def import_(
             failures += 1
             continue
         with open_store(store) as opened:
-            if runs.is_new(run, metadata, opened) or again:
+            if runs.is_new(run, metadata, opened) or how.again:
                 _reconstruct(opened, _write(opened, run, metadata), run, runs)
     if failures:
         raise LibsError(f"{failures} of {len(groups)} could not be imported.")

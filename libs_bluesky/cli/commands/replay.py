@@ -9,16 +9,8 @@ import typer
 from ...errors import InputError, LibsError
 from ...options.files import ApertureOptions
 from ...options.settings import RecordOptions
-from ..options import (
-    CalibrationOptions,
-    DiagnosticsOptions,
-    NoViewOption,
-    OpticsOptions,
-    ReconstructionOptions,
-    Search,
-    StoreOption,
-    run_settings,
-)
+from ...options.values import Count, Model, Option, Switch
+from ..options import CalibrationOptions, NoViewOption, RunAnalysisOptions, Search, StoreOption, run_settings
 from ..terminal import note, progress_bar, result, warn
 from .runs import From
 
@@ -27,12 +19,24 @@ if TYPE_CHECKING:
     from ...store import RunSummary, Store
 
 
+class _Replay(Model):
+    defaults: Switch = False
+    """Start from the default settings, not from those of the latest reconstruction."""
+    every: Annotated[bool, Option(spellings=("--all",))] = False
+    """Replay every run in the store."""
+    again: Switch = False
+    """With a search: also replay the runs that already have a reconstruction with these settings."""
+    cluster: Annotated[str | None, Option(metavar="ADDRESS|local")] = None
+    """With a search: share the runs among the workers of a Dask cluster."""
+    workers: Count | None = None
+    """How many processes --cluster local starts."""
+
+
 def replay(
-    solver: ReconstructionOptions,
+    how: _Replay,
     records: RecordOptions,
-    optics: OpticsOptions,
     aperture: ApertureOptions,
-    plasma: DiagnosticsOptions,
+    analysis: RunAnalysisOptions,
     calibration: CalibrationOptions,
     search: Search,
     run: Annotated[
@@ -40,40 +44,26 @@ def replay(
     ] = None,
     store: StoreOption = None,
     no_view: NoViewOption = False,
-    defaults: Annotated[
-        bool,
-        typer.Option(
-            "--defaults", help="Start as a first reconstruction does, not from the latest settings."
-        ),
-    ] = False,
-    every: Annotated[bool, typer.Option("--all", help="Every run in the store.")] = False,
-    again: Annotated[bool, typer.Option("--again", help="Redo the runs that a search has done.")] = False,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="ADDRESS|local", help="Spread a search over a Dask cluster.")
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Processes of --cluster local.")
-    ] = None,
     source: From = None,
 ) -> None:
     """Reconstruct a stored run again, or all that a search finds.
 
-    The settings are those of each run's latest reconstruction, but for the options given. Raw runs and
-    earlier reconstructions are kept. A search that was stopped goes on where it was when you repeat it.
-    A run taken --from elsewhere is copied into the store, which is made if it is new.
+    The settings are those of each run's latest reconstruction, except for the options that you give. Raw runs and
+    earlier reconstructions are kept. If you stop a search, the same command continues it. With --from, the runs
+    are first copied into the store.
     """
-    searching = every or bool(search.given())
+    searching = how.every or bool(search.given())
     if searching == (run is not None):
         raise InputError(
             "Give either a run, such as -1, or a search: --since, --until, --sample, --plan, --where, --all."
         )
-    if not searching and (again or cluster):
+    if not searching and (how.again or how.cluster):
         raise InputError("--again and --cluster go with a search, not with one run.")
-    if workers is not None and cluster != "local":
+    if how.workers is not None and how.cluster != "local":
         raise InputError("--workers goes with --cluster local.")
-    if source is not None and cluster:
+    if source is not None and how.cluster:
         raise InputError("--cluster works on a store's own runs. Take them --from their source without it.")
-    changes = run_settings(solver, records, optics, aperture, plasma, calibration)
+    changes = run_settings(analysis, records, aperture, calibration)
 
     from ...pipeline.sources import open_source
     from ...store import open_store
@@ -93,9 +83,9 @@ def replay(
     with open_store(store) as opened:
         opened.check_writable()
         if run is not None:
-            _replay_one(opened, found[0], origin, changes, afresh=defaults, view=not no_view)
+            _replay_one(opened, found[0], origin, changes, afresh=how.defaults, view=not no_view)
         else:
-            _replay_all(opened, found, changes, cluster, workers, source=origin, again=again, afresh=defaults)
+            _replay_all(opened, found, origin, changes, how)
 
 
 def _replay_one(
@@ -145,20 +135,18 @@ def _note_effects(store: "Store", uid: str, changes: dict[str, Any]) -> None:
 
 
 def _replay_all(
-    store: "Store",
-    runs: list["RunSummary"],
-    changes: dict[str, Any],
-    cluster: str | None,
-    workers: int | None,
-    **how: Any,
+    store: "Store", runs: list["RunSummary"], source: "Source | None", changes: dict[str, Any], how: _Replay
 ) -> None:
     from ...pipeline.batch import Verdict, cluster_client, reprocess_all
 
     scan_ids = {run.uid: run.scan_id for run in runs}
     verdicts: Counter[Verdict] = Counter()
-    with cluster_client(cluster, workers) if cluster else nullcontext() as client, progress_bar() as bar:
+    cluster = cluster_client(how.cluster, how.workers) if how.cluster else nullcontext()
+    with cluster as client, progress_bar() as bar:
         task = bar.add_task("Runs", total=len(runs))
-        outcomes = reprocess_all(store, runs, changes, client=client, **how)
+        outcomes = reprocess_all(
+            store, runs, changes, client=client, source=source, again=how.again, afresh=how.defaults
+        )
         for uid, verdict, detail in outcomes:
             verdicts[verdict] += 1
             result(f"Scan {scan_ids[uid]} ({uid[:8]}) {verdict}: {detail}")
@@ -171,22 +159,21 @@ def _replay_all(
         raise LibsError(f"{verdicts[Verdict.FAILED]} of {len(runs)} runs could not be reconstructed.")
 
 
+class _Follow(Model):
+    prefix: str = ""
+    """On a proxy, the prefix of the RunEngine to follow."""
+    runs: Count | None = None
+    """End after this many runs."""
+
+
 def follow(
-    solver: ReconstructionOptions,
+    how: _Follow,
     records: RecordOptions,
-    optics: OpticsOptions,
     aperture: ApertureOptions,
-    plasma: DiagnosticsOptions,
+    analysis: RunAnalysisOptions,
     address: Annotated[
-        str,
-        typer.Argument(
-            metavar="[HOST:]PORT", help="The address given to scan --publish, or a 0MQ proxy's output."
-        ),
+        str, typer.Argument(metavar="[HOST:]PORT", help="The address of scan --publish, or of a 0MQ proxy.")
     ] = "5578",
-    prefix: Annotated[
-        str, typer.Option(metavar="TEXT", help="On a proxy, the prefix of the RunEngine to follow.")
-    ] = "",
-    runs: Annotated[int | None, typer.Option(metavar="N", min=1, help="End after this many runs.")] = None,
     store: StoreOption = None,
     no_view: NoViewOption = False,
 ) -> None:
@@ -198,9 +185,9 @@ def follow(
     from ...store import open_store
     from ..watching import POLL_SECONDS, Watch
 
-    settings = Settings.of(**run_settings(solver, records, optics, aperture, plasma))
+    settings = Settings.of(**run_settings(analysis, records, aperture))
     with (
-        Receiver(address, prefix=prefix) as feed,
+        Receiver(address, prefix=how.prefix) as feed,
         open_store(store) as opened,
         Watch(opened, view=not no_view) as watch,
     ):
@@ -211,7 +198,7 @@ def follow(
         note(f"Following {feed.address} into {opened.location}.")
         last_problem = ""
         try:
-            while runs is None or follower.finished < runs:
+            while how.runs is None or follower.finished < how.runs:
                 try:
                     if received := feed.receive(POLL_SECONDS):
                         follower(*received)

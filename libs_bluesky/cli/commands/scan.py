@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
 from pydantic import Field
 
 from ...errors import InputError
@@ -15,11 +14,9 @@ from ...options.values import Model, Option, Text
 from ...units import parse_length, parse_series, split_list
 from ..options import (
     CalibrationOptions,
-    DiagnosticsOptions,
     MetadataOption,
     NoViewOption,
-    OpticsOptions,
-    ReconstructionOptions,
+    RunAnalysisOptions,
     SampleOption,
     StoreOption,
     parse_metadata,
@@ -57,73 +54,56 @@ _Area = Annotated[list[Annotated[list[v.Position], Text("", _ends)]], Text("X1:X
 
 
 class SweepOptions(Model):
-    delays: Annotated[
-        v.Times | None,
-        Option(
-            "Gate delays: 20ns,50ns,1us. An item may be a range, FIRST:LAST:POINTS or "
-            "FIRST:LAST:POINTS:log. Default: the instrument's."
-        ),
-    ] = None
-    width: Annotated[v.Times | None, Option("Gate width: one, or one for each delay.")] = None
-    width_fraction: Annotated[v.Number | None, Option("Gate width as a part of the delay, like 0.1.")] = None
-    shots: Annotated[v.Whole | None, Option("Frames at each point. Default: 1.")] = None
-    accumulations: Annotated[v.Whole | None, Option("Gates summed in each frame.")] = None
-    gain: Annotated[v.Number | None, Option("The intensifier's gain setting.")] = None
-    darks: Annotated[v.Whole | None, Option("How many dark frames to take. Default: 3.")] = None
-    shuffle: Annotated[
-        bool, Option("Take the points in random order, against crater drift.", spellings=("--shuffle",))
-    ] = False
-    seed: Annotated[v.Whole | None, Field(ge=0), Option("The random seed of --shuffle and a simulation.")] = (
-        None
-    )
-    openings: Annotated[
-        _Openings | None,
-        Option(
-            "Repeat the sweep at these openings of the aperture: 20mm,100mm, or by axis, "
-            "width=20mm:height=2mm. With --auto-expose: the narrowest and the widest."
-        ),
-    ] = None
-    windows: Annotated[
-        list[v.Wavelength] | None,
-        _LIST,
-        Option("Repeat the sweep at these centre wavelengths: 520nm,656.3nm."),
-    ] = None
+    delays: v.Times | None = None
+    """Gate delays: 20ns,50ns,1us. An item may be a range, FIRST:LAST:POINTS or FIRST:LAST:POINTS:log. Default:
+    the instrument's."""
+    width: v.Times | None = None
+    """Gate width: one, or one for each delay."""
+    width_fraction: v.Number | None = None
+    """The gate width as a fraction of the delay, like 0.1."""
+    shots: v.Whole | None = None
+    """How many frames to take at each delay. Default: 1."""
+    accumulations: v.Whole | None = None
+    """Gates summed in each frame."""
+    gain: v.Number | None = None
+    """The intensifier's gain setting."""
+    darks: v.Whole | None = None
+    """How many dark frames to take. Default: 3."""
+    shuffle: v.Switch = False
+    """Take the delays in random order, so that a deepening crater does not look like a change with the delay."""
+    seed: Annotated[v.Whole | None, Field(ge=0)] = None
+    """The random seed of --shuffle and a simulation."""
+    openings: _Openings | None = None
+    """Repeat the sweep at these openings of the aperture: 20mm,100mm, or by axis, width=20mm:height=2mm. With
+    --auto-expose: the narrowest and the widest."""
+    windows: Annotated[list[v.Wavelength] | None, _LIST] = None
+    """Repeat the sweep at these centre wavelengths: 520nm,656.3nm."""
     heights: Annotated[
-        list[float] | None,
-        Text("LIST", lambda text: parse_series(text, parse_length, "0.5mm:3mm:6")),
-        Option(
-            "Repeat the sweep with the slit at these heights above the sample: 0.5mm,1mm or 0.5mm:3mm:6. "
-            "The instrument file names the motor, under [height]."
-        ),
+        list[float] | None, Text("LIST", lambda text: parse_series(text, parse_length, "0.5mm:3mm:6"))
     ] = None
-    auto_expose: Annotated[
-        bool, Option("Set aperture, gate and accumulations at each delay.", spellings=("--auto-expose",))
-    ] = False
-    target: Annotated[
-        v.Number | None, Option("The part of full scale at which --auto-expose holds the peak. Default: 0.5.")
-    ] = None
-    max_width_fraction: Annotated[
-        v.Number | None, Option("The longest gate of --auto-expose, as a part of the delay. Default: 0.1.")
-    ] = None
-    min_width: Annotated[v.Time | None, Option("The shortest gate that --auto-expose may use.")] = None
-    max_accumulations: Annotated[v.Whole | None, Option("The most gates that --auto-expose may sum.")] = None
-    shots_per_spot: Annotated[
-        v.Whole | None,
-        Option(
-            "Laser shots before the sample stage moves to a fresh spot; 0 keeps it still. Default: the "
-            "instrument's. Any option about spots gives a simulation a stage, a shutter and a crater."
-        ),
-    ] = None
-    cleaning_shots: Annotated[v.Whole | None, Option("Laser shots on each fresh spot before measuring.")] = (
-        None
-    )
-    area: Annotated[_Area | None, Option("The part of the sample to use for spots: 0mm:10mm,0mm:5mm.")] = None
-    pitch: Annotated[v.Position | None, Option("The distance from one spot on the sample to the next.")] = (
-        None
-    )
-    first_spot: Annotated[
-        v.Whole | None, Option("The spot to start on; 1 for a new sample. Default: the stage's next spot.")
-    ] = None
+    """Repeat the sweep with the slit at these heights above the sample: 0.5mm,1mm or 0.5mm:3mm:6. The
+    instrument file names the motor, under [height]."""
+    auto_expose: v.Switch = False
+    """Let the scan choose the aperture, gate width and accumulations at each delay."""
+    target: v.Number | None = None
+    """The fraction of full scale at which --auto-expose holds the peak. Default: 0.5."""
+    max_width_fraction: v.Number | None = None
+    """The longest gate of --auto-expose, as a fraction of the delay. Default: 0.1."""
+    min_width: v.Time | None = None
+    """The shortest gate that --auto-expose may use."""
+    max_accumulations: v.Whole | None = None
+    """The most gates that --auto-expose may sum."""
+    shots_per_spot: v.Whole | None = None
+    """Laser shots before the sample stage moves to a fresh spot; 0 keeps it still. Default: the instrument's.
+    With any option about spots, a simulation also simulates the stage, the laser's shutter and the crater."""
+    cleaning_shots: v.Whole | None = None
+    """Laser shots on each fresh spot before measuring."""
+    area: _Area | None = None
+    """The part of the sample to use for spots: 0mm:10mm,0mm:5mm."""
+    pitch: v.Position | None = None
+    """The distance from one spot on the sample to the next."""
+    first_spot: v.Whole | None = None
+    """The spot to start on; 1 for a new sample. Default: the stage's next spot."""
 
     @property
     def spends_spots(self) -> bool:
@@ -160,28 +140,25 @@ class SweepOptions(Model):
 _FOLLOWER_SECONDS = 3.0
 
 
+class _Scan(Model):
+    instrument: Annotated[str, Option(metavar="FILE|NAME")]
+    """An instrument file, or a simulation: sim, sim-table, sim-spectrometer or sim-alloy."""
+    publish: Annotated[str | None, Option(metavar="[HOST:]PORT")] = None
+    """Send the run to another process, which receives it with libs-bluesky follow."""
+    no_reconstruct: v.Switch = False
+    """Only store the frames."""
+
+
 def scan(
-    instrument: Annotated[
-        str,
-        typer.Option(
-            metavar="FILE|NAME",
-            help="A file, or a simulation: sim, sim-table, sim-spectrometer or sim-alloy.",
-        ),
-    ],
+    how: _Scan,
     sweep: SweepOptions,
-    solver: ReconstructionOptions,
-    optics: OpticsOptions,
     aperture: ApertureOptions,
-    plasma: DiagnosticsOptions,
+    analysis: RunAnalysisOptions,
     calibration: CalibrationOptions,
     sample: SampleOption = None,
     md: MetadataOption = None,
     store: StoreOption = None,
     no_view: NoViewOption = False,
-    publish: Annotated[
-        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve the documents to 'follow'.")
-    ] = None,
-    no_reconstruct: Annotated[bool, typer.Option("--no-reconstruct", help="Only store the frames.")] = False,
 ) -> None:
     """Sweep the gate delay, reconstructing and storing each frame.
 
@@ -189,13 +166,13 @@ def scan(
     and the records to read with each shot are those of the instrument file.
     """
     sweep.keywords()
-    if "binning" in optics.given():
+    if "binning" in analysis.given():
         raise InputError(
             "--binning would not bin the camera, and would put every radius wrong. Set the binning in the "
             "camera's own software: a scan reads it from there."
         )
     metadata = parse_metadata(md, sample)
-    settings = run_settings(solver, optics, aperture, plasma)
+    settings = run_settings(analysis, aperture)
 
     from ...calibration.stored import calibrations_in
     from ...pipeline import Publisher
@@ -206,7 +183,7 @@ def scan(
 
     with ExitStack() as stack:
         parts = {"sample_stage": sweep.spends_spots, "height_motor": sweep.heights is not None}
-        rig = stack.enter_context(open_instrument(instrument, sweep.seed, **parts))
+        rig = stack.enter_context(open_instrument(how.instrument, sweep.seed, **parts))
         Settings.of(**settings).camera(rig.iccd.camera_setup)  # refuses a clash before the first shot
         if calibration.given() and not isinstance(calibration.calibration, str):
             rig.calibrations = calibrations_in(calibration.calibration)
@@ -216,13 +193,13 @@ def scan(
                 "Move it with --openings, or use them on a replay."
             )
         opened = stack.enter_context(open_store(store))
-        publisher = None if publish is None else stack.enter_context(Publisher(publish))
+        publisher = None if how.publish is None else stack.enter_context(Publisher(how.publish))
         if publisher is not None and not publisher.wait_for_follower(_FOLLOWER_SECONDS):
             warn(f"Nothing follows {publisher.address} yet. The scan is stored here all the same.")
-        watch = stack.enter_context(Watch(opened, view=not (no_view or no_reconstruct)))
+        watch = stack.enter_context(Watch(opened, view=not (no_view or how.no_reconstruct)))
         plan = sweep.plan(rig, metadata)
-        uid = acquire(plan, opened, watch, settings, reconstruct=not no_reconstruct, publisher=publisher)
-        if no_reconstruct:
+        uid = acquire(plan, opened, watch, settings, reconstruct=not how.no_reconstruct, publisher=publisher)
+        if how.no_reconstruct:
             run = opened.summary(uid)
             result(f"Scan {run.scan_id} ({uid[:8]}): {run.frames} frames stored.")
         if watch.pulses:
@@ -237,16 +214,14 @@ def scan(
 _SECONDS_PER_FRAME = 0.75
 
 
-def demo(
-    spectrometer: Annotated[
-        bool, typer.Option("--spectrometer", help="Take spectra, for temperature and electron density.")
-    ] = False,
-    alloy: Annotated[
-        bool, typer.Option("--alloy", help="Take spectra of brass, for densities and composition as well.")
-    ] = False,
-    store: StoreOption = None,
-    no_view: NoViewOption = False,
-) -> None:
+class _Demo(Model):
+    spectrometer: v.Switch = False
+    """Take spectra, for temperature and electron density."""
+    alloy: v.Switch = False
+    """Take spectra of brass, for densities and composition as well."""
+
+
+def demo(show: _Demo, store: StoreOption = None, no_view: NoViewOption = False) -> None:
     """Run a simulated sweep: live view, stored run and report."""
     note("Sweeping the gate across a simulated plume.")
 
@@ -257,8 +232,8 @@ def demo(
     from ..watching import Watch
 
     with open_store(store) as opened, Watch(opened, view=not no_view) as watch:
-        name = "sim-alloy" if alloy else "sim-spectrometer" if spectrometer else "sim-table"
-        sample, shots = ("simulated brass", 5) if alloy else ("simulated copper", 1)
+        name = "sim-alloy" if show.alloy else "sim-spectrometer" if show.spectrometer else "sim-table"
+        sample, shots = ("simulated brass", 5) if show.alloy else ("simulated copper", 1)
         rig = simulated_instrument(name, seed=0, frame_time=_SECONDS_PER_FRAME * watch.has_window / shots)
         uid = acquire(SweepOptions(shots=shots).plan(rig, {"sample": sample}), opened, watch, {})
         watch.require_results()
