@@ -5,12 +5,16 @@ in Bluesky's wait, which has no time limit. So a watcher thread hears each signa
 `signal.set_wakeup_fd`, and wakes the main thread with SIGURG, which is harmless. Windows cannot wake it; there
 the work is done in the thread that brings the console's event.
 
+Only the main thread may install a handler. If it never touches the rig, `faulthandler`, which any thread may
+use, diverts each signal to a pipe. The watcher then makes the rig safe, and sends the signal again.
+
 These settings belong to the whole process. They are made when a camera or a shutter is built, since an
 intensifier that stays on can be destroyed, and are undone when the last one is closed.
 """
 
 import atexit
 import ctypes
+import faulthandler
 import logging
 import os
 import select
@@ -31,6 +35,7 @@ logger = logging.getLogger(__name__)
 # A closed terminal sends SIGHUP. On Windows it sends SIGBREAK, as Ctrl-Break does.
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 _CONSOLE_EVENTS = {0: "Ctrl-C", 1: "Ctrl-Break"}
+_ANY = 0  # no signal has this number
 
 # Times in s.
 _WAKING_TIME = 0.2  # for the main thread to answer, before the watcher makes the rig safe without it
@@ -56,10 +61,15 @@ class _State:
     holds, hearing, sweeps
         One entry for each signal that a handler has, that the watcher has, and for each sweep that may have
         frames to save.
-    ending
-        Its name, and the RunEngine call that the main thread was in at that time.
-    pipe, reader, chained
-        The ends of the watcher's pipe; the wake-up file that it replaced, with our own copy of that.
+    endings
+        The name of each, and the RunEngine call that the main thread was in at that time.
+    pipes
+        The reading and writing end of the watcher's pipes: one for each of the signals that can be diverted,
+        and under `_ANY` the wake-up file.
+    chained
+        The wake-up file that ours replaced, with our own copy of it.
+    diverted
+        The handler that each diverted signal had.
     untried
         Whether no signal has reached a handler of ours since one was put in front of another's.
     wakings, handled
@@ -71,10 +81,10 @@ class _State:
         self.live: set[Hazard] = set()
         self.holds: list[None] = []
         self.sweeps: list[None] = []
-        self.ending: tuple[str, FrameType | None] | None = None
+        self.endings: set[tuple[str, FrameType | None]] = set()
         self.hearing: list[None] = []
-        self.pipe: int | None = None
-        self.reader = -1
+        self.pipes: dict[int, tuple[int, int]] = {}
+        self.diverted: dict[int, Any] = {}
         self.untried = False
         self.chained: tuple[int, int] | None = None
         self.wakings = self.handled = 0
@@ -92,19 +102,21 @@ def register(device: object) -> None:
 def unregister(device: object) -> None:
     """Undo `register`. After the last device, put the process's settings back."""
     _state.devices.discard(device)
-    if not _state.devices and _on_main_thread():
-        _uninstall()
+    if not _state.devices:
+        _undivert()
+        if _on_main_thread():
+            _uninstall()
 
 
 def listen() -> None:
-    """Go in front of any handler that was installed since. Another thread asks the main one to do that."""
+    """Go in front of any handler that was installed since. Any thread may call this."""
     # Exit hooks run last first, and this one must run before Channel Access is shut down.
     atexit.unregister(_at_exit)
     atexit.register(_at_exit)
     if _on_main_thread():
         _install()
-    else:
-        _wake_main_thread()
+    elif _state.devices:
+        _listen_from_another_thread()
 
 
 def ask_to_switch_on(hazard: Hazard, sleep: Callable[[float], None]) -> None:
@@ -114,20 +126,16 @@ def ask_to_switch_on(hazard: Hazard, sleep: Callable[[float], None]) -> None:
     """
     if not _state.live:
         listen()
-        if sys.platform != "win32" and _state.pipe is None:
-            logger.warning(
-                "A signal will not make this rig safe: build it, or call the plan, on the main thread."
-            )
     while True:
         # Before the checks, so that an ending which comes after them finds it.
         _state.live.add(hazard)
-        if _on_main_thread() or not _signal_is_on_its_way():
+        if _on_main_thread() or _state.diverted or not _signal_is_on_its_way():
             carry_on()
-            if _state.ending or not _state.holds or _on_main_thread():
+            if _state.endings or not _state.holds or _on_main_thread():
                 break
         sleep(0.005)
-    if ending := _state.ending:
-        raise DeviceError(f"The scan was stopped by {ending[0]}.")
+    for name, _ in _state.endings.copy():
+        raise DeviceError(f"The scan was stopped by {name}.")
 
 
 def switched_off(hazard: Hazard) -> None:
@@ -137,9 +145,10 @@ def switched_off(hazard: Hazard) -> None:
 
 def carry_on() -> None:
     """Forget an ending if the main thread has outlived it: it calls this itself, or has started a new plan."""
-    ending = _state.ending
-    if ending and not _state.holds and (_on_main_thread() or _plan_call() not in (None, ending[1])):
-        _state.ending = None
+    # One by one, so that an ending which comes meanwhile is kept.
+    for name, call in _state.endings.copy():
+        if not _state.holds and (_on_main_thread() or _plan_call() not in (None, call)):
+            _state.endings.discard((name, call))
 
 
 def saving_frames() -> Any:
@@ -188,7 +197,7 @@ class _Handler:
                 _wait_for_sweeps()
             except BaseException:
                 # The RunEngine has its own thread, which would go on while this one unwinds.
-                _state.ending = name, _plan_call()
+                _state.endings.add((name, _plan_call()))
                 raise
             signal.signal(number, signal.SIG_DFL)
             # Not raise_signal: on Windows that unloads each library first, and can hang there.
@@ -215,7 +224,7 @@ class _CommandHandler:
 def _end(name: str) -> None:
     """Make the rig safe for good. The plan then fails, which saves its frames and closes its run."""
     with _counted(_state.holds):
-        _state.ending = name, _plan_call()
+        _state.endings.add((name, _plan_call()))
         _make_safe()
 
 
@@ -232,7 +241,7 @@ def _wait_for_sweeps() -> None:
 
 
 def _at_exit() -> None:
-    _state.ending = "the end of the program", None
+    _state.endings.add(("the end of the program", None))
     for hazard in _state.live.copy():
         hazard.shut_down()
 
@@ -291,6 +300,7 @@ def _waited(condition: Callable[[], Any], seconds: float) -> bool:
 def _install() -> None:
     if not _state.devices:
         return
+    _undivert()
     for number in filter(_is_foreign, _ENDINGS):
         _state.untried = True
         signal.signal(number, _Handler(signal.getsignal(number)))
@@ -302,6 +312,17 @@ def _uninstall() -> None:
         if isinstance(handler := signal.getsignal(number), _Handler):
             signal.signal(number, handler.previous)
     _stop_watching()
+
+
+def _undivert() -> None:
+    for number, before in _state.diverted.copy().items():
+        present = signal.getsignal(number)
+        # Unregistering brings back the handler from before. Only the main thread can then restore a later one.
+        if sys.platform != "win32" and (present is before or _on_main_thread()):
+            faulthandler.unregister(number)
+            _state.diverted.pop(number, None)
+            if present is not before:
+                signal.signal(number, present)
 
 
 if sys.platform == "win32":
@@ -317,8 +338,9 @@ if sys.platform == "win32":
         waits = frame is not None and frame.f_globals.get("__name__") == "threading"
         asleep = frame is not None and waits and frame.f_locals.get("timeout") in (None, -1)
         # A main thread that is awake pauses the plan on Ctrl-C. One that sleeps wakes only if the plan ends.
+        cannot_pause = asleep or (_state.live and _plan_call() is None)
         commanded = isinstance(signal.getsignal(number), _CommandHandler)
-        if _can_replace(number) and (asleep or event) and not commanded:
+        if _can_replace(number) and (cannot_pause or event) and not commanded:
             _end(_CONSOLE_EVENTS[event])
             _wait_for_sweeps()
         return False  # Python's own handler comes next
@@ -333,10 +355,7 @@ if sys.platform == "win32":
     def _stop_watching() -> None:
         ctypes.windll.kernel32.SetConsoleCtrlHandler(_console_handler, False)
 
-    def _wake_main_thread() -> bool:
-        # That cannot be done, but any thread may install the console's handler.
-        _start_watching()
-        return False
+    _listen_from_another_thread = _start_watching
 
     def _signal_is_on_its_way() -> bool:
         return False
@@ -346,23 +365,43 @@ else:
     def _start_watching() -> None:
         if signal.getsignal(signal.SIGURG) == signal.SIG_DFL:
             signal.signal(signal.SIGURG, _on_waking)
-        if _state.pipe is None:
-            _state.reader, _state.pipe = os.pipe()
-            os.set_blocking(_state.pipe, False)
-            threading.Thread(target=_watch, name="signal-watcher", daemon=True).start()
-        previous = signal.set_wakeup_fd(_state.pipe, warn_on_full_buffer=False)
-        if previous not in (-1, _state.pipe) and _plan_call() is not None:
+        ours = _pipe_to_watcher(_ANY)
+        previous = signal.set_wakeup_fd(ours, warn_on_full_buffer=False)
+        if previous not in (-1, ours) and _plan_call() is not None:
             # A window's event loop wakes the main thread itself, and afterwards closes whichever file it finds.
             signal.set_wakeup_fd(previous)
-        elif previous != _state.pipe:
+        elif previous != ours:
             _chain(previous)
+
+    def _listen_from_another_thread() -> None:
+        if signal.getsignal(signal.SIGURG) is _on_waking:
+            _wake_main_thread()
+            return
+        _undivert()
+        for number in filter(_is_foreign, _ENDINGS):
+            if number in _state.diverted:
+                logger.warning(
+                    "%s will not make this rig safe. Install your handler before you build the rig.",
+                    signal.Signals(number).name,
+                )
+            else:
+                _state.diverted[number] = signal.getsignal(number)
+                faulthandler.register(number, _pipe_to_watcher(number))
+
+    def _pipe_to_watcher(number: int) -> int:
+        if not _state.pipes:
+            _state.pipes = {each: os.pipe() for each in (_ANY, *_ENDINGS)}
+            for _, writer in _state.pipes.values():
+                os.set_blocking(writer, False)
+            threading.Thread(target=_watch, name="signal-watcher", daemon=True).start()
+        return _state.pipes[number][1]
 
     def _stop_watching() -> None:
         if signal.getsignal(signal.SIGURG) is _on_waking:
             signal.signal(signal.SIGURG, signal.SIG_DFL)
         present = signal.set_wakeup_fd(-1)
         with suppress(OSError, ValueError):  # its owner has closed it
-            if present != _state.pipe:
+            if not _state.pipes or present != _state.pipes[_ANY][1]:
                 signal.set_wakeup_fd(present)
             elif _state.chained and os.path.sameopenfile(*_state.chained):
                 signal.set_wakeup_fd(_state.chained[0])
@@ -392,32 +431,50 @@ else:
 
     def _signal_is_on_its_way() -> bool:
         """Return whether the watcher has yet to deal with a signal."""
-        return _state.pipe is not None and (_has_bytes(0) or bool(_state.hearing))
+        return bool(_state.pipes and (_pipes_with_news(0) or _state.hearing))
 
-    def _has_bytes(timeout: float) -> bool:
-        poll = select.poll()
-        poll.register(_state.reader, select.POLLIN)
-        return bool(poll.poll(1000 * timeout))
+    def _pipes_with_news(timeout: float) -> list[int]:
+        poll, numbers = select.poll(), {reader: number for number, (reader, _) in _state.pipes.items()}
+        for reader in numbers:
+            poll.register(reader, select.POLLIN)
+        return [numbers[reader] for reader, _ in poll.poll(1000 * timeout)]
 
     def _watch() -> None:
         while True:
             handled = _state.handled
-            if not _has_bytes(_WAKING_TIME):
-                if any(map(_is_foreign, _ENDINGS)) and _plan_call() is not None:
-                    _wake_main_thread()
-                continue
-            with _counted(_state.hearing):
-                for number in os.read(_state.reader, 512).replace(bytes([signal.SIGURG]), b""):
-                    if chained := _state.chained:
-                        with suppress(OSError):
-                            os.write(chained[1], bytes([number]))
-                    if number in _ENDINGS:
-                        _heard(number, handled=_state.handled != handled)
-                    elif number == signal.SIGINT:
-                        _wake_main_thread()
+            for number in _pipes_with_news(_WAKING_TIME):
+                with _counted(_state.hearing):
+                    if number == _ANY:
+                        _read_wakeup_file(handled)
+                    else:
+                        _heard_diverted(number)
+            if any(map(_is_foreign, _ENDINGS)) and _plan_call() is not None:
+                _wake_main_thread()
+            # A script whose main thread has died of Ctrl-C still waits for a plan on another thread.
+            died = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not hasattr(sys, "ps1")
+            if died and not _state.endings:
+                _end("Ctrl-C")
 
-    def _heard(number: int, *, handled: bool) -> None:
-        ours = handled or _is_ours(number)
+    def _heard_diverted(number: int) -> None:
+        _end(signal.Signals(number).name)
+        _wait_for_sweeps()
+        os.read(_state.pipes[number][0], 2**20)  # tracebacks, which nobody needs
+        _undivert()
+        os.kill(os.getpid(), number)
+
+    def _read_wakeup_file(handled: int) -> None:
+        for number in os.read(_state.pipes[_ANY][0], 512).replace(bytes([signal.SIGURG]), b""):
+            if chained := _state.chained:
+                with suppress(OSError):
+                    os.write(chained[1], bytes([number]))
+            if number in _ENDINGS:
+                _heard(number, handled)
+            elif number == signal.SIGINT:
+                _wake_main_thread()
+
+    def _heard(number: int, handled: int) -> None:
+        """Follow a signal. Before it came, our handlers had been called ``handled`` times."""
+        ours = _state.handled != handled or _is_ours(number)
         if not ours:
             # Nobody will learn whether another's handler returns, so it counts as the end.
             _end(signal.Signals(number).name)
@@ -426,14 +483,15 @@ else:
             _make_safe()
             while signal.getsignal(signal.SIGURG) is _on_waking and not _wake_main_thread():
                 pass
-        if ours and not _waited(lambda: not _state.untried, _WAKING_TIME):
+        if ours and not _waited(lambda: _state.handled != handled or not _state.untried, _WAKING_TIME):
             # Another's handler had the signal just before ours went in front of it.
             _end(signal.Signals(number).name)
 
     def _forget_parent() -> None:
         """A forked child has copies of the devices and of the pipe, but the scan is its parent's."""
         global _state
-        if _state.pipe is not None:
+        if _state.pipes:
+            _undivert()
             _uninstall()
         _state = _State()
 

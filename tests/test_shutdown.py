@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import bluesky.plan_stubs as bps
@@ -18,6 +19,7 @@ from support.rig import Documents, ScriptedDriver, run
 
 from libs_bluesky import shutdown
 from libs_bluesky.devices.threaded import waited
+from libs_bluesky.errors import DeviceError
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim import simulated_instrument
 
@@ -205,3 +207,56 @@ def test_an_ignored_signal_stays_ignored(rig):
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     gate_sweep(rig, [500]).close()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_IGN
+
+
+WORKER = """
+import os, signal, sys, threading, time
+from bluesky import RunEngine
+from support.rig import ScriptedDriver
+from libs_bluesky.devices.threaded import sleep
+from libs_bluesky.plans import gate_sweep
+from libs_bluesky.sim import simulated_instrument
+
+def work():
+    def tell(name, doc):
+        if name == "stop":
+            print(doc["num_events"]["primary"], rig.iccd.intensifier_on, rig.shutter.signal.get(), flush=True)
+
+    rig = simulated_instrument(pixels=16, sample_stage=True)
+    ScriptedDriver(rig.iccd).before_exposure({5}, lambda: (os.kill(os.getpid(), int(sys.argv[1])), sleep(60)))
+    RunEngine(context_managers=[])(gate_sweep(rig, [500], shots=9), tell)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, lambda *_: sys.exit(7))
+threading.Thread(target=work).start()
+time.sleep(60)
+"""
+
+
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", -15), ("SIGHUP", 7), ("SIGINT", -2)])
+def test_a_rig_that_the_main_thread_never_touches_is_made_safe_too(name, status):
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    command = [sys.executable, "-c", WORKER, str(int(getattr(signal, name)))]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (status, "4 False 0\n")
+    assert "The scan was stopped by" in done.stderr
+
+
+def test_a_new_plan_forgets_only_the_ending_that_it_has_outlived(rig, monkeypatch):
+    exit_on_terminate()
+    shutdown.listen()
+    with pytest.raises(SystemExit):
+        terminate()
+
+    def new_plan_call():
+        # The next signal comes at the worst moment: the old ending has been judged, but not yet forgotten.
+        monkeypatch.undo()
+        with pytest.raises(SystemExit):
+            signal.getsignal(signal.SIGTERM)(signal.SIGHUP, None)
+        return object()
+
+    monkeypatch.setattr(shutdown, "_plan_call", new_plan_call)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(shutdown.carry_on).result()
+        with pytest.raises(DeviceError, match="stopped by SIGHUP"):
+            pool.submit(rig.shutter.open).result()

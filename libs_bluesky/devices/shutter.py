@@ -58,7 +58,7 @@ class LaserShutter(ThreadedDevice):
         self._values = {True: open, False: closed}
         self._may_be_open = self._known_open = self._kept_closed = False
         self.shut_down_at = math.inf
-        self._moving = threading.Lock()
+        self._moving = threading.RLock()
         super().__init__(name=name)
         shutdown.register(self)
 
@@ -107,16 +107,15 @@ class LaserShutter(ThreadedDevice):
     def stop(self, *, success: bool = False) -> None:
         """Close it if it may be open. A failure is logged. ``success`` excuses a move that is broken off."""
         self._interrupt(excused=success)
-        try:
-            if self._may_be_open:
-                self.close()
-        except DeviceError as error:
-            logger.critical("%s", error)
+        self._try_to_close()
 
     def shut_down(self) -> None:
         """Close it at once because the program may end. Frames that come later are set aside."""
-        self.shut_down_at = min(self.shut_down_at, time.time())
-        self.stop()
+        self._interrupt(excused=False)
+        # In one step with the closing, or an opening in between would wipe the time out.
+        with self._moving:
+            self.shut_down_at = min(self.shut_down_at, time.time())
+            self._try_to_close()
 
     def destroy(self) -> None:
         """Close it if it may be open, and disconnect."""
@@ -125,6 +124,13 @@ class LaserShutter(ThreadedDevice):
         shutdown.unregister(self)
         self.signal.destroy()
         super().destroy()
+
+    def _try_to_close(self) -> None:
+        try:
+            if self._may_be_open:
+                self.close()
+        except DeviceError as error:
+            logger.critical("%s", error)
 
     def _reads_open(self) -> bool:
         return isinstance(self.signal, Signal) and self.signal.get() == self._values[True]
