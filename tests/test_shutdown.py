@@ -239,7 +239,7 @@ def test_a_rig_that_the_main_thread_never_touches_is_made_safe_too(name, status)
     command = [sys.executable, "-c", WORKER, str(int(getattr(signal, name)))]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (status, "4 False 0\n")
-    assert "The scan was stopped by" in done.stderr
+    assert "4 of 9 frames are kept" in done.stderr
 
 
 def test_a_new_plan_forgets_only_the_ending_that_it_has_outlived(rig, monkeypatch):

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from ophyd import Component, Signal, SoftPositioner, Staged
 
-from ..devices import ICCD, Frame, Gate, Instrument, Readout, SlitHeight, Spectrometer
+from ..devices import ICCD, CameraDriver, Frame, Gate, Instrument, Readout, SlitHeight, Spectrometer
 from ..devices.apertures import FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
+from ..devices.threaded import sleep
 from ..errors import DeviceError
 from .scene import Exposure, Scene, Shot
 
@@ -47,9 +47,7 @@ class Ablation:
         self._rng = np.random.default_rng(None if seed is None else [seed, 1])
 
     def fire(self, pulses: int, time: float) -> float:
-        """Return the mean brightness of the plumes that these pulses make; 0 behind a closed shutter."""
-        if not self.blade.get():
-            return 0.0
+        """Return the mean brightness of the plumes that these pulses make on the sample."""
         place = round(self.x.position / _CRATER), round(self.y.position / _CRATER)
         depths = self.craters[place] + np.arange(pulses)
         self.craters[place] += pulses
@@ -121,8 +119,6 @@ class SimICCD(ICCD):
     ----------
     frame_time
         Seconds that each frame takes besides its rendering.
-    intensifier_on
-        The simulated hardware's own state.
     longest_burst
         The most frames that it takes without waiting for the plan.
     ablation
@@ -139,11 +135,13 @@ class SimICCD(ICCD):
         self.scene, self.aperture, self.frame_time = scene, aperture, frame_time
         self.spectrometer: Spectrometer | None = None
         self.slit_height: SlitHeight | None = None
-        self.intensifier_on = False
-        self._hardware_gain = self._pulse_time = 0.0
-        self._stopping = False
-        self._pixels = Readout(scene.sensor, scene.sensor)
-        super().__init__(setup=scene.setup, flat=scene.sensitivity, **kwargs)
+        self.driver = SimDriver(self)
+        super().__init__(setup=scene.setup, flat=scene.sensitivity, driver=self.driver, **kwargs)
+
+    @property
+    def intensifier_on(self) -> bool:
+        """The simulated hardware's own state."""
+        return self.driver.gain is not None
 
     def set_readout(
         self,
@@ -156,57 +154,75 @@ class SimICCD(ICCD):
             raise DeviceError(f"The binning and region of {self.name} cannot change during a scan.")
         blank = Exposure(delay=0, width=0, aperture={}, binning=binning, start=start, shape=shape, lit=False)
         rows, columns = self.scene.expose(blank).shape
-        self._pixels = Readout(self.scene.sensor, (rows, columns), binning, start)
+        self.driver.region = Readout(self.scene.sensor, (rows, columns), binning, start)
         self.latest_frame = None
 
-    def _readout(self) -> Readout:
-        return self._pixels
 
-    def _arm(self, gain: float) -> float:
-        self.intensifier_on, self._hardware_gain = True, gain
+class SimDriver(CameraDriver):
+    """Renders the scene of ``camera``, as its devices stand at each frame.
+
+    Attributes
+    ----------
+    region
+        The binning and the region.
+    gain
+        Of the intensifier; None while it is off.
+    """
+
+    def __init__(self, camera: SimICCD) -> None:
+        self.camera, self.region = camera, Readout(camera.scene.sensor, camera.scene.sensor)
+        self.gain: float | None = None
+        self._stopping, self._time = False, 0.0
+
+    def readout(self) -> Readout:
+        return self.region
+
+    def longest_burst(self) -> int:
+        return self.camera.longest_burst
+
+    def arm(self, gain: float) -> float:
+        self.gain = gain
         return gain
 
-    def _disarm(self) -> None:
-        self.intensifier_on = False
+    def disarm(self) -> None:
+        self.gain = None
 
-    def _longest_burst(self) -> int:
-        return self.longest_burst
-
-    def _cut_short(self) -> None:
+    def cut_short(self) -> None:
         self._stopping = True
 
-    def _frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
+    def frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
         self._stopping = False
         for _ in range(count):
             if not self._stopping:
-                yield Frame(self._expose(accumulations, dark=dark), self._pulse_time)
+                sleep(self.camera.frame_time)
+                yield self._frame(accumulations)
 
-    def _expose(self, accumulations: int, *, dark: bool) -> NDArray[Any]:
-        self._sleep(self.frame_time)
+    def _frame(self, accumulations: int) -> Frame:
+        camera, sample = self.camera, self.camera.ablation
+        # As on a real camera, the time is taken after the pulse has met the shutter.
+        on_sample = sample is not None and sample.blade.get()
         # Some clocks tick more slowly than frames are rendered.
-        self._pulse_time = max(time.time(), self._pulse_time + 1e-6)
-        brightness = 1.0 if self.ablation is None else self.ablation.fire(accumulations, self._pulse_time)
-        dispersed: dict[str, Any] = {}
-        if self.spectrometer is not None:
-            dispersed["wavelengths"] = self.spectrometer._calibration()
-            dispersed["instrument_width"] = self.spectrometer.instrument_width.get()
-        if self.slit_height is not None:
-            dispersed["slit_height"] = self.slit_height.position
-        return self.scene.expose(
-            Exposure(
-                delay=self.gate.delay.get(),
-                width=self.gate.width.get(),
-                gain=self._hardware_gain,
-                accumulations=accumulations,
-                aperture=self.aperture._parameters({}),
-                binning=self._pixels.binning,
-                start=self._pixels.start,
-                shape=self._pixels.shape,
-                lit=self.intensifier_on,
-                brightness=brightness,
-                **dispersed,
-            )
+        self._time = max(time.time(), self._time + 1e-6)
+        optics: dict[str, Any] = {"aperture": camera.aperture._parameters({})}
+        if sample is not None:
+            optics["brightness"] = sample.fire(accumulations, self._time) if on_sample else 0.0
+        if camera.spectrometer is not None:
+            optics["wavelengths"] = camera.spectrometer._calibration()
+            optics["instrument_width"] = camera.spectrometer.instrument_width.get()
+        if camera.slit_height is not None:
+            optics["slit_height"] = camera.slit_height.position
+        exposure = Exposure(
+            delay=camera.gate.delay.get(),
+            width=camera.gate.width.get(),
+            gain=self.gain or 0.0,
+            accumulations=accumulations,
+            binning=self.region.binning,
+            start=self.region.start,
+            shape=self.region.shape,
+            lit=self.gain is not None,
+            **optics,
         )
+        return Frame(camera.scene.expose(exposure), self._time)
 
 
 @dataclass(kw_only=True)

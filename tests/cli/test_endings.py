@@ -25,8 +25,8 @@ from libs_bluesky.cli import acquisition, main
 from libs_bluesky.sim import simulated_instrument
 
 rig = simulated_instrument(seed=0, pixels=32, frame_time=0.1)
-fired, expose = [], rig.iccd._expose
-rig.iccd._expose = lambda *args, **kwargs: (fired.append(1), expose(*args, **kwargs))[1]
+fired, frames = [], rig.iccd.interlock.driver.frames
+rig.iccd.interlock.driver.frames = lambda *args, dark: (fired.append(1), frames(*args, dark=dark))[1]
 acquisition.open_instrument = lambda *args, **kwargs: rig
 atexit.register(lambda: pathlib.Path(sys.argv[1], "fired").write_text(str(len(fired))))
 options = "--instrument sim --delays 1us --darks 0 --no-view --shots".split()

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import DeviceError
-from ..driver import Frame, Readout
+from ..driver import CameraDriver, Frame, Readout
 from ..iccd import ICCD
 from ..instrument_file.sections import CameraSection, GateSection
-from ..threaded import uninterrupted, waited
+from ..threaded import sleep, uninterrupted, waited
 from .ca import Connection, Modes, Records, clock_offset
+from .gates import EpicsGate
 from .plugins import HDF5Plugin, ImagePlugin, Plugin
 from .transfers import MOST_UNSEEN, AcquireControl, FileBurst, SingleFrame, Transfer
 
@@ -26,39 +27,41 @@ _STATUS = ["DetectorState_RBV", "ArrayCounter_RBV", "DataType_RBV", "PortName_RB
 _LONGEST_BURST = 1000
 
 
-class AreaDetectorICCD(ICCD):
-    """A driver is a module in ``cameras`` whose class sets ``gate``, ``_modes`` and ``_intensifier``."""
+class AreaDetectorDriver(CameraDriver):
+    """The driver of one make sets ``_modes`` and ``_intensifier``, and names its other records.
+
+    Attributes
+    ----------
+    gate
+        Given by the camera.
+    """
 
     idle_states: tuple[str, ...] = ("Idle", "Aborted", "Error")
     settings: tuple[str, ...] = ()  # the driver's records, other than those of its modes and intensifier
     readings: tuple[str, ...] = ()
-    file_keys: frozenset[str] = frozenset()  # those of DRIVER_KEYS that this driver takes
 
     why_no_trigger = "Does the laser's trigger arrive?"
 
+    gate: EpicsGate
     _transfer: Transfer
+    _readout_of_scan: Readout
 
-    def __init__(
-        self, connection: Connection, table: CameraSection, gate: GateSection, folder: Path, **kwargs: Any
-    ) -> None:
-        self.connection, self.table, self.gate_table = connection, table, gate
-        self.timeout = connection.timeout
+    def __init__(self, connection: Connection, section: CameraSection, folder: Path, name: str) -> None:
+        self.name, self.section, self.timeout = name, section, connection.timeout
+        self._gain: float | None = None  # while the intensifier is on
         self._configured_on: int | None = None  # the count of lost connections when all modes were written
         self._clock_offset = 0.0
-        name, prefix = kwargs.setdefault("name", "iccd"), str(table.prefix)
         self.records = Records(
             connection,
             name,
-            prefix,
+            str(section.prefix),
             settings=["Acquire", *self._all_modes(1, 1, dark=False), *self._intensifier(0), *self.settings],
             readbacks={"WaitForPlugins": "WaitForPlugins"},
             readings=[*_GEOMETRY, *_STATUS, "AcquireBusy", *self.readings],
         )
         self.control = AcquireControl(name, self.records, connection, self.idle_states, self.why_no_trigger)
-        self.plugin = ImagePlugin(connection, name, str(table.image_prefix))
-        self.files = HDF5Plugin(connection, name, table.hdf5, folder) if table.hdf5 else None
-        super().__init__(prefix, **kwargs)
-        self.laser_period = table.laser_period
+        self.plugin = ImagePlugin(connection, name, str(section.image_prefix))
+        self.files = HDF5Plugin(connection, name, section.hdf5, folder) if section.hdf5 else None
 
     def _modes(self, accumulations: int, *, dark: bool) -> Modes:
         """Return what the camera must be set to for one frame."""
@@ -78,7 +81,7 @@ class AreaDetectorICCD(ICCD):
 
     def _burst_modes(self) -> Modes:
         """Return what differs from ``_modes`` when an acquisition has several frames."""
-        return {"ImageMode": self.table.burst_image_mode}
+        return {"ImageMode": self.section.burst_image_mode}
 
     def _all_modes(self, count: int, accumulations: int, *, dark: bool) -> Modes:
         common: Modes = {"ArrayCallbacks": 1, "NumImages": count, "WaitForPlugins": 1}
@@ -99,14 +102,10 @@ class AreaDetectorICCD(ICCD):
             lambda: [self.records[suffix].encoded(value) for suffix, value in choices],
             self._checked_readout,
             check_sources,
-            lambda: self.plugin.check_capacity(self._readout().shape, self._frame_dtype()),
-            lambda: self.plugin.check_transfer(self._readout().shape),
+            lambda: self.plugin.check_capacity(self.readout().shape, self.frame_dtype()),
+            lambda: self.plugin.check_transfer(self.readout().shape),
             *([self.files.check_folder] if self.files else []),
         ]
-
-    def destroy(self) -> None:
-        super().destroy()
-        self.connection.close()
 
     def _geometry(self) -> tuple[Readout, list[str]]:
         """Return the readout, and the axes that are reversed."""
@@ -116,11 +115,11 @@ class AreaDetectorICCD(ICCD):
         if min(*size, *binning) < 1:
             raise DeviceError(f"{self.name} reports an empty region. Has its driver found the camera?")
         shape = size[0] // binning[0], size[1] // binning[1]
-        start = start[0] - self.table.first_pixel, start[1] - self.table.first_pixel
+        start = start[0] - self.section.first_pixel, start[1] - self.section.first_pixel
         reversed_axes = [axis for axis, on in zip("YX", reverse, strict=True) if on]
         return Readout(sensor, shape, binning, start), reversed_axes
 
-    def _readout(self) -> Readout:
+    def readout(self) -> Readout:
         return self._geometry()[0]
 
     def _checked_readout(self) -> Readout:
@@ -135,30 +134,31 @@ class AreaDetectorICCD(ICCD):
             if start < 0 or start + size == readout.sensor[index] + 1:
                 raise self.records[f"Min{axis}_RBV"].error(
                     "puts the region a pixel beyond the sensor's edge. If the driver counts pixels from "
-                    f"{1 - self.table.first_pixel}, give that as camera.first_pixel in the instrument file"
+                    f"{1 - self.section.first_pixel}, give that as camera.first_pixel in the instrument file"
                 )
         return readout
 
-    def _frame_dtype(self) -> np.dtype[Any]:
+    def frame_dtype(self) -> np.dtype[Any]:
         return np.dtype(self.records["DataType_RBV"].text().lower())
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         for check in self.checks():
             check()
         self.gate.prepare()
         if self.files:
             self.files.prepare()
+        self._readout_of_scan = self.readout()
 
-    def _longest_burst(self) -> int:
+    def longest_burst(self) -> int:
         if not self.files:
             return 1
         return _LONGEST_BURST if self.files.swmr else MOST_UNSEEN
 
-    def _await_ready(self) -> None:
-        problem = "the camera did not become idle; something else may have started it"
-        self._wait_until(lambda: self.control.idle("AcquireBusy"), problem)
+    def _wait_until(self, condition: Callable[[], Any], problem: str) -> None:
+        if not waited(condition, self.timeout):
+            raise DeviceError(f"{self.name}: {problem} (waited {self.timeout:g} s).")
 
-    def _abort(self) -> None:
+    def abort(self) -> None:
         self._configured_on = None
         self.control.stop(self.timeout)
         # An open file is no danger to the intensifier, and the next burst closes it.
@@ -166,20 +166,22 @@ class AreaDetectorICCD(ICCD):
             with suppress(DeviceError):
                 self.files.close()
 
-    def _settable_gain(self, gain: float) -> float:
+    def settable_gain(self, gain: float) -> float:
         return round(gain)
 
-    def _arm(self, gain: float) -> float:
+    def arm(self, gain: float) -> float:
         self.control.stop(self.timeout)
-        self._write_intensifier(round(gain))
-        return self._settable_gain(gain)
+        self._gain = round(gain)
+        self._write_intensifier(self._gain)
+        return self.settable_gain(gain)
 
-    def _disarm(self) -> None:
+    def disarm(self) -> None:
+        self._gain = None
         self._write_intensifier(None)
 
     def gain_held(self) -> bool:
         """Return whether the intensifier is still as it was switched on."""
-        gain = self.interlock.gain
+        gain = self._gain
         return gain is None or not self.records.differing(self._intensifier(gain))
 
     def _write_intensifier(self, gain: float | None, *, force: bool = True) -> None:
@@ -194,29 +196,30 @@ class AreaDetectorICCD(ICCD):
             self._clock_offset = clock_offset(self.records["WaitForPlugins"])
         if dark:
             self.gate.pass_pulses(False)
-            self._disarm()
-        elif (gain := self.interlock.gain) is not None:
+            self.disarm()
+        elif (gain := self._gain) is not None:
             self._write_intensifier(gain, force=force)
 
-    def _set_up(self, count: int, accumulations: int, *, dark: bool) -> None:
-        self._await_ready()
+    def set_up(self, count: int, accumulations: int, *, dark: bool) -> None:
+        problem = "the camera did not become idle; something else may have started it"
+        self._wait_until(lambda: self.control.idle("AcquireBusy"), problem)
         # A readback may echo a write that never reached the camera, or an autosaved value. So everything is
         # written for the first frame and after a lost connection; otherwise only what has been changed.
         circuit = self.records["Acquire"].disconnections
         force, self._configured_on = self._configured_on != circuit, None
         self._configure(self._all_modes(count, accumulations, dark=dark), dark=dark, force=force)
         self._configured_on = circuit
-        if self._checked_readout() != self.readout:
+        if self._checked_readout() != self._readout_of_scan:
             raise DeviceError(f"{self.name}: its binning or region changed during the scan.")
-        patience = self.table.frame_timeout + (accumulations - 1) * (self.laser_period or 1.0)
+        patience = self.section.frame_timeout + (accumulations - 1) * (self.section.laser_period or 1.0)
         patience += accumulations * self._cycle_seconds()
         if self.files and count > 1:
             self._transfer = FileBurst(self.control, patience, self.timeout, self.files, count)
         else:
             self._transfer = SingleFrame(self.control, patience, self.timeout, self.plugin)
 
-    def _frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
-        self._sleep(0)
+    def frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
+        sleep(0)
         acquire = self.records["Acquire"]
         if acquire.disconnections != self._configured_on or not self.gate.still_checked():
             # A restarted IOC may hold another gate than the one that was checked.
@@ -232,35 +235,53 @@ class AreaDetectorICCD(ICCD):
             if not waited(lambda: not acquire.get(), self._transfer.lag):
                 self.control.stop(self.timeout)
 
-    def _cut_short(self) -> None:
+    def cut_short(self) -> None:
         self._transfer.cut_short()
 
 
-class TimedICCD(AreaDetectorICCD):
+class TimedDriver(AreaDetectorDriver):
     """A camera whose sensor has an exposure time of its own, within which the gate must fall."""
 
-    file_keys = frozenset({"exposure"})
     settings: tuple[str, ...] = ("AcquireTime",)
 
     @property
     def _seconds_per_unit(self) -> float:
-        return 1e-3 if self.table.exposure_unit == "ms" else 1.0
+        return 1e-3 if self.section.exposure_unit == "ms" else 1.0
 
     def _exposure_seconds(self) -> float:
         return self.records["AcquireTime_RBV"].get() * self._seconds_per_unit
 
     def _configure(self, modes: Modes, *, dark: bool, force: bool) -> None:
-        if self.table.exposure is not None and force:
+        if self.section.exposure is not None and force:
             # Cameras round it, so the readback is used and not compared.
-            self.records["AcquireTime"].put(self.table.exposure / self._seconds_per_unit)
+            self.records["AcquireTime"].put(self.section.exposure / self._seconds_per_unit)
         super()._configure(modes, dark=dark, force=force)
         if not dark:
             self._check_exposure()
 
     def _check_exposure(self) -> None:
-        closes = (self.gate_table.time_zero + sum(self.gate.latest)) / 1e9
+        closes = (self.gate.table.time_zero + sum(self.gate.latest)) / 1e9
         if (exposure := self._exposure_seconds()) < closes:
             raise DeviceError(
                 f"{self.name}: the exposure, {exposure:.4g} s, ends before the gate does, {closes:.4g} s. "
                 "Raise camera.exposure in the instrument file."
             )
+
+
+class AreaDetectorICCD(ICCD):
+    """A make of camera is a module in ``cameras`` whose subclass sets ``gate`` and ``driver_class``."""
+
+    driver_class: type[AreaDetectorDriver]
+    file_keys: frozenset[str] = frozenset()  # those of DRIVER_KEYS that this camera takes
+
+    def __init__(
+        self, connection: Connection, section: CameraSection, gate: GateSection, folder: Path, **kwargs: Any
+    ) -> None:
+        self.connection, self.gate_table, self.timeout = connection, gate, connection.timeout
+        self.driver = self.driver_class(connection, section, folder, kwargs.setdefault("name", "iccd"))
+        super().__init__(str(section.prefix), driver=self.driver, **kwargs)
+        self.driver.gate, self.laser_period = self.gate, section.laser_period
+
+    def destroy(self) -> None:
+        super().destroy()
+        self.connection.close()

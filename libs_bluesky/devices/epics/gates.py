@@ -64,7 +64,7 @@ class EpicsGate(Gate):
 
     def is_at(self, times: Mapping[str, float]) -> bool:
         # A frame is as doubtful under a changed gain, which the next acquisition puts back.
-        return super().is_at(times) and self.parent.gain_held()
+        return super().is_at(times) and self.parent.driver.gain_held()
 
     def still_checked(self) -> bool:
         """Return whether the connection has held since the gate was last read."""

@@ -125,8 +125,8 @@ class HDF5Plugin(Plugin):
         Whether a file can be read while it is written. Known after ``prepare``.
     """
 
-    def __init__(self, connection: Connection, owner: str, table: HDF5Section, base: Path) -> None:
-        self.table, self.folder = table, base / Path(table.folder).expanduser()
+    def __init__(self, connection: Connection, owner: str, section: HDF5Section, base: Path) -> None:
+        self.section, self.folder = section, base / Path(section.folder).expanduser()
         self.path, self.swmr, self._capturing, self._named = self.folder, False, False, ""
         readings = (
             "NumCaptured_RBV",
@@ -138,7 +138,7 @@ class HDF5Plugin(Plugin):
         self.records = Records(
             connection,
             owner,
-            table.prefix,
+            section.prefix,
             settings=[*_MODES, *_EACH_FILE, "Capture"],
             commands=["FilePath"],
             readings=[*readings, "NDArrayPort_RBV"],
@@ -152,14 +152,14 @@ class HDF5Plugin(Plugin):
             )
 
     def can_be_read_while_written(self) -> bool:
-        return self.table.swmr and bool(self.records["SWMRSupported_RBV"].get())
+        return self.section.swmr and bool(self.records["SWMRSupported_RBV"].get())
 
     def prepare(self) -> None:
         self.swmr = self.can_be_read_while_written()
         self._name_folder()
 
     def _name_folder(self) -> None:
-        folder = self.table.ioc_folder or str(self.folder.absolute())
+        folder = self.section.ioc_folder or str(self.folder.absolute())
         found = False
         with suppress(Refused):
             self.records["FilePath"].put(folder)

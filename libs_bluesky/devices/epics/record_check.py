@@ -71,7 +71,7 @@ def _run(probes: list[Probe], findings: Findings) -> None:
 def _probes(instrument: Instrument) -> Iterator[tuple[str, list[Probe]]]:
     iccd: Any = instrument.iccd
     states = [partial(state, iccd) for state in (_camera, _flat, _frames, _throttle)]
-    yield iccd.name, [*states, *iccd.checks()]
+    yield iccd.name, [*states, *iccd.driver.checks()]
     yield iccd.gate.name, [lambda: _gate(iccd), *iccd.gate.checks()]
     if aperture := instrument.aperture:
         motors = [motor for each in getattr(aperture, "positioners", {}).values() for motor in each.motors]
@@ -91,10 +91,10 @@ def _probes(instrument: Instrument) -> Iterator[tuple[str, list[Probe]]]:
 
 
 def _camera(iccd: Any) -> str:
-    readout, records = iccd.readout, iccd.records
+    readout, records = iccd.readout, iccd.driver.records
     return (
         f"{records['Model_RBV'].get()}, {records['DetectorState_RBV'].text()}; frames of "
-        f"{readout.shape[0]} x {readout.shape[1]} {iccd.interlock.driver.frame_dtype()}, binned {readout.binning[0]} x "
+        f"{readout.shape[0]} x {readout.shape[1]} {iccd.driver.frame_dtype()}, binned {readout.binning[0]} x "
         f"{readout.binning[1]}; {iccd.camera_setup.pixel_size * 1000:.4g} µm a column at the plume"
     )
 
@@ -104,15 +104,15 @@ def _flat(iccd: Any) -> str | None:
 
 
 def _frames(iccd: Any) -> str:
-    if iccd.files is None:
+    if iccd.driver.files is None:
         return "single frames, which lose laser pulses; [camera.hdf5] would allow bursts"
-    if iccd.files.can_be_read_while_written():
-        return f"bursts, through {iccd.files.folder}"
-    return f"bursts of only {MOST_UNSEEN} frames, for want of SWMR, through {iccd.files.folder}"
+    if iccd.driver.files.can_be_read_while_written():
+        return f"bursts, through {iccd.driver.files.folder}"
+    return f"bursts of only {MOST_UNSEEN} frames, for want of SWMR, through {iccd.driver.files.folder}"
 
 
 def _throttle(iccd: Any) -> str | None:
-    rate = iccd.plugin.byte_rate()
+    rate = iccd.driver.plugin.byte_rate()
     return (
         f"the image plugin's MaxByteRate of {rate:g} drops frames, so a scan sets it to 0" if rate else None
     )

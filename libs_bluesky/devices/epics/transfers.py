@@ -237,7 +237,7 @@ class FileBurst(Transfer):
         return few_lost and self.camera.state() not in ("Aborted", "Error")
 
     def _shortfall(self, captured: int, capturing: bool) -> DeviceError | None:
-        prefix = self._plugin.table.prefix
+        prefix = self._plugin.section.prefix
         if not capturing:
             return self._error(f"something else stopped the plugin {prefix} after {captured} frames.")
         if (taken := self._counter.get() - self._counted) > captured:

@@ -150,8 +150,8 @@ def test_a_burst_that_is_cut_short_keeps_its_frames_and_tells_what_is_missing(be
 
 def test_frames_that_were_not_yet_read_when_the_ioc_died_are_kept(bench):
     ioc, rig = bench.start("lightfield", {"channel_access.timeout": "2 s"})
-    read = rig.iccd.files.frames
-    rig.iccd.files.frames = lambda start, stop: () if stop and bench.ioc is ioc else read(start, stop)
+    read = rig.iccd.driver.files.frames
+    rig.iccd.driver.files.frames = lambda start, stop: () if stop and bench.ioc is ioc else read(start, stop)
     stop_the_laser_then(bench, ioc.stop)
     with pytest.raises(DeviceError, match="is lost"):
         bench.run(bench.sweep([500], shots=4))

@@ -34,12 +34,12 @@ def test_no_laser_trigger(bench, driver):
 
     def stop_the_laser():
         ioc.conditions.laser_firing = False
-        rig.iccd.table = table.model_copy(update={"frame_timeout": 0.3})
+        rig.iccd.driver.section = table.model_copy(update={"frame_timeout": 0.3})
 
-    table = rig.iccd.table
+    table = rig.iccd.driver.section
     bench.fails(r"iccd: no frame came in 0\.3\d* s .* laser's trigger", stop_the_laser)
     assert ioc.camera.safe
-    ioc.conditions.laser_firing, rig.iccd.table = True, table
+    ioc.conditions.laser_firing, rig.iccd.driver.section = True, table
     bench.works()
 
 
@@ -82,11 +82,14 @@ def test_a_move_that_a_restart_cuts_short_is_not_repeated(bench):
 
 
 def test_no_shot_is_taken_with_settings_that_were_checked_before_a_restart(bench, monkeypatch):
-    _, rig = bench.start("lightfield")
+    driver = bench.start("lightfield")[1].iccd.driver
+    set_up = driver.set_up
     with monkeypatch.context() as patch:
         bench.fails(
             "iccd: LIBS:cam1:Acquire lost its connection while the exposure was being set up",
-            lambda: patch.setattr(rig.iccd, "_await_ready", bench.restart_ioc),
+            lambda: patch.setattr(
+                driver, "set_up", lambda *args, dark: (bench.restart_ioc(), set_up(*args, dark=dark))
+            ),
         )
     assert not bench.ioc.scene.shots
     assert bench.ioc.camera.safe

@@ -13,17 +13,19 @@ from libs_bluesky.devices.epics import cameras
 
 DRIVER = """
 from ophyd import Component
-from ..area_detector import AreaDetectorICCD
+from ..area_detector import AreaDetectorDriver, AreaDetectorICCD
 from ..gates import CameraGate
 
-class Toy(AreaDetectorICCD):
-    gate = Component(CameraGate, "", delay="ToyDelay", width="ToyWidth")
-
+class ToyDriver(AreaDetectorDriver):
     def _modes(self, accumulations, *, dark):
         return {"ImageMode": "Multiple", "TriggerMode": "External", "NumExposures": accumulations}
 
     def _intensifier(self, gain):
         return {"ToyGain": gain or 0}
+
+class Toy(AreaDetectorICCD):
+    gate = Component(CameraGate, "", delay="ToyDelay", width="ToyWidth")
+    driver_class = ToyDriver
 """
 RECORDS = """
 from ..area_detector import Camera

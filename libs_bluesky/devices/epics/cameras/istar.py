@@ -6,20 +6,19 @@ from ophyd import Component
 
 from ...driver import Frame
 from ...threaded import uninterrupted
-from ..area_detector import TimedICCD
+from ..area_detector import AreaDetectorICCD, TimedDriver
 from ..ca import Modes
 from ..gates import CameraGate
 
 _PERIODS = ("AndorAccumulatePeriod", "AcquirePeriod")  # between accumulations, and between frames
 
 
-class IStarICCD(TimedICCD):
+class IStarDriver(TimedDriver):
     """Its driver cannot switch the intensifier off: safe means stopped, at the lowest gain."""
 
-    gate = Component(CameraGate, "", delay="AndorDDGGateDelay", width="AndorDDGGateWidth")
     # In any other state Acquire starts nothing, and Idle comes a moment after Acquire has fallen.
     idle_states = ("Idle",)
-    settings = (*TimedICCD.settings, *_PERIODS)
+    settings = (*TimedDriver.settings, *_PERIODS)
 
     def _modes(self, accumulations: int, *, dark: bool) -> Modes:
         return {
@@ -43,20 +42,27 @@ class IStarICCD(TimedICCD):
         """Return the least time from one accumulation to the next: the exposure and the readout."""
         return self.records["AndorAccumulatePeriod_RBV"].get()
 
-    def _disarm(self) -> None:
+    def disarm(self) -> None:
+        super().disarm()
         # Clamped to the camera's lowest, which need not be 0.
         self.records["AndorMCPGain"].put(0)
 
-    def _frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
+    def frames(self, count: int, accumulations: int, *, dark: bool) -> Iterator[Frame]:
         if not dark:
-            yield from super()._frames(count, accumulations, dark=dark)
+            yield from super().frames(count, accumulations, dark=dark)
             return
         # The lowest gain still sees the plume, so a dark has the shortest gate, out of step with the laser.
         width = self.gate.latest[1]
         try:
-            self.gate._write("width", self.limits.min_gate_width)
-            yield from super()._frames(count, accumulations, dark=dark)
+            self.gate._write("width", self.gate.width.low_limit)
+            yield from super().frames(count, accumulations, dark=dark)
         finally:
             with uninterrupted():
                 self.control.stop(self.timeout)
                 self.gate._write("width", width)
+
+
+class IStarICCD(AreaDetectorICCD):
+    gate = Component(CameraGate, "", delay="AndorDDGGateDelay", width="AndorDDGGateWidth")
+    driver_class = IStarDriver
+    file_keys = frozenset({"exposure"})

@@ -2,17 +2,16 @@
 
 from ophyd import Component
 
-from ..area_detector import AreaDetectorICCD
+from ..area_detector import AreaDetectorDriver, AreaDetectorICCD
 from ..ca import Modes
 from ..gates import CameraGate
 from ..plugins import unique_name
 
 
-class LightFieldICCD(AreaDetectorICCD):
-    gate = Component(CameraGate, "", delay="LFRepGateDelay", width="LFRepGateWidth")
+class LightFieldDriver(AreaDetectorDriver):
     settings = ("FileName", "FileTemplate", "AutoIncrement")
     readings = ("LFReadyToRun",)
-    why_no_trigger = f"{AreaDetectorICCD.why_no_trigger} Does LightField show an error?"
+    why_no_trigger = f"{AreaDetectorDriver.why_no_trigger} Does LightField show an error?"
     _file_name = ""
 
     def _modes(self, accumulations: int, *, dark: bool) -> Modes:
@@ -40,3 +39,8 @@ class LightFieldICCD(AreaDetectorICCD):
         super()._configure(modes | saving, dark=dark, force=force)
         # Otherwise Acquire stays at 1, with no frame and no error.
         self._wait_until(self.records["LFReadyToRun"].get, "LightField is not ready to run; see its window")
+
+
+class LightFieldICCD(AreaDetectorICCD):
+    gate = Component(CameraGate, "", delay="LFRepGateDelay", width="LFRepGateWidth")
+    driver_class = LightFieldDriver
