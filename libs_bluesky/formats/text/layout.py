@@ -30,6 +30,7 @@ _MEANING = {
     "spectral": "a spectral axis that is not a wavelength, and left out",
 }
 _IF_NOT = 'If not, give `first_column="data"`, index or wavelength.'
+_A_SUMMARY = "a summary of the others"
 _NUMBERED = re.compile(r"(\D*?)((?:^[-+−])?\.?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)(\D*)")
 _ERROR = re.compile(
     r"(?i)(.*[ _])?(y ?)?(err(or)?s?|sigma|std(ev)?|sd|sem|standard (dev\w*|error)|uncertainty)( ?\(.*)?"
@@ -46,6 +47,7 @@ _REPEATED = re.compile(r"(?<=\d{3}\.)(\d+)\.\d\d?$")
 _STATISTICS = (np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1), np.sum)
 # A further shot is at most √2 times closer to the mean of the others than to one of them.
 _CLOSER = 5
+_MOST_SETTINGS = 20
 # Beyond any intensifier or silicon sensor, but just where the visible lies in ångströms.
 _LONGEST_NM = 1800
 
@@ -192,7 +194,14 @@ def _spectrum_along_lines(
     usually whole; and then the longer one.
     """
     row = numbers[np.isfinite(numbers)]
-    if not len(row) or "spectral" in places.values():
+    if not len(row):
+        return None
+    if axes.is_fractional_nm(row):
+        # Then a column of times or energies is a setting.
+        places = {
+            p: kind for p, kind in places.items() if kind != "spectral" and (kind or not table.labels[p])
+        }
+    if "spectral" in places.values():
         return None
     # In "Wavelength, 500.1, 500.2" the corner names the row.
     corner = table.labels[0] if axis_kind(table.labels[0]) == "wavelength" else ""
@@ -232,12 +241,9 @@ def _count_columns(
         np.array([bool(label and pattern.fullmatch(label)) for label in labels])
         for pattern in (_ERROR, SPREAD, SUMMARY, _SAMPLE, _BESIDE_SAMPLE)
     )
-    summary = summary if (kept & ~summary).sum() > 1 else spread
-    if places and not (numbered & kept).any():
-        summary[kept] |= _summaries(values[:: 1 + len(values) // 64, kept])
     unwanted = {
         "errors, which are found from the counts instead": errors,
-        "a summary of the others": summary,
+        _A_SUMMARY: summary if (kept & ~summary).sum() > 1 else spread,
         "not numbered like the others": ~numbered & numbered.any(),
         "the counts are in 'Sample'": ~sample & (sample.sum() == 1 and dark.any()),
     }
@@ -250,12 +256,24 @@ def _count_columns(
             (np.array(labels) != "") if several else setting & (values[0] != 0) & (len(values) >= CONVINCING)
         )
         unwanted["a setting that never changes"] = setting & (values == values[0]).all(axis=0)
-        unwanted["empty"] = np.isnan(values).all(axis=0) & (places.keys() != {0})
+        filled = np.count_nonzero(~np.isnan(values), axis=0)
+        unwanted["empty"] = (filled == 0) & (places.keys() != {0})
+        unwanted["filled in its first lines only"] = (filled > 0) & np.isnan(values[len(values) // 10 :]).all(
+            axis=0
+        )
     for reason, columns in unwanted.items():
         if (kept & columns).any() and (kept & ~columns).any():
             notes.append(left_out(labels, np.flatnonzero(kept & columns), reason))
             kept &= ~columns
-    return np.flatnonzero(kept)
+    counts = np.flatnonzero(kept)
+    if (
+        places
+        and not numbered[counts].any()
+        and (summary := _summaries(values[:: 1 + len(values) // 64, counts])).any()
+    ):
+        notes.append(left_out(labels, counts[summary], _A_SUMMARY))
+        return counts[~summary]
+    return counts
 
 
 def _summaries(spectra: NDArray[Any]) -> NDArray[np.bool_]:
@@ -272,7 +290,8 @@ def _summaries(spectra: NDArray[Any]) -> NDArray[np.bool_]:
             continue
         shots = sample[:, start:end]
         # The sum of two is rather raw counts, beside the dark and the difference.
-        statistics = np.array([of(shots, axis=1) for of in _STATISTICS[: None if end - start > 2 else -1]])
+        kinds = _STATISTICS if shots.any(axis=0).sum() > 2 else _STATISTICS[:-1]
+        statistics = np.array([of(shots, axis=1) for of in kinds])
         for place in (*range(start), *range(end, count)):
             own = sample[:, place]
             misfit = np.square(statistics - own).sum(axis=1).min() + 1e-12 * own @ own
@@ -284,17 +303,18 @@ def _summaries(spectra: NDArray[Any]) -> NDArray[np.bool_]:
 def _one_frame_after_another(
     table: Table, places: Places, counts: NDArray[Any], notes: list[str]
 ) -> tuple[Table, NDArray[Any]]:
-    """Sort a table that has a line for each wavelength of each shot, and leave out the column that names the shot."""
-    if [*places.values()] != ["wavelength"] or len(counts) != 2:
+    """Sort a table that has a line for each wavelength of each shot, and leave out the shots' settings."""
+    if [*places.values()] != ["wavelength"] or len(counts) < 2:
         return table, counts
-    place = axes.frame_column(table.values[:, min(places)], table.values[:, counts])
-    if place is None:
+    values = table.values
+    if (place := axes.frame_column(values[:, min(places)], values[:, counts[:_MOST_SETTINGS]])) is None:
         return table, counts
-    notes.append(left_out(table.labels, counts[[place]], "it tells the frames apart"))
-    _, firsts, frames = np.unique(table.values[:, counts[place]], return_index=True, return_inverse=True)
-    return replace(table, values=table.values[firsts[frames].argsort(kind="stable")]), np.delete(
-        counts, place
-    )
+    _, firsts, frames = np.unique(values[:, counts[place]], return_index=True, return_inverse=True)
+    settings = (values == values[firsts[frames]]).all(axis=0)[counts]
+    if settings.all():
+        return table, counts
+    notes.append(left_out(table.labels, counts[settings], "one value in each frame"))
+    return replace(table, values=values[firsts[frames].argsort(kind="stable")]), counts[~settings]
 
 
 def _title(table: Table, place: int) -> str:
@@ -312,7 +332,9 @@ def _stack(
     if not places:
         _refuse_pixel_list(values, hints)
         return None, stack[np.newaxis]
-    best, *others = sorted(places, key=lambda place: (_PREFERRED.index(places[place]), place))
+    # A laser's wavelength has the title of an axis, but never changes.
+    fixed = {place: bool((values[:, place] == values[0, place]).all()) for place in places}
+    best, *others = sorted(places, key=lambda place: (fixed[place], _PREFERRED.index(places[place]), place))
     repeating = [p for p in others if places[p] == "position" and not axes.runs_one_way(values[:, p])]
     if places[best] in _SPECTRAL and repeating and len(counts) == 1:
         # A line for each wavelength at each position.

@@ -37,7 +37,7 @@ SPREAD, SUMMARY = (
 )
 # Horiba's LabSpec, OceanView, JCAMP and WITec name the axis in a setting. A lone title may do so too.
 _STATED_AXIS = re.compile(
-    r"(?i)\W*(?:(?:axisunit\[1\]|x[- ]?axis ?(?:mode|unit)s?|x ?units?)\s*[:=]\W*(.+?)\W*$|range (\(.+\))="
+    r"(?i)\W*(?:(?:axisunit\[1\]|x[- ]?axis ?(?:mode|unit)s?|x ?units?)\s*[:=;]\W*(.+?)\W*$|range (\(.+\))="
     r"|((?:wavelength|lambda|λ) ?[(\[]\S+[)\]])\W*$)"
 )
 _TO_EV = {"ev": 1.0, "cm-1": EV_NM * 1e-7, "1/cm": EV_NM * 1e-7, "ry": 13.605693123}
@@ -73,6 +73,9 @@ def column_titles(above: list[str], dialect: Dialect, width: int, margin: int) -
 
 def _title_row(line: str, dialect: Dialect, width: int, margin: int) -> list[str]:
     cells = dialect.split(line)
+    # "X (µm)=  12.5" is a setting.
+    if len(cells) == 2 and cells[0].endswith("="):
+        return []
     if dialect.delimiter is None:
         cells = cells if len(cells) == width else title_cells(line, dialect)
         return cells if len(cells) == width else []
@@ -132,7 +135,9 @@ def axis_kind(title: str) -> Kind | None:
 def stated_axis(prose: list[str]) -> str:
     """Return the title or unit of the spectral axis, if a line of ``prose`` gives it."""
     found = (_STATED_AXIS.match(line, 0, 200) for line in prose)
-    titles = (_plain("".join(match.groups(""))).replace("^", "") for match in found if match)
+    titles = (
+        _plain("".join(match.groups(""))).replace("^", "").replace("_", " ") for match in found if match
+    )
     return next(filter(axis_kind, titles), "")
 
 

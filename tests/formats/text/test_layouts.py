@@ -282,6 +282,28 @@ def test_any_setting_may_tell_the_shots_of_a_long_table_apart(saved, titles, ord
         assert_array_equal(saved(text, **hints)[2][:, 0], SHOTS)
 
 
+@pytest.mark.parametrize(
+    ("head", "beside"),
+    [
+        ("#X (µm)=,12.5\n", lambda x, y, n: (x, y)),
+        ("Laser (nm),Wavelength,I\n", lambda x, y, n: (1064, x, y)),
+        ("nm,I,Energy\n", lambda x, y, n: (x, y, np.nan if n else 20.5)),
+        ("Wave,Sample,Dark,Reference,Corrected\n", lambda x, y, n: (x, y, n % 7, 0, y - n % 7)),
+    ],
+    ids=range(4),
+)
+def test_one_spectrum_among_other_things(saved, head, beside):
+    _, region, frames = saved(head + table(map(beside, NM, SHOTS[0], range(40))))
+    assert_array_equal(frames, [SHOTS[:1]])
+    assert_allclose(region.wavelengths, [NM])
+
+
+@pytest.mark.parametrize("title", ["Time (s)", "Te (eV)"])
+def test_a_setting_that_runs_like_an_axis_beside_many_shots(saved, title):
+    text = f"{title},{AXIS}\n" + table(np.column_stack([100 + 0.101 * np.arange(60), counts(60, 40)]))
+    assert_array_equal(saved(text, columns="frames")[2][:, 0], counts(60, 40))
+
+
 def test_a_list_of_pixels_gives_its_delays_in_any_unit(saved):
     rows = ((shot, 0.5 * shot, x, y) for shot in range(6) for x, y in zip(NM, SHOTS[shot], strict=True))
     recording, *_ = saved("Frame,Gate Delay (µs),Wavelength,Intensity\n" + table(rows))
