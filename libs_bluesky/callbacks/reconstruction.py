@@ -18,7 +18,7 @@ from ..flags import RunFlag, split_flags
 from ..processing.camera import Document
 from ..processing.reconstruction import RunReconstruction, Solved
 from ..processing.settings import Settings
-from ..processing.shots import Shot, ShotReader
+from ..processing.shots import Shot, ShotReader, explain
 from ..processing.stacking import Stacker
 from ..schema import RAW_UID, Stream
 
@@ -198,8 +198,11 @@ class _DerivedRun:
 
     def stop(self, status: Any, reason: str = "") -> None:
         # An abort must be quick. The stacks that it leaves unsolved are made from the raw run when they are read.
-        for stack in self._stacker.finish() if status == "success" else ():
-            self._event(Stream.STACKS, stack)
+        try:
+            for stack in self._stacker.finish() if status == "success" else ():
+                self._event(Stream.STACKS, stack)
+        except Exception as error:
+            status, reason = "fail", f"The last stacks could not be solved. {explain(error)}"
         if status == "success" and not self._any_result:
             # So that a replay with unusable settings does not displace an earlier, good reconstruction.
             status, reason = "fail", "No frame could be reconstructed."

@@ -3,7 +3,8 @@
 import json
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Aperture, Reconstructor, Result
 from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
-from ..tomography.stacking import MeanFrame, Stack
+from ..tomography.stacking import Stack
 from .corrections import PER_ENERGY
 from .diagnostics import Diagnostics
 from .layout import Layout, Records
@@ -86,16 +87,20 @@ class RunReconstruction:
     def solve(self, shot: Shot, stack: Stack | None = None) -> Solved:
         """Return the shot's emissivity. If that fails, what was known before is kept, with the reason.
 
-        With a ``stack``, that is solved, and ``shot`` holds its mean frame.
+        With a ``stack``, that is solved, and ``shot`` only describes it.
         """
         solved = Solved(shot, self._described(shot), list(shot.flags))
         if "wavelength" in self.fields and "wavelength" not in solved.values:
             solved.flags.append(RunFlag.NO_WAVELENGTHS)
         try:
+            if stack is not None:
+                mean = stack.mean()._asdict().items()
+                arrays: Any = {name: np.atleast_2d(it) if np.ndim(it) else it for name, it in mean}
+                solved.shot = shot = replace(shot, **arrays)
             self._check(shot)
             reconstructor = self._set_up(solved, shot.exposure.open_time if stack is None else stack.exposure)
             if self._solves_shots or stack is not None:
-                self._reconstruct(solved, reconstructor, stack)
+                self._reconstruct(solved, reconstructor if stack is None else stack.solve)
             elif shot.saturated is not None:
                 solved.flags.append("saturated")
             solved.reconstructor = reconstructor
@@ -173,13 +178,9 @@ class RunReconstruction:
         optics = self._optics[0] | {"defocus": defocus_at(layout.setup, shot.wavelengths)}
         return self._reconstructor(shot.aperture, **self._settings.solver(), **optics)
 
-    def _reconstruct(self, solved: Solved, reconstructor: Reconstructor, stack: Stack | None) -> None:
+    def _reconstruct(self, solved: Solved, solve: Callable[..., Result]) -> None:
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
-        if stack is None:
-            result = _invert(reconstructor, shot, **self._optics[1])
-        else:
-            arrays = shot.arrays()
-            result = stack.solve(mean=MeanFrame._make(map(arrays.get, MeanFrame._fields)), **self._optics[1])
+        result = _invert(solve, shot, **self._optics[1])
         row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
         uncorrected = self._ignoring_aperture(shot, row, result)
         values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])
@@ -225,9 +226,9 @@ class RunReconstruction:
             return self.fields["profile_uncorrected"].blank()
 
 
-def _invert(reconstruct: Reconstructor, shot: Shot, row: int | None = None, **given: Any) -> Result:
+def _invert(solve: Callable[..., Result], shot: Shot, row: int | None = None, **given: Any) -> Result:
     arrays = shot.arrays(row)
-    return reconstruct(arrays.pop("counts"), **arrays, **given)
+    return solve(arrays.pop("counts"), **arrays, **given)
 
 
 def _missing_facts(flags: list[str], shot: Shot) -> str:

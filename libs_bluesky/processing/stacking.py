@@ -14,14 +14,13 @@ import numpy as np
 from ..errors import InputError
 from ..flags import RunFlag
 from ..results.same_setting import KnownSettings, Setting
-from ..tomography import Reconstructor
 from ..tomography.stacking import Stack
 from .layout import Field
 from .reconstruction import RunReconstruction, Solved
 from .settings import Settings
 from .shots import Shot, explain, read_shots
 
-# Stacks stay open for more shots, as a sweep may come back to a delay. These limit their memory to about 300 MB.
+# Stacks stay open for more shots, as a sweep may come back to a delay. These limit their memory to about 200 MB.
 _MOST_OPEN, _MOST_OPEN_PIXELS = 64, 2**24
 # For the live view, a growing stack is solved at 4, 8, 16, ... shots. So N shots cost log2(N) more solves.
 _FIRST_LOOK, _GROWTH = 4, 2.0
@@ -32,20 +31,23 @@ _GROWTH_WHEN_LEFT = 1.25
 class _Repeats:
     """The shots of one setting so far. ``solved`` is how many they were when they were last solved."""
 
-    def __init__(self, number: int, reconstructor: Reconstructor, first: Shot) -> None:
+    def __init__(self, number: int, first: Solved) -> None:
+        assert first.reconstructor is not None
         self.number, self.count, self.solved = number, 0, 0
-        self._stack = Stack(reconstructor)
-        self._unsummed: list[Shot] = []
+        self._stack = Stack(first.reconstructor)
+        self._unsummed: list[dict[str, Any]] = []
         # The stack is described as its first shot is, but with the flags, highest pixel and mean gate width of all.
-        self._shot = replace(first, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None)
+        self._shot = replace(first.shot, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None)
 
-    def add(self, shot: Shot, *, alone: bool = False) -> None:
+    def add(self, shot: Shot, *, is_clean: bool = False, alone: bool = False) -> None:
         """Add a shot. One that may stay ``alone`` is only kept, which saves a sweep without repeats the work."""
-        self._unsummed.append(shot)
+        exposure = np.nan_to_num(shot.exposure.open_time, nan=1.0)
+        self._unsummed.append(shot.arrays() | {"exposure": exposure, "is_clean": is_clean})
         if not alone:
             self._sum()
         self.count += 1
-        flags = tuple(dict.fromkeys(self._shot.flags + shot.flags))
+        # The stack is saturated only where all of its shots are, which it finds by itself.
+        flags = tuple(flag for flag in dict.fromkeys(self._shot.flags + shot.flags) if flag != "saturated")
         peak = float(np.fmax(self._shot.peak_fraction, shot.peak_fraction))
         mean = self._shot.exposure
         mean = replace(mean, width=mean.width + (shot.exposure.width - mean.width) / self.count)
@@ -55,16 +57,13 @@ class _Repeats:
         """Return the data of the stack's event."""
         self._sum()
         self.solved = self.count
-        arrays = self._stack.mean()._asdict().items()
-        mean: Any = {name: np.atleast_2d(array) for name, array in arrays if array is not None}
-        solved = reconstruction.solve(replace(self._shot, **mean), self._stack)
+        solved = reconstruction.solve(self._shot, self._stack)
         solved.values |= {"stack_number": self.number, "shots": self.count}
         return reconstruction.finish(solved)
 
     def _sum(self) -> None:
         while self._unsummed:
-            shot = self._unsummed.pop(0)
-            self._stack.add(**shot.arrays(), exposure=np.nan_to_num(shot.exposure.open_time, nan=1.0))
+            self._stack.add(**self._unsummed.pop(0))
 
 
 class Stacker:
@@ -92,9 +91,10 @@ class Stacker:
         setting = self._known.snap(Setting.of(solved.values, motors, plan))
         key = solved.shot.index if setting.delay is None else setting
         is_new = key not in self._open
-        repeats = _Repeats(self._count + 1, solved.reconstructor, solved.shot) if is_new else self._open[key]
+        repeats = _Repeats(self._count + 1, solved) if is_new else self._open[key]
+        is_clean = "emissivity" in solved.values and "bad_pixels" not in solved.flags
         try:
-            repeats.add(solved.shot, alone=is_new and not self._wanted)
+            repeats.add(solved.shot, is_clean=is_clean, alone=is_new and not self._wanted)
         except Exception as error:
             # If the shot was not solved, nothing has looked at its pixels before.
             solved.flags.insert(0, RunFlag.FAILED)
@@ -141,8 +141,8 @@ def restack(
                 continue
             group = groups[number - 1]
             has_room = shot.index == group[0] and len(open_stacks) < _room(reconstruction)
-            if has_room and (reconstructor := reconstruction.solve(shot).reconstructor):
-                open_stacks[number] = _Repeats(number, reconstructor, shot)
+            if has_room and (first := reconstruction.solve(shot)).reconstructor:
+                open_stacks[number] = _Repeats(number, first)
             if number in open_stacks:
                 open_stacks[waiting.pop(shot.index)].add(shot)
                 stacks += [open_stacks.pop(number).solve(reconstruction)] if shot.index == group[-1] else []

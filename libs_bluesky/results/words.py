@@ -76,6 +76,8 @@ def describe_stack(stack: Frame) -> str:
     for name, factor, unit in (("wander", 1000, "µm"), ("flicker", 100, "%")):
         if math.isfinite(stack[name]):
             parts.append(f"{name} {number(factor * stack[name], '.2g')} {unit}")
+    if stack["shots"] > 1 and math.isnan(stack["wander"]):
+        parts.append("too faint to measure the wander")
     return ", ".join(parts)
 
 

@@ -1,11 +1,12 @@
 """Finds where a shot's plume lies against the sum of earlier shots, and moves it there.
 
-The position is a least-squares match of two profiles. Its noise is measured from what the match leaves, so no noise
+The position is a match of two profiles. Its noise is measured from what the match leaves, so no noise
 law is needed, and it holds for single photoelectrons as for bright shots.
 """
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -15,12 +16,13 @@ from ..numerics.arrays import Array
 from ..numerics.noise import robust_sigma
 from .thresholds import SIGNIFICANT
 
-# As parts of the profile's `half_width`: the smoothing of a template, which loses little of a plume's
-# slope; and the largest standard deviation of a position that is still believed. Beyond it, a shot holds so few
-# photoelectrons that its best match may be anywhere (benchmarks/faint_shots.py).
+# The smoothing of a template, as a part of its `half_width`. It loses little of a plume's slope.
 _SMOOTHING = 1 / 6
-_LARGEST_ERROR = 1 / 10
-_RECENT_SHOTS = 8
+# The next four are empirical (benchmarks/faint_shots.py). Below this part of the peak, the noise is the camera's own.
+_BACKGROUND = 0.2
+# The largest misfit of the recent matches at which they are believed. It takes about 20 photoelectrons in a shot. With
+# fewer, the best match may be anywhere.
+_LARGEST_MISFIT, _RECENT_SHOTS = 0.3, 8
 # The measured noise of a position is too low by up to this factor in variance, since an intensifier's blur and the
 # match itself take a part of it (benchmarks/faint_shots.py).
 _HIDDEN_NOISE = 1.4
@@ -45,9 +47,17 @@ def half_width(profile: Array) -> float:
     return float(np.argmax(correlation < correlation[0] / 2)) + 1
 
 
+@lru_cache(maxsize=64)
+def _gaussian(sigma: float, order: int) -> Array:
+    return gaussian_filter1d(np.pad([1.0], round(4 * sigma)), sigma, order=order, mode="constant")
+
+
 def _smoothed(profile: Array, width: float, order: int = 0) -> Array:
     """Return a profile, or its slope for ``order`` 1, without detail much finer than its half ``width``."""
-    return gaussian_filter1d(profile, max(_SMOOTHING * width, 1), order=order, mode="nearest")
+    kernel = _gaussian(max(_SMOOTHING * width, 1), order)
+    reach = len(kernel) // 2
+    # This is scipy's gaussian_filter1d, but several times faster for wide kernels.
+    return np.convolve(profile.take(np.arange(-reach, len(profile) + reach), mode="clip"), kernel, "valid")
 
 
 def plume_profile(sums: Array) -> Array:
@@ -59,40 +69,44 @@ def plume_profile(sums: Array) -> Array:
 def noise_of(weights: Array, residual: Array, width: float) -> float:
     """Return the variance of ``weights @ profile``, given what a smooth model leaves of that profile.
 
-    The residual's local slope measures the noise near each pixel, at wavelengths longer than an intensifier's blur.
-    A slow change of the plume's shape adds little to it.
+    The residual's local slope measures the noise near each pixel, over at least two pixels, which is more than an
+    intensifier's blur. A slow change of the plume's shape adds little to it.
     """
-    sigma = max(_SMOOTHING * width, 1)
+    sigma = max(_SMOOTHING * width, 2)
     # White noise of variance 1 has a smoothed slope of variance 1 / (4 sqrt(pi) sigma^3).
-    power = np.square(_smoothed(residual, width, order=1)) * 4 * math.sqrt(math.pi) * sigma**3
+    power = np.square(_smoothed(residual, sigma / _SMOOTHING, order=1)) * 4 * math.sqrt(math.pi) * sigma**3
     return _HIDDEN_NOISE * float(np.square(weights) @ power)
 
 
-def _offset(profile: Array, template: Array, width: float) -> tuple[float, float]:
-    """Return how many pixels ``profile`` lies beyond ``template``, and the variance of that, which may be infinite.
+def _match(profile: Array, template: Array, width: float) -> tuple[float, float, float]:
+    """Return how many pixels ``profile`` lies beyond ``template``, the variance of that, and the misfit.
 
-    The two may differ in brightness and background. The fit is an instrumental-variable regression: the smoothed
-    template weighs the pixels, so that the template's own noise does not pull the shift towards whole pixels.
+    The misfit is the power that the match leaves over the power that it explains, at most 1. The two profiles may
+    differ in brightness and background.
+
+    The fit is an instrumental-variable regression: the smoothed template weighs the pixels, so that its own noise
+    does not pull the shift towards whole pixels. The weights are those of Poisson's likelihood, the slope of the
+    template's logarithm. They give nearly the centroid, which is right also while the template is still blurred.
     """
-    length, smooth = len(template), _smoothed(template, width)
-    match = fft.rfft(_above_floor(profile), 2 * length) * fft.rfft(_above_floor(smooth), 2 * length).conj()
+    length, light = len(template), _above_floor(_smoothed(template, width))
+    logarithm = np.log1p(np.maximum(light, 0) / (_BACKGROUND * light.max()))
+    match = fft.rfft(_above_floor(profile), 2 * length) * fft.rfft(logarithm, 2 * length).conj()
     distance = float((np.argmax(fft.irfft(match)) + length) % (2 * length) - length)
-    size = np.abs(smooth).max() or 1.0
-    probes = np.array([np.full(length, size), smooth, _smoothed(template, width, order=1)])
-    model = np.array([np.full(length, size), template, np.gradient(template)])
+    probes = np.array([np.ones(length), logarithm, np.gradient(logarithm)])
+    model = np.array([np.full(length, light.max()), template, np.gradient(template)])
     for _ in range(3):
         inside = np.abs(np.arange(length) + distance - (length - 1) / 2) <= length / 2
         weights = np.linalg.pinv(probes * inside @ model.T) @ (probes * inside)
         moved = shifted(profile, -distance)
         _, brightness, slope = fit = weights @ moved
-        if not abs(slope) < brightness * width:
-            return 0.0, math.inf
+        if not (abs(slope) < brightness * width and abs(distance) < length / 4):
+            return 0.0, math.inf, 1.0
         distance -= slope / brightness
+        if abs(slope) < brightness * SMALLEST_SHIFT:
+            break
     residual = (moved - fit @ model) * inside
-    # A match that leaves so much unexplained is one of two different things.
-    if not _smoothed(residual, width).var() < (brightness * smooth).var() / 4:
-        return 0.0, math.inf
-    return distance, noise_of(weights[2] / brightness, residual, width)
+    misfit = _smoothed(residual, width).var() / (brightness * light).var()
+    return distance, noise_of(weights[2] / brightness, residual, width), min(misfit, 1.0)
 
 
 @dataclass
@@ -105,8 +119,7 @@ class Wander:
     squares: float = 0.0
     noise: float = 0.0
     moved: float = 0.0
-    usual_doubt: float = 1.25
-    """The recent shots' error of position, over the largest that is believed."""
+    recent_misfit: float = 0.5
 
     def correction(self, profile: Array, template: Array) -> float:
         """Return the shift that brings a shot's ``profile`` onto the ``template`` of the earlier shots.
@@ -119,12 +132,12 @@ class Wander:
         # After a misfire, or a few very faint shots, there is nothing to match yet.
         if not _above_floor(_smoothed(template, width)).max() > SIGNIFICANT * robust_sigma(template, 3, 0.25):
             return 0.0
-        position, variance = _offset(profile, template, width)
-        doubt = math.sqrt(variance) / (_LARGEST_ERROR * width)
+        position, variance, misfit = _match(profile, template, width)
         self.tried += 1
-        self.usual_doubt += (min(doubt, 4) - self.usual_doubt) / _RECENT_SHOTS
-        # Where most shots are too faint, one that seems just bright enough is chance.
-        if not (doubt < 1 / 4 or max(doubt, self.usual_doubt) < 1):
+        self.recent_misfit += (misfit - self.recent_misfit) / min(self.tried + 1, _RECENT_SHOTS)
+        # A poor fit is believed only among shots that mostly fit, and not if it is far noisier, as a misfire's is.
+        is_usual = self.recent_misfit < _LARGEST_MISFIT and variance * self.located <= 10 * self.noise
+        if not misfit < (1 if is_usual else _LARGEST_MISFIT / 8):
             return 0.0
         self.located += 1
         self.total += position
@@ -139,13 +152,15 @@ class Wander:
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of the true positions. NaN if under a quarter of the shots could be located."""
-        if not 4 * self.located > self.tried:
-            return math.nan
+        """The standard deviation of the true positions.
+
+        NaN if under a quarter of the shots could be located, or if a noise of more than a pixel hides the wander.
+        """
         # The first shot, at 0, counts too.
-        return math.sqrt(
-            max(self.squares - self.total**2 / (self.located + 1) - self.noise, 0) / self.located
-        )
+        excess = self.squares - self.total**2 / (self.located + 1) - self.noise
+        if not 4 * self.located > self.tried or self.noise > max(2 * excess, self.located):
+            return math.nan
+        return math.sqrt(max(excess, 0) / self.located)
 
 
 def lit_span(profile: Array) -> slice:

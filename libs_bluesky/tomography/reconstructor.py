@@ -170,4 +170,4 @@ class Reconstructor(Settings):
         for name, value in by_shot.items():
             if len(value) != stack.count:
                 raise InputError(f"`{name}=` is given for {len(value)} shots, but there are {stack.count}.")
-        return stack.solve(absorption)
+        return stack.solve(**stack.mean()._asdict(), absorption=absorption)

@@ -34,6 +34,7 @@ class MeanFrame(NamedTuple):
     variance: Array | None
     mask: Mask | None
     saturated: Mask | None
+    shared_variance: Array | float
 
 
 class _Pixels(NamedTuple):
@@ -51,13 +52,11 @@ class _Pixels(NamedTuple):
         values = stepped(self.values, whole, axis)
         if abs(shift - whole) >= SMALLEST_SHIFT:
             values[window] = shifted(values[window], shift - whole, axis)
-        return _Pixels(
-            values,
-            None if variance is None else stepped(variance, whole, axis),
-            None
-            if bad is None
-            else stepped(bad, math.floor(shift), axis) | stepped(bad, math.ceil(shift), axis),
-        )
+        if variance is not None and whole:
+            variance = stepped(variance, whole, axis)
+        if bad is not None:
+            bad = stepped(bad, math.floor(shift), axis) | stepped(bad, math.ceil(shift), axis)
+        return _Pixels(values, variance, bad)
 
 
 class Stack:
@@ -92,6 +91,7 @@ class Stack:
         self._squared_shares = 0.0
         """The sum of each shot's squared share of the light, less its noise, over its exposure."""
         self._flags: frozenset[str] = frozenset()
+        self._ever_saturated: Any = False
 
     @property
     def exposure(self) -> float:
@@ -118,8 +118,12 @@ class Stack:
         saturated: ArrayLike | None = None,
         exposure: float = 1.0,
         shared_variance: ArrayLike = 0.0,
+        is_clean: bool = False,
     ) -> None:
-        """Add one shot. `Reconstructor.stack` explains the parameters. A shot that is refused changes nothing."""
+        """Add one shot. `Reconstructor.stack` explains the parameters. A shot that is refused changes nothing.
+
+        ``is_clean`` says that the shot's own reconstruction found no hot or dead pixels, which saves a second search.
+        """
         frame = checked_frame(counts, variance, mask, saturated, shared_variance=shared_variance)
         if self.count and np.shape(counts) != self._shape:
             raise InputError(
@@ -127,54 +131,58 @@ class Stack:
             )
         if not 0 < exposure < math.inf:
             raise InputError(f"`exposure=` must be a number above zero, not {exposure}.")
+        if "saturated" in frame.flags:
+            self._ever_saturated = np.logical_or(
+                self._ever_saturated, frame.bad if saturated is None else saturated
+            )
         # A hot pixel stays put while the plume wanders. Once it is moved with the shots, it cannot be recognised.
-        frame = without_defects(frame, self._settings)
-        self._shape, scale = np.shape(counts), np.float64(frame.scale)
+        frame = frame if is_clean else without_defects(frame, self._settings)
         values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
-        own = None if frame.variance is None else np.maximum(frame.variance - frame.shared_variance, 0)
+        # Single precision is twice as fast, but cannot hold the squares of values that needed a scale.
+        scale = np.float32(1) if frame.scale == 1 else np.float64(frame.scale)
+        values = values if scale == 1 else values * scale
+        shared = np.asarray(shared_variance, scale.dtype)
+        own = None if frame.variance is None else frame.variance * scale**2 - shared
         shot, share, noise = _Pixels(values, own, frame.bad), 1.0, 0.0
         if self.count:
             earlier = self._sum()
             shot = self._aligned(shot, earlier)
-            share, noise = _share_of_light(shot, earlier, scale)
-        else:
-            self._counts, self._own_variance = (
-                np.zeros(values.shape),
-                None if own is None else np.zeros(values.shape),
-            )
-        usable = True if shot.bad is None else ~shot.bad
-        self._counts += _times(shot.values, scale * usable)
-        if shot.variance is None or self._own_variance is None:
-            self._own_variance = None
-        else:
-            self._own_variance += _times(shot.variance, scale**2 * usable)
-        self._shared_variance += frame.shared_variance * scale**2
+            share, noise = _share_of_light(shot, earlier)
+        self._counts = _added(self._counts, shot.values, shot.bad)
+        self._own_variance = _added(self._own_variance, shot.variance, shot.bad)
+        self._shared_variance = self._shared_variance + shared
+        usable = 1.0 if shot.bad is None else np.float32(1) - shot.bad
         self._coverage = (1 - share) * self._coverage + share * usable
         self._squared_shares = self._squared_shares * (1 - share) ** 2 + (share**2 - noise) / exposure
-        self._flags |= frame.flags
+        self._flags |= frame.flags - {"saturated"}
         self._exposure += exposure
+        self._shape = np.shape(counts)
         self.count += 1
 
     def mean(self) -> MeanFrame:
         """Return the mean frame, with the plume where it stood on average."""
         values, variance, bad = self._sum()
+        # One dark frame was subtracted from all shots, so its noise does not fall with their number.
+        shared = self._shared_variance / self.count
         if self._own_variance is not None:
-            # One dark frame was subtracted from all shots, so its noise does not fall with their number.
-            weight = np.maximum(self._coverage, _LEAST_COVERAGE) * self.count
-            variance = self._own_variance / weight**2 + self._shared_variance / self.count
+            weight = np.maximum(self._coverage, _LEAST_COVERAGE, dtype=np.float32) * self.count
+            variance = np.maximum(self._own_variance / weight**2, 0)
+            variance += shared
         mean = _Pixels(values / self.count, variance, bad)
         for axis, wander in self._wanders.items():
             mean = mean.moved(axis, -wander.moved / self.count, self._window)
         variance, bad = (None if each is None else each.reshape(self._shape) for each in mean[1:])
-        mask, saturated = (None, bad) if "saturated" in self._flags else (bad, None)
-        return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated)
+        mask, saturated = (
+            (None, bad) if bad is not None and (bad & self._ever_saturated).any() else (bad, None)
+        )
+        return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated, shared)
 
-    def solve(self, absorption: ArrayLike | None = None, mean: MeanFrame | None = None) -> Result:
-        """Reconstruct the `mean`, which the caller may have at hand already. More shots may be added afterwards."""
-        shared = self._shared_variance / self.count
-        frame = checked_frame(*(mean or self.mean()), absorption, shared_variance=shared)
+    def solve(self, counts: Array, absorption: ArrayLike | None = None, **rest: Any) -> Result:
+        """Reconstruct the arrays that `mean` gave. More shots may be added afterwards."""
+        frame = checked_frame(counts, absorption=absorption, **rest)
         if frame.bad is not None:
-            frame = replace(frame, flags=self._flags)
+            # The shots know why a pixel is missing: masked by the caller, or found to be hot or dead.
+            frame = replace(frame, flags=self._flags | (frame.flags & {"saturated"}))
         if np.ndim(self._coverage):
             frame = replace(frame, coverage=np.where(self._coverage < _LEAST_COVERAGE, 1, self._coverage))
         wander = self.wander * self._settings.pixel_size
@@ -184,10 +192,8 @@ class Stack:
         """Return the sum as it would be if every shot had been usable in every pixel."""
         if not np.ndim(self._coverage):
             return _Pixels(self._counts, None, None)
-        values, bad = (
-            self._counts / np.maximum(self._coverage, _LEAST_COVERAGE),
-            self._coverage < _LEAST_COVERAGE,
-        )
+        values = self._counts / np.maximum(self._coverage, _LEAST_COVERAGE)
+        bad = self._coverage < _LEAST_COVERAGE
         return _Pixels(bridge(values, bad), None, bad) if bad.any() else _Pixels(values, None, None)
 
     def _aligned(self, shot: _Pixels, earlier: _Pixels) -> _Pixels:
@@ -205,9 +211,11 @@ class Stack:
         return shot
 
 
-def _times(values: Array, factor: Any) -> Array:
-    """Return the product, without a pass over the frame if the factor is 1."""
-    return values if np.ndim(factor) == 0 and factor == 1 else values * factor
+def _added(total: Any, values: Array | None, bad: Mask | None) -> Any:
+    """Return ``total`` plus the ``values`` that are not ``bad``. None, which is unknown, stays None."""
+    if total is None or values is None:
+        return None
+    return total + (values if bad is None else np.where(bad, 0, values))
 
 
 def _sums(values: Array, axis: int, weights: Array | None = None) -> Array:
@@ -216,7 +224,7 @@ def _sums(values: Array, axis: int, weights: Array | None = None) -> Array:
     return (np.moveaxis(values, axis, -1) @ weights.astype(values.dtype)).astype(float)
 
 
-def _share_of_light(shot: _Pixels, earlier: _Pixels, scale: float) -> tuple[float, float]:
+def _share_of_light(shot: _Pixels, earlier: _Pixels) -> tuple[float, float]:
     """Return the shot's share of the light of all shots so far, and the variance of that share.
 
     Only pixels that are usable in both count. Their weights follow the plume, and sum to zero, so that a level
@@ -224,12 +232,11 @@ def _share_of_light(shot: _Pixels, earlier: _Pixels, scale: float) -> tuple[floa
     """
     gaps = [each.bad for each in (shot, earlier) if each.bad is not None]
     usable = ~np.logical_or.reduce(gaps) if gaps else None
-    rows = plume_profile(_sums(shot.values, _COLUMNS) * scale + _sums(earlier.values, _COLUMNS))
+    rows = plume_profile(_sums(shot.values, _COLUMNS) + _sums(earlier.values, _COLUMNS))
     new, old = (
         _sums(each.values if usable is None else each.values * usable, _ROWS, rows)
         for each in (shot, earlier)
     )
-    new *= scale
     seen = np.ones(len(new)) if usable is None else rows @ usable + 1e-300
     columns = plume_profile(new + old)
     weights = columns - np.average(columns, weights=seen)

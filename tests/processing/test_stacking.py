@@ -204,6 +204,13 @@ def test_a_wheel_that_any_plan_moves_between_shots_keeps_them_apart():
     assert dict(zip(points.wheel.values, points.shots.values, strict=True)) == {1: 3, 2: 2}
 
 
+def test_a_run_ends_though_its_last_stack_cannot_be_solved(monkeypatch):
+    monkeypatch.setattr(stacking._Repeats, "solve", lambda *_: np.empty(2**55))
+    name, stop = reconstructed(raw_run(dark(), lit(), lit()))[-1]
+    assert (name, stop["exit_status"]) == ("stop", "fail")
+    assert "MemoryError" in stop["reason"]
+
+
 def test_memory_does_not_grow_with_the_shots():
     *head, event, _ = raw_run(dark(), lit())
     callback, held = LiveReconstruction(each_shot=False), []

@@ -92,6 +92,18 @@ def test_a_sample_stays_where_it_is():
     np.testing.assert_allclose(stack.mean().counts, (low.frame + high.frame) / 2, atol=1e-4 * low.frame.max())
 
 
+@pytest.mark.parametrize(("peak", "wander"), [(1, 6), (0.25, 3)])
+def test_a_small_faint_plume_is_aligned_though_it_wanders_by_its_own_size(peak, wander):
+    small = trace(lambda r, z: np.exp(-(r**2 + (z - 0.6) ** 2) / 0.15**2), F2, (48, COLUMNS), PIXEL, steps=24)
+    frames, truth, offsets, _ = photoelectron_shots(
+        peak, wander=(0, wander), plume=(small.frame, small.emissivity)
+    )
+    result = RECONSTRUCT.stack(frames)
+    error, _, outside = scores(result, truth)
+    assert (error < 0.06, outside < 0.12) == (True, True)
+    assert result.wander / PIXEL == pytest.approx(offsets[:, 1].std(), rel=0.15)
+
+
 def test_shots_too_faint_to_locate_are_not_sharpened():
     frames, *_ = photoelectron_shots(0.008, count=200)
     stack = Stack(RECONSTRUCT)
@@ -123,6 +135,13 @@ def test_a_pixel_that_no_shot_measured_is_flagged():
     assert RECONSTRUCT.stack(
         frames, mask=np.broadcast_to(np.arange(COLUMNS) == 30, frames.shape[1:])
     ).flags == ("masked_pixels",)
+
+
+def test_a_masked_pixel_does_not_make_a_stack_saturated_where_one_shot_was():
+    frames, *_ = photoelectron_shots(1000, count=3, flicker=0)
+    mask, saturated = np.zeros(frames.shape[1:], bool), np.zeros(frames.shape, bool)
+    mask[20, 30] = saturated[1, 50, 40] = True
+    assert RECONSTRUCT.stack(frames, mask=mask, saturated=saturated).flags == ("masked_pixels",)
 
 
 def test_misfires_neither_move_the_others_nor_spoil_the_mean():
