@@ -276,12 +276,10 @@ def _components(
         best[top], floor = True, limits.CONSISTENT * noise[top] * light / light[top]
         areas = np.where(multiplets == top, np.maximum(areas, floor), areas)
     summed = np.bincount(multiplets, areas, len(lines))
-    merit = np.where(best, np.inf, summed / np.hypot(noise, 0.05 * total))
-    free = (
-        leaders & (summed > limits.CONSISTENT * noise)
-        | best
-        | [line.stark_width is not None for line in lines]
-    )
+    best |= [line.stark_width is not None for line in lines]
+    # A weak line under a bright one cannot be measured. With an area of its own it would only take the other's light.
+    merit = np.where(best, np.inf, summed / np.hypot(noise, limits.BLEND_ERROR * total))
+    free = leaders & (merit > limits.CONSISTENT) | best
     free[np.argsort(-merit * free)[max(_MOST_MULTIPLETS, best.sum()) :]] = False
     free, reported = free[multiplets], (free & own)[multiplets]
     # The other lines of a stage share one area, and a width with those of about their own.

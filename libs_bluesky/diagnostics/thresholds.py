@@ -149,6 +149,9 @@ MISSING = 0.25
 PATTERN_ERROR = 0.2
 """How well the listed lines of a stage, at one temperature, can describe a real spectrum; as a share of its light."""
 
+BLEND_ERROR = 0.025
+"""The error of a line's area as a share of all the light at its place."""
+
 PREDICTION_ERROR = 2.0
 """The relative error of a line's area as it is predicted from a first, linear fit of each stage's whole spectrum."""
 

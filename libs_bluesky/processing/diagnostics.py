@@ -148,7 +148,7 @@ class Diagnostics:
             for name, estimate in estimates.items():
                 values |= zip((name, f"{name}_sigma", f"{name}_sigma_atomic"), estimate, strict=True)
             values["atom_density_from_saha"], values["ion_density_from_saha"] = found.from_saha
-        if window.fits.optical_depth is not None:
+        if window.fits.optical_depth is not None or (found is not None and self._settings.self_absorption):
             values["assumptions"] = json.dumps(
                 json.loads(derived["assumptions"]) | {"absorption": "modelled"}
             )
