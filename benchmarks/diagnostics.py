@@ -1,6 +1,6 @@
 """Measures temperature and electron density against the simulated truth, and what they cost.
 
-python benchmarks/diagnostics.py [live] [spectra] [plumes]
+python benchmarks/diagnostics.py [live] [spectra] [plumes] [alloys]
 """
 
 import sys
@@ -33,6 +33,7 @@ from libs_bluesky.sim import simulated_instrument
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.absorption import plume_frame, slab
+from support.alloys import measured, plume
 from support.single_spectra import broadband, counted, h_beta
 
 STARK_WIDTHS = np.array([0.1, 0.04, 0.2, 0.22, 0.22, 0.1, 0.04, 0.04])  # nm, made up
@@ -291,10 +292,46 @@ def thick_plumes():
         )
 
 
+def alloys():
+    """Plumes of alloys, with made-up Stark widths. The errors are rms values within 1 mm of the axis."""
+    argon, nitrogen, red = {"Ar": 7e17, "H": 1e16}, {"N": 5e17, "H": 1e16}, (640, 715)
+    cases = [
+        ({"Cu": 0.7, "Ag": 0.3}, argon, [(460, 550), red], 1e15),
+        ({"Cu": 0.7, "Ni": 0.3}, argon, [(460, 535), red], 3e15),
+        ({"Al": 0.85, "Si": 0.12, "Cu": 0.03}, nitrogen, [(495, 530), (625, 710)], 1e16),
+        ({"Mg": 0.6, "Ca": 0.4}, argon, [(420, 460), (505, 560), red], 1e15),
+        ({"Ti": 0.85, "Al": 0.15}, argon, [(370, 410), red], 1e14),
+        ({"Ni": 0.5, "Ti": 0.5}, argon, [(330, 370), red], 2e14),
+        ({"Fe": 0.7, "Cr": 0.2, "Mn": 0.1}, argon, [(395, 440), (505, 545), red], 3e15),
+        ({"Fe": 0.7, "Cr": 0.2, "Ni": 0.1}, argon, [(335, 375), red], 2e14),
+        ({"Cu": 0.7, "Zn": 0.3}, argon, [(460, 535), (625, 700)], 4e17),
+    ]
+    for shares, gas, windows, metals in cases:
+        plasma = plume(shares, gas, metals=metals)
+        found, density = measured(plasma, windows, shares, gas, self_absorption=metals > 1e17)
+        atoms, ions, _ = np.array([plasma.stages[name] for name in shares]).swapaxes(0, 1)
+        parts, outside = [], []
+        for name, result, truth in (
+            ("T", found.temperature, plasma.temperature[None]),
+            ("n_e", density, plasma.electron_density[None]),
+            ("atoms", found.atoms, atoms),
+            ("ions", found.ions, ions),
+            ("fractions", found.atomic_fraction, plasma.fractions(shares)),
+        ):
+            value, sigma = (np.atleast_2d(each)[: len(truth), :15] for each in (result.value, result.sigma))
+            parts.append(f"{name} {rms(value / truth[:, :15] - 1):.1%}")
+            outside += list(np.ravel(np.abs(value - truth[:, :15]) > 2 * sigma))
+        print(
+            f"{'-'.join(shares)}, optical depth {found.optical_depth.max():.2f}: {', '.join(parts)}; "
+            f"{np.mean(outside):.0%} outside 2 sigma"
+        )
+
+
 PARTS = {
     "live": (speed, crowded, accuracy),
     "spectra": (misleading_spectra, slabs),
     "plumes": (thick_plumes,),
+    "alloys": (alloys,),
 }
 
 if __name__ == "__main__":

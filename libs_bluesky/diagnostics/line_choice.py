@@ -67,7 +67,7 @@ class ElementLines:
         brightness = self.brightness
         bright = inside & (brightness > _FAINTEST_OF_ALL * brightness[inside].max(initial=0))
 
-        def multiplet(place: int) -> Mask:
+        def multiplet(place: int | np.integer) -> Mask:
             alike = (np.abs(energy - energy[place]) < ONE_LEVEL) & (charge == charge[place])
             return alike & (np.abs(centers - centers[place]) < UNRESOLVED * resolution)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, pairwise
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
@@ -60,7 +61,9 @@ def pixel_width(wavelengths: Array) -> float:
 def channels(wavelengths: Array) -> list[slice]:
     """Return the pixels of each window in sorted ``wavelengths``."""
     steps = np.diff(wavelengths)
-    cuts = np.flatnonzero(steps > max(_GAP, 10 * np.median(steps))) + 1 if steps.max(initial=0) > _GAP else []
+    cuts: Any = (
+        np.flatnonzero(steps > max(_GAP, 10 * np.median(steps))) + 1 if steps.max(initial=0) > _GAP else []
+    )
     return [slice(*ends) for ends in pairwise([0, *cuts, len(wavelengths)])]
 
 

@@ -1,7 +1,7 @@
 """Chooses the model for each stretch of a spectrum: its listed lines, its unlisted lines and its continuum.
 
 A model starts as the listed lines on a straight continuum. It grows while that lowers the Bayesian information
-criterion (Schwarz, 1978)::
+criterion::
 
     BIC = chi-squared + k ln N
 

@@ -1,7 +1,7 @@
 """What fitted lines give together, and what makes that doubtful."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -24,6 +24,7 @@ from .response import Response
 from .results import Density, LineFits, Reason, Temperature
 from .search import MIN_PIXELS
 from .stark import mcwhirter_density, stark_density
+from .thick.correction import thick_spectrum
 from .thick.ratios import looks_thick
 from .thresholds import (
     BROAD,
@@ -38,6 +39,7 @@ from .thresholds import (
 
 LINE_OF_SIGHT = "These are averages along the line of sight, weighted by the light of each line."
 
+_FEW_LINES = 16
 _MAY_BE_THE_AXIS = (
     Reason.WEAK_SIGNAL,
     Reason.UNRESOLVED,
@@ -119,27 +121,43 @@ def diagnose_spectrum(
         raise InputError(f"`electron_density=` must be 1e10 to 1e22, in cm^-3, not {electron_density:g}.")
     instrument_known, response = options.get("instrument_width") is not None, options.get("response")
     if elements:
-        fits = fit_elements(wavelengths, counts, [*elements, *gas], stark_lines(lines), **options)
+        column = np.asarray(counts, float)[:, None]
+        options |= (
+            {} if np.ndim(options.get("sigma")) == 0 else {"sigma": np.reshape(options["sigma"], (-1, 1))}
+        )
+        fits = fit_elements(wavelengths, column, [*elements, *gas], stark_lines(lines), **options)
+        x, order = np.unique(wavelengths, return_index=True)
+        spectrum = column[order, 0] / (1 if response is None else response(x))
+        correct = partial(
+            thick_spectrum,
+            wavelengths=x,
+            spectrum=spectrum,
+            sigma=None,
+            instrument=options.get("instrument_width"),
+        )
+        fits, flags, refusal = with_thick_elements(
+            fits, [a.symbol for a in elements], correct if self_absorption else None
+        )
+        fits = fits.of_spectrum(0)
         used = density = stark_density(fits)
         if electron_density is not None:
             used = replace(density, value=electron_density, sigma=0.0, sigma_atomic=0.0)
         found = find_composition([fits], elements, gas, used, self_absorption=self_absorption)
         temperature, light = found.temperature.of_spectrum(0), line_light([fits])
-        flags = plasma_flags(temperature, density, light, instrument_known)
+        flags += plasma_flags(temperature, density, light, instrument_known)
         flags += composition_flags(found, used, light, self_absorption)
         temperature, density, moved = with_axis_checked(
-            temperature, density, wavelengths, counts, stark_lines(lines), options
+            temperature, density, wavelengths, counts, stark_lines(lines), options | {"sigma": None}
         )
-        notes = remarks(temperature, density, response, [], []) + moved + composition_remarks(found, used)
+        notes = (
+            remarks(temperature, density, response, [], [refusal]) + moved + composition_remarks(found, used)
+        )
         return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
     fit = partial(fit_lines, wavelengths, counts, lines, **options)
-    fits, refusal = None, ""
-    if self_absorption:
-        try:
-            fits = fit(self_absorption=True)
-        except InputError as error:
-            refusal = str(error)
-    fits = fits or fit()
+    try:
+        fits, refusal = fit(self_absorption=self_absorption), ""
+    except InputError as error:
+        fits, refusal = fit(), str(error)
     density = stark_density(fits)
     temperature = boltzmann_temperature(
         fits, density=density if electron_density is None else electron_density
@@ -253,6 +271,49 @@ def plasma_flags(temperature: Temperature, density: Density, light: Any, instrum
         "no_instrument_width": density.line is not None and not instrument_known,
     }
     return [name for name, is_raised in raised.items() if is_raised]
+
+
+def with_thick_elements(
+    fits: LineFits,
+    symbols: Sequence[str],
+    correct: Callable[[LineFits], LineFits] | None,
+    correlation: Any = None,
+) -> tuple[LineFits, list[str], str]:
+    """Test each element's lines for self-absorption, and ``correct`` those that show it. Return flags and any refusal.
+
+    On a relative scale, the composition finds the optical depth only from many lines. This serves an element with few.
+    """
+    flags, refusal, depths = [], "", []
+    for symbol in symbols:
+        own = {
+            a
+            for a, seen in zip(fits.lines, fits.seen.any(axis=1), strict=True)
+            if seen and a.element == symbol
+        }
+        alone = _with_lines(fits, {a: a if a in own else Line(a.wavelength) for a in fits.lines})
+        if len(own) > _FEW_LINES or not looks_thick(alone, correlation):
+            continue
+        try:
+            if correct is None:
+                flags.append("self_absorbed")
+                continue
+            alone = correct(alone)
+        except InputError as error:
+            flags, refusal = [*flags, "taken_as_thin"], str(error)
+            continue
+        depths.append([alone.optical_depth, alone.optical_depth_sigma])
+        depth, sigma = np.fmax.reduce(depths)
+        fits = replace(
+            alone, lines=fits.lines, stretches=fits.stretches, optical_depth=depth, optical_depth_sigma=sigma
+        )
+    return fits, flags, refusal
+
+
+def _with_lines(fits: LineFits, new: dict[Line, Line]) -> LineFits:
+    stretches = (
+        each._replace(lines=tuple(new[a] for a in each.lines), flattened=False) for each in fits.stretches
+    )
+    return replace(fits, lines=tuple(new[a] for a in fits.lines), stretches=tuple(stretches))
 
 
 def composition_flags(found: Composition, density: Density, light: Any, self_absorption: bool) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ from ..diagnostics.verdict import (
     stark_lines,
     window_flags,
     with_axis_checked,
+    with_thick_elements,
 )
 from ..errors import InputError
 from ..flags import in_order, merge_flags
@@ -174,17 +176,23 @@ class Diagnostics:
             fits = fit_lines(wavelengths, derived["emissivity"], lines, **options)
         if settings.pool_radii:
             fits = with_core_threshold(fits)
-        refusal = ""
-        if settings.self_absorption and fits.shows_levels and not settings.elements:
-            try:
-                fits = self._as_thick(fits, wavelengths, width, shot, reconstructor, scale)
-            except InputError as error:
-                refusal = str(error)
         # Only radii with a line need it, and they start at the axis.
         reach = np.flatnonzero(fits.seen.any(axis=0)).max(initial=0) + 1
         correlation = noise_correlation(derived["emissivity"][:, :reach], sigma[:, :reach])
-        # Among several elements' many lines some always fit poorly, and the composition allows for that.
-        flags = [] if settings.elements else window_flags(fits, refusal, correlation)
+        thick = partial(self._as_thick, wavelengths, width, shot, reconstructor, scale)
+        refusal = ""
+        if settings.elements:
+            # On an absolute scale the composition knows each line's optical depth without a fit.
+            symbols = () if self._layout.absolute else settings.elements
+            fits, flags, refusal = with_thick_elements(
+                fits, symbols, thick if settings.self_absorption else None, correlation
+            )
+        else:
+            try:
+                fits = thick(fits) if settings.self_absorption and fits.shows_levels else fits
+            except InputError as error:
+                refusal = str(error)
+            flags = window_flags(fits, refusal, correlation)
         pulses = derived.get("shots", 1) * max(shot.exposure.accumulations, 1)
         return Window(
             fits,
@@ -245,12 +253,12 @@ class Diagnostics:
 
     def _as_thick(
         self,
-        fits: LineFits,
         wavelengths: Any,
         width: float | None,
         shot: Shot,
         reconstructor: Reconstructor,
         scale: float,
+        fits: LineFits,
     ) -> LineFits:
         if self._layout.setup.table.absorption is not None:
             raise InputError("The absorption was given, and has been undone already.")

@@ -205,3 +205,9 @@ def test_the_copper_slabs(test_data, name, expected):
     assert diagnose_spectrum(x, y, [*CU_I, H_ALPHA], instrument_width=0.1).flags == expected
     found = diagnose_spectrum(x, y, [*CU_I, H_ALPHA], instrument_width=0.1, self_absorption=True)
     assert (found.temperature.value, found.density.value) == pytest.approx((8000, 1e17), rel=0.015)
+
+
+def test_an_element_with_few_lines_is_flagged_or_fitted(thick):
+    assert "self_absorbed" in flags(fitted(thick[0], elements="Cu"))
+    data = fitted(thick[0], elements="Cu", self_absorption=True)
+    assert (flags(data), error(data) < 0.015) == ({"no_dark"}, True)
