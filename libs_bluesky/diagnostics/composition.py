@@ -437,16 +437,10 @@ def _composition(
     ]
     errors[0][:2] = np.hypot(errors[0][:2], scale_error)
     unit = np.nan if photons is None else 4e-6 * np.pi * photons
-    factors = np.where(
-        [present[:, None], present[:, None], counted, counted], [[[unit]], [[unit]], [[1]], [[1]]], np.nan
-    )
-    values = (
-        np.where(
-            errors[0] < np.where(visible.any(axis=0), 3, 1) * limits.VAGUEST_DENSITY, np.exp(logs), np.nan
-        )
-        * factors
-        * valid
-    )
+    reported = np.array([present[:, None]] * 2 + [counted] * 2)
+    reported = reported & (errors[0] < np.where(visible.any(axis=0), 3, 1) * limits.VAGUEST_DENSITY)
+    values = np.where(reported, np.exp(logs), np.nan) * valid
+    values[:2] *= unit
     atoms, ions, by_atoms, by_mass = map(Estimate, values, values * errors[0], values * errors[1])
 
     temperature = valid / (BOLTZMANN * slope)

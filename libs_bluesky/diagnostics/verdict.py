@@ -122,9 +122,8 @@ def diagnose_spectrum(
     instrument_known, response = options.get("instrument_width") is not None, options.get("response")
     if elements:
         column = np.asarray(counts, float)[:, None]
-        options |= (
-            {} if np.ndim(options.get("sigma")) == 0 else {"sigma": np.reshape(options["sigma"], (-1, 1))}
-        )
+        if np.ndim(options.get("sigma", 0)):
+            options["sigma"] = np.reshape(options["sigma"], (-1, 1))
         fits = fit_elements(wavelengths, column, [*elements, *gas], stark_lines(lines), **options)
         x, order = np.unique(wavelengths, return_index=True)
         spectrum = column[order, 0] / (1 if response is None else response(x))
@@ -201,7 +200,8 @@ def with_axis_checked(
         return temperature, density, []
     if np.nanmax(values) - np.nanmedian(values) <= PLAIN * robust_sigma(values):
         return temperature, density, []
-    fits = fit_lines(wavelengths, counts, lines, **options | {"tolerance": WORST_AXIS})
+    wider: dict[str, Any] = options | {"tolerance": WORST_AXIS}
+    fits = fit_lines(wavelengths, counts, lines, **wider)
     plot, widths = boltzmann_temperature(fits), stark_density(fits)
     # One peak near a line's place proves little. It takes a straight plot of three lines, or a broad line in a
     # spectrum where no other line is in its place.
@@ -283,13 +283,9 @@ def with_thick_elements(
 
     On a relative scale, the composition finds the optical depth only from many lines. This serves an element with few.
     """
-    flags, refusal, depths = [], "", []
+    flags, refusal, depths = list[str](), "", list[Any]()
     for symbol in symbols:
-        own = {
-            a
-            for a, seen in zip(fits.lines, fits.seen.any(axis=1), strict=True)
-            if seen and a.element == symbol
-        }
+        own = {a for a, seen in zip(fits.lines, fits.seen, strict=True) if seen.any() and a.element == symbol}
         alone = _with_lines(fits, {a: a if a in own else Line(a.wavelength) for a in fits.lines})
         if len(own) > _FEW_LINES or not looks_thick(alone, correlation):
             continue

@@ -8,9 +8,11 @@ import csv
 import math
 import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -84,11 +86,12 @@ def _lines(symbol: str) -> dict[Line, float]:
 
 
 def _line(
-    symbol: str, charge: float, wavelength: float, *data: float, intensity: float = math.nan
+    symbol: str, charge: float, wavelength: float, *data: Any, intensity: float = math.nan
 ) -> tuple[Line, float]:
     with suppress(InputError):
         limit = IONIZATION_ENERGIES[symbol] if charge else None
-        return Line(wavelength, *data, charge=int(charge), ionization_energy=limit, element=symbol), intensity
+        line = replace(Line(wavelength, *data), charge=int(charge), ionization_energy=limit, element=symbol)
+        return line, intensity
     return Line(wavelength, charge=int(charge)), intensity
 
 

@@ -29,6 +29,7 @@ from ..diagnostics.radial import (
 )
 from ..diagnostics.search import MAX_LINES
 from ..diagnostics.thick.correction import thick_frame
+from ..diagnostics.thresholds import CONSISTENT
 from ..diagnostics.verdict import (
     beyond_response,
     composition_flags,
@@ -213,10 +214,11 @@ class Diagnostics:
         """Return the keywords of a line fit."""
         settings = self._settings
         width = shot.instrument_width if settings.instrument_width is None else settings.instrument_width
+        error = (shot.calibration.wavelength_error or 0.0) if shot.calibration else 0.0
         return {
             "instrument_width": width,
             "response": settings.response,
-            "tolerance": settings.wavelength_tolerance,
+            "tolerance": max(settings.wavelength_tolerance, CONSISTENT * error),
         }
 
     def _with_axis_checked(
