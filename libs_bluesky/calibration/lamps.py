@@ -156,6 +156,8 @@ def _resolved_lines(
     pulls = apart * overlap / overlap.sum(axis=1, keepdims=True)
     # A line with a stronger one within most of a width makes no peak of its own.
     own = np.argmax(np.where(np.abs(apart) < 0.8 * width, light, 0), axis=1) == np.arange(len(lines))
+    # Nor does one on the flank of a much stronger line. It would stand for that line a second time.
+    own &= np.abs(np.where(np.abs(apart) < 1.2 * width, pulls, 0).sum(axis=1)) < width / 2
     # A neighbour that makes its own peak is fitted with it, and pulls no more.
     pulls = np.where(own & (np.abs(apart) > 1.2 * width), 0, pulls)[own]
     lines, light = lines[own], overlap.sum(axis=1)[own, None] ** [1, 0.5]
