@@ -77,8 +77,9 @@ def _curve(table: Table) -> tuple[list[Array], list[str]]:
     labels = [""] * len(table.labels) if setting else table.labels
 
     def rank(place: int) -> tuple[bool, ...]:
-        light = _has_unit(title := labels[place]) or bool(_LIGHT.search(title))
-        return bool(_UNCERTAINTY.search(title)), light or axis_kind(title) != "wavelength", _has_unit(title)
+        has_unit = bool(_unit_in(title := labels[place]))
+        light = has_unit or bool(_LIGHT.search(title))
+        return bool(_UNCERTAINTY.search(title)), light or axis_kind(title) != "wavelength", has_unit
 
     order = sorted(places.tolist(), key=rank)
     titles, values = [labels[place] for place in order], table.values[:, order]
@@ -108,19 +109,30 @@ def _inverse(light: Response, *, of_pixels: bool) -> Response:
 
 # Certificates, in whatever units they come.
 
-_PREFIXES = {"k": 1e3, "": 1.0, "c": 1e-2, "m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9}
-_WORDS = {
+_PREFIXES = {"k": 1e3, "": 1.0, "c": 1e-2, "m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9, "p": 1e-12}
+# Other spellings, and the symbols that stand for them below.
+_SPELLINGS = {
     "watts?": "w",
+    r"\b(micron|μ|u)s?\b|microns?": "μm",
     "micro": "μ",
     "milli": "m",
     "nano": "n",
     "centi": "c",
     "met(er|re)s?": "m",
-    "μns?": "μm",
+    r"\bsq ?(c?m)\b": r"\1^2",
+    r"\b(steradian|ster|str)\b": "sr",
+    r"\b(angstrom|å|a)\b": "å",
+    r"\bph(otons?)?\b": "photons",
+    r"\bsec\b": "s",
+    r"((?<![\d.])10|\b1?e)(?=[-+]\d)|10\*\*": "10^",
 }
-_POWER = re.compile(r"(?<![a-zμ])(?:([kmμun]) ?)?w(?![a-z]{3})|\bphotons?|\bph\b")
-_LENGTH = re.compile(r"(?<![a-zμ])(?:([cmμun]?)m|(å|(?<=/)a|angstrom))(?![a-z])(?:\^|\*\*)?\(?-?([123])?")
-_FACTOR = re.compile(r"(?:10\^|\b1e)\(?([-+]?\d\d?)")
+_LENGTH = r"(?:([cmμun]?)m|(å))(?![a-z])(?:[\^*(-]*([123]))?"
+# A power of ten, a power, and then only what a spectral radiance or irradiance can be divided by.
+_UNIT = re.compile(
+    r"(?:10\^\(?(?P<exponent>[-+]?\d+)[ )*·]*)?(?<![a-zμ])(?:(?P<prefix>[kmμunp]?) ?w|(?P<other>photons|erg))"
+    rf"(?P<below>(?:(?:\W|per)*(?:{_LENGTH}|sr?(?![a-z])(?:[\^*(]*-1)?))+)"
+)
+_OTHER_FACTOR = re.compile(r"[x×*] ?\d|10\^|mol")
 _UNCERTAINTY = re.compile(r"(?i)uncert|error|sigma|±|^u\b(?! ?w)|k ?= ?\d")
 _EXAMPLE = "like 'radiance (W/m2/sr/nm)', or give `certificate_unit=`"
 
@@ -134,7 +146,7 @@ def read_certificate(
     ----------
     path
         A text table of wavelength and spectral radiance or irradiance, with the unit in the column's title. A
-        third column may hold the uncertainty, in per cent or in the same unit. If its title has ``k=2``, it is halved.
+        third column may hold the uncertainty, in per cent or in the same unit. An expanded one (``k=2``) is halved.
     unit
         Of the second column, in place of the title's.
     diffuser
@@ -152,12 +164,8 @@ def read_certificate(
                 "and perhaps a third with the title 'uncertainty'."
             )
         # Some certificates give the unit in a line above the columns.
-        texts = [unit] if unit else [text for text in (labels[1], *table.prose) if _has_unit(text)]
-        if not texts:
-            raise InputError(
-                f"it does not give the unit of its second column. Put it in the title, {_EXAMPLE}."
-            )
-        scale, per_photon, per_sr = _unit(texts[0])
+        titles = [unit] if unit else [text for text in (labels[1], *table.prose) if _unit_in(text)]
+        scale, per_photon, per_sr = _unit(titles[0] if titles else labels[1])
         if per_sr == (diffuser is not None):
             raise InputError(
                 "it gives a radiance, which needs no `diffuser=`."
@@ -167,38 +175,45 @@ def read_certificate(
             )
     radiance = light * scale * (1 if diffuser is None else diffuser / math.pi)
     radiance *= constants.h * constants.c / (1e-9 * wavelengths) if per_photon else 1
-    relative = np.zeros_like(light)
-    if errors:
-        coverage = re.search(r"(?i)k ?= ?(\d(?:\.\d+)?)", labels[2])
-        relative = errors[0] / (100 if "%" in labels[2] else light) / float(coverage[1] if coverage else 1)
-        relative = np.nan_to_num(relative, nan=np.nanmax(relative))
+    relative = _relative_error(errors[0], light, labels[2]) if errors else np.zeros_like(light)
     return np.column_stack([wavelengths, radiance, relative])
 
 
-def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("_", " ")
-    for word, symbol in _WORDS.items():
-        text = re.sub(word, symbol, text)
-    return text
+def _relative_error(errors: Array, light: Array, title: str) -> Array:
+    """Return the relative standard deviation, from a certificate's column of uncertainties."""
+    stated = re.search(r"(?i)k ?= ?(\d[.\d]*)|(\d) ?(?:sigma|σ)", title)
+    title, at_95_percent = re.subn(r"95 ?%", "", title.lower())
+    coverage = float(stated[1] or stated[2]) if stated else 2 if at_95_percent or "expanded" in title else 1
+    whole = 100 if re.search("%|per ?cent", title) else 1 if re.search(r"\brel", title) else light
+    return np.nan_to_num(errors / whole, nan=np.nanmax(errors / whole)) / coverage
 
 
-def _has_unit(text: str) -> bool:
-    power = _POWER.search(_plain(text))
-    return bool(power and _LENGTH.search(_plain(text), power.end()))
+def _unit_in(title: str) -> re.Match[str] | None:
+    """Find the unit of a spectral radiance or irradiance in ``title``."""
+    text = unicodedata.normalize("NFKC", title).lower().replace("−", "-").replace("_", " ")
+    for spelling, symbol in _SPELLINGS.items():
+        text = re.sub(spelling, symbol, text)
+    for unit in _UNIT.finditer(text):
+        lengths = re.findall(_LENGTH, unit["below"])
+        # An area and a bandwidth, or both in one: W/cm³. A bandwidth in cm may be a wavenumber.
+        if sum(int(n or 1) for *_, n in lengths) == 3 and not {("c", "", ""), ("c", "", "1")} & {*lengths}:
+            return unit
+    return None
 
 
 def _unit(title: str) -> tuple[float, bool, bool]:
     """Return the factor to W or photons/s per m² and nm; whether it counts photons; and whether it is per sr."""
-    text = _plain(title)
-    power = _POWER.search(text)
-    below = text[power.end() :] if power else ""
-    lengths = [(1e-10 if a else _PREFIXES[prefix], int(n or 1)) for prefix, a, n in _LENGTH.findall(below)]
-    # An area and a bandwidth, or both in one: W/cm³.
-    if power is None or sum(n for _, n in lengths) != 3:
+    if (unit := _unit_in(title)) is None:
         raise InputError(
-            f"the unit in {title!r} is not a power per area and wavelength. Write it {_EXAMPLE}."
+            f"it does not give the unit of its second column as a power per area and wavelength: {title!r}. "
+            f"Write it {_EXAMPLE}."
         )
-    factor = _FACTOR.search(text)
-    scale = _PREFIXES[power[1] or ""] * 10.0 ** int(factor[1] if factor else 0) * 1e-9
-    per_sr = bool(re.search(r"(?<![a-z])(sr|ster)", below))
-    return scale / math.prod(size**n for size, n in lengths), power[0].startswith("ph"), per_sr
+    # "MW" may be mega or milli, and "x 1000" may have been applied or be left to apply.
+    if "MW" in title or _OTHER_FACTOR.search(unit.string.replace(unit[0], "")):
+        raise InputError(f"the factor in {title!r} can be read in two ways. Write the unit {_EXAMPLE}.")
+    scale = 10.0 ** int(unit["exponent"] or 0) * (
+        1e-7 if unit["other"] == "erg" else _PREFIXES[unit["prefix"] or ""]
+    )
+    for prefix, angstrom, power in re.findall(_LENGTH, unit["below"]):
+        scale /= (1e-10 if angstrom else _PREFIXES[prefix]) ** int(power or 1)
+    return 1e-9 * scale, unit["other"] == "photons", "sr" in unit["below"]

@@ -50,6 +50,10 @@ def test_what_gives_no_response(change, message):
         ("radiance W/(sr·m³)", 1e-9),
         ("Radiance (Watts/cm2/sr/nm)", 1e4),
         ("radiance (10^-3 W/m2/sr/Å)", 0.01),
+        ("10⁻³ W·m⁻²·sr⁻¹·nm⁻¹", 1e-3),
+        ("x10-6 W/(sr*sqm*nm)", 1e-6),
+        ("erg s-1 cm-2 sr-1 Å-1", 0.01),
+        ("1000 W lamp at 50 cm in uW/cm2/nm at 50 cm", 0.01 * 0.5 / np.pi),
         ("photons/s/cm2/sr/nm", 1e4 * 1.98644586e-25 / 500e-9),
         ("Irradiance (W/cm3)", 1e-3 * 0.5 / np.pi),
         ("E (uW/cm2/nm)", 0.01 * 0.5 / np.pi),
@@ -68,12 +72,27 @@ def test_a_certificates_units(tmp_path, title, value):
         ("radiance", "does not give the unit"),
         ("W/m2/nm", "irradiance"),
         ("W/m2/sr", "per area and wavelength"),
+        ("W/m2/sr/cm-1", "per area and wavelength"),
+        ("W/m2/sr/10nm", "per area and wavelength"),
+        ("photons/ms/cm2/sr/nm", "per area and wavelength"),
+        ("MW/m3/sr", "two ways"),
+        ("L x 10^6 (W/m2/sr/nm)", "two ways"),
+        ("umol photons/s/m2/sr/nm", "two ways"),
     ],
 )
 def test_a_certificates_unit_is_never_guessed(tmp_path, title, message):
     (tmp_path / "lamp.csv").write_text(f"nm,{title}\n500,1\n600,2\n")
     with pytest.raises(InputError, match=message):
         read_certificate(tmp_path / "lamp.csv")
+
+
+@pytest.mark.parametrize(
+    ("title", "value"),
+    [("Relative uncertainty", 0.02), ("Expanded uncertainty (percent)", 4), ("U 95 % (W/m2/sr/nm)", 0.2)],
+)
+def test_a_certificates_uncertainty(tmp_path, title, value):
+    (tmp_path / "lamp.csv").write_text(f"nm,W/m2/sr/nm,{title}\n500,5,{value}\n600,5,{value}\n")
+    assert read_certificate(tmp_path / "lamp.csv")[:, 2] == pytest.approx(0.02)
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,14 @@ def test_real_lamps_agree_with_their_owners_lines(test_data, name, lamp, span):
     assert misses.max() < 1
 
 
+def test_a_strong_line_is_named_though_a_weak_one_is_listed_on_its_flank():
+    lines = [404.656, 435.834, 546.075, 576.961, 579.067, 696.543, 706.722, 738.398, 763.511]
+    axis = np.linspace(360, 790, 2048)
+    counts = np.exp(-(((axis[:, None] - lines) / 0.3) ** 2)).sum(axis=1)
+    fit = calibrate_wavelength(np.random.default_rng(0).poisson(20 + 3e4 * counts), "Hg,Ar,Ne", (355, 788))
+    assert sorted(fit.lines) == pytest.approx(lines, abs=0.1)
+
+
 def test_a_frame_in_which_most_lines_are_saturated():
     true = Spectrometer(585, 680, (1024, 7))
     fit = calibrate_wavelength(true.arc(peak=4e5), "Ne", (586, 679))
