@@ -8,7 +8,7 @@ import time
 import zipfile
 import zlib
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -145,44 +145,59 @@ class Calibration(v.Model):
         """Return a copy with other ``values``."""
         return self.of(**dict(self) | values)
 
-    def completed(self, setup: CameraSetup) -> CameraSetup:
-        """Return a camera's ``setup`` with what this adds: that rows are wavelengths, and a missing pixel size."""
-        changes: dict[str, Any] = {} if self.wavelength is None else {"rows": "wavelength"}
-        if self.pixel_size and setup.pixel_size is None:
-            pitch = self.pixel_size / (self.camera or setup).oriented_binning[1]
-            changes |= {"pixel_pitch": pitch, "magnification": 1.0}
-        return setup.model_copy(update=changes)
+    def for_frames(self, shape: tuple[int, ...], setup: CameraSetup, whole: ArrayLike | None = None) -> Self:
+        """Return it for frames of another ``shape``, binning or region (``setup``), or raise InputError.
 
-    def for_frames(self, shape: tuple[int, ...], setup: CameraSetup) -> Self:
-        """Return it for frames of another ``shape``, binning or region (``setup``), or raise InputError."""
+        ``whole`` is the shape from which the frames were cut, if that is known.
+        """
         made = self.camera or setup
-        if self._maps() and made.orientation != setup.orientation:
-            turns = ", ".join(f"`{name}={value}`" for name, value in made.orientation)
-            raise InputError(f"The calibration was made for frames that are turned otherwise: {turns}.")
         own, ours = made.oriented_binning, setup.oriented_binning
         ratio, first = np.divide(ours, own), np.subtract(setup.skipped, made.skipped) / own
         changes: dict[str, Any] = {"pixel_size": self.pixel_size and self.pixel_size * ratio[1]}
         for name, values in self._maps().items():
-            if values.shape[1] == 1 and self.response is None and first[1] == 0:
-                values = np.repeat(values, round(shape[1] * ratio[1]), axis=1)  # made from one spectrum
-            end = first + ratio * shape
-            # Smaller frames that claim to start in the corner are more likely binned than cropped.
-            spare = values.shape - end
-            if min(*first, *spare) < 0 or (spare.any() and not first.any()) or np.any([ratio % 1, first % 1]):
+            # A single spectrum may be stored as a row or as a column.
+            free = {"transpose"} if 1 in (values.shape[1], shape[1]) else set()
+            if made.orientation.model_dump(exclude=free) != setup.orientation.model_dump(exclude=free):
+                turns = ", ".join(f"`{name}={value}`" for name, value in made.orientation)
+                raise InputError(f"The calibration was made for frames that are turned otherwise: {turns}.")
+            size, end = values.shape, first + ratio * shape
+            if size[1] == 1 and self.response is None:  # the wavelengths of one spectrum serve every column
+                values, ratio[1], first[1], end[1] = np.repeat(values, shape[1], axis=1), 1, 0, shape[1]
+            # Frames that are smaller for no known reason may be binned, or be any part of the sensor.
+            reach = ratio * whole if whole is not None else np.inf if any(setup.skipped) else end
+            fits = min(first) >= 0 and all(end <= values.shape) and np.all(reach >= np.array(values.shape))
+            if not fits or np.any([ratio % 1, first % 1]):
                 raise InputError(
-                    "The calibration is for frames of {} x {} pixels, binned {} x {}. These have {} x {}, binned "
-                    "{} x {}. If they are binned more, give `binning=`; if not, calibrate with the same region."
-                    .format(*values.shape, *own, *shape, *ours)
-                )  # fmt: skip
+                    f"The calibration is for frames of {size[0]} x {size[1]} pixels, binned {own[0]} x {own[1]}. "
+                    f"These have {shape[0]} x {shape[1]}, binned {ours[0]} x {ours[1]}. If they are binned more, or "
+                    "summed along the slit, give `binning=`. If not, calibrate with the same region."
+                )
             part = values[tuple(slice(int(a), int(b)) for a, b in zip(first, end, strict=True))]
             blocks = part.reshape(shape[0], int(ratio[0]), shape[1], int(ratio[1]))
             changes[name] = blocks.sum(axis=(1, 3)) if name == "response" else blocks.mean(axis=(1, 3))
+            changes["window"] = self.window if len(part) == len(values) else None
         if self.instrument_width and self.wavelength is not None:
             # A pixel of width p adds p²/12 to a line's variance, and a squared full width is 8 ln 2 variances.
             step = np.ptp(self.wavelength[:, 0]) / len(self.wavelength)
             added = 8 * math.log(2) / 12 * (ratio[0] ** 2 - 1) * step**2
             changes["instrument_width"] = math.sqrt(self.instrument_width**2 + added)
         return self.changed(**changes, camera=readout_of(setup))
+
+
+def completed(
+    setup: CameraSetup, calibrations: Sequence[Calibration], given: Iterable[str] = ()
+) -> CameraSetup:
+    """Return a camera's ``setup`` with what a run's calibrations add: that rows are wavelengths, and the scale.
+
+    A scale that was measured replaces a recorded one, but not one among the ``given`` keywords.
+    """
+    if any(each.wavelength is not None for each in calibrations):
+        setup = setup.model_copy(update={"rows": "wavelength"})
+    sizes = [it.pixel_size / (it.camera or setup).oriented_binning[1] for it in calibrations if it.pixel_size]
+    if not sizes or {"pixel_size", "magnification"}.intersection(given):
+        return setup
+    pitch = setup.pixel_pitch or sizes[0]
+    return setup.model_copy(update={"pixel_pitch": pitch, "magnification": pitch / sizes[0]})
 
 
 def calibrations_in(value: Any) -> tuple[Calibration, ...]:

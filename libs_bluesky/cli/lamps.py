@@ -74,10 +74,12 @@ class LampCalibration:
 
         self._what, self._options, output = what, options, options.output
         self._base = Calibration.load(files[0]) if files else Calibration()
+        loses_response = what == "wavelength" and self._base.response is not None
+        if loses_response:
+            note("The new calibration has no response. Run calibrate response again on it.")
         # A calibration may be added to in its own file.
-        self._force = options.force or bool(
-            files and output and output.exists() and output.samefile(files[0])
-        )
+        in_place = files and output and output.exists() and output.samefile(files[0])
+        self._force = options.force or bool(in_place and not loses_response)
         if output is not None:
             if output.suffix.lower() != ".npz":
                 raise InputError(f"A calibration is an .npz file, so it cannot be named {output}.")
@@ -141,6 +143,8 @@ class LampCalibration:
             note(
                 "The certificate states no uncertainty, so the results' errors lack it. Give `certificate_error=`."
             )
+        if made.gain is None:
+            note("The lamp's gain is unknown, so a change of gain cannot be flagged. Give `gain=`.")
         facts = {"response": usual, "response_error": made.response_error, "dead_share": dead}
         return made, facts, [
             f"A typical pixel gives {usual:.4g} counts a second for 1 W/m²/sr/nm. {dead:.1%} are dead or unlit.",

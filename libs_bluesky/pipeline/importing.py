@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.nominal import SAME_WINDOW, fitted_wavelengths
-from ..calibration.stored import NEAR_WINDOW, Calibration, choose
+from ..calibration.stored import NEAR_WINDOW, Calibration, choose, completed
 from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, on_pixels_of, recorded_setup
@@ -130,24 +130,24 @@ class FileRuns:
             flat = on_pixels_of(
                 series, flat, any_window=bool(self.settings.response or not self._options.flat)
             )
-        rig, calibrations = self._rig, tuple(self._calibrations.values())
-        base = rig.setup if rig else CameraSetup()
-        if not rig and calibrations and calibrations[0].camera:
-            base = CameraSetup(orientation=calibrations[0].camera.orientation)
-        elif not rig and self._lamp and series.region.frames.shape[0] == 1:
-            base = CameraSetup(orientation=Orientation(transpose=True))
-        calibrations = () if self._lamp else calibrations
+        rig, given = self._rig, self._described.given()
+        base = rig.setup if rig else CameraSetup(orientation=self._orientation(*series.region.frames.shape))
+        calibrations = () if self._lamp else tuple(self._calibrations.values())
         if rig and rig.windows and not calibrations:
             series = self._with_windows(series, rig, self._described.camera(recorded_setup(series, base)))
-        setup = recorded_setup(series, base, self._described.given().get("rows"))
+        setup = recorded_setup(series, base, given.get("rows"))
         setup = self._described.camera(
             self._read_out(setup, series) if rig or calibrations or self._lamp else setup
         )
-        shape = series.region.frames.shape[:: -1 if setup.orientation.transpose else 1]
-        for calibration in calibrations:
-            calibration.for_frames(shape, setup)  # refuses one that does not fit
-            setup = calibration.completed(setup)
-        warn_of_pixel_size(setup, self._described.given())
+        region, turn = series.region, -1 if setup.orientation.transpose else 1
+        shape, whole = region.frames.shape[::turn], (region.whole or region.frames.shape)[::turn]
+        setup = completed(setup, calibrations, given)
+        # The run's set-up now holds the scale.
+        calibrations = tuple(
+            it.for_frames(shape, setup, whole).changed(pixel_size=None) for it in calibrations
+        )
+        if not any(each.pixel_size for each in self._calibrations.values()):
+            warn_of_pixel_size(setup, given)
         width = rig.instrument_width if rig else None
         chosen = self._chosen(series) if calibrations else ()
         run = FileRun(series, setup, self._aperture, dark, flat, width, calibrations, chosen)
@@ -184,6 +184,18 @@ class FileRuns:
             told = f"was already imported as scan {summary.scan_id} ({summary.uid[:8]}){outcome}"
             logger.warning("%s %s", run.series.name, told)
         return not same
+
+    def _orientation(self, rows: int, columns: int) -> Orientation:
+        """Return how frames of this shape are turned, if no instrument file says: as their calibration's were."""
+        made = next(iter(self._calibrations.values()), Calibration())
+        orientation = made.camera.orientation if made.camera else Orientation()
+        # A single spectrum, of the lamp or of the plume, does not tell. Then the spectrum's length does.
+        length, across = np.shape(made.wavelength) or (0, 0)
+        if rows == 1 and (length or (self._lamp and not made.camera)):
+            return orientation.model_copy(update={"transpose": True})
+        if across == 1 and rows != columns and length in (rows, columns):
+            return orientation.model_copy(update={"transpose": length == columns})
+        return orientation
 
     def _chosen(self, series: Series) -> tuple[int, ...]:
         """Return the index of each file's calibration. None are returned if a file has several windows."""

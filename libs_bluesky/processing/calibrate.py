@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import calibration as lamps
-from ..calibration.stored import Calibration, choose, readout_of
+from ..calibration.stored import Calibration, choose, completed, readout_of
 from ..errors import InputError
 from ..flags import RunFlag
 from ..numerics.arrays import Array
@@ -195,7 +195,7 @@ def scale(
     shots: Sequence[Shot], spacing: float, base: Calibration
 ) -> tuple[Calibration, calibration.Measured]:
     """Measure a column's width at the plume in images of marks ``spacing`` mm apart, and add it to ``base``."""
-    setup = base.completed(shots[0].camera.setup)
+    setup = completed(shots[0].camera.setup, [base])
     aspect = None if setup.rows == "wavelength" else np.divide(*setup.oriented_binning)
     size = lamps.calibrate_scale(np.mean(_frames(shots), axis=0), spacing, aspect=aspect)
     return base.for_frames(shots[0].counts.shape, setup).changed(pixel_size=size.value), size

@@ -12,7 +12,7 @@ from typing import Any
 import event_model
 import numpy as np
 
-from ..calibration.stored import Calibration, CalibrationRecord, OtherWindow, choose
+from ..calibration.stored import Calibration, CalibrationRecord, OtherWindow, choose, completed
 from ..errors import InputError, LibsError
 from ..filling import Filler
 from ..flags import RunFlag, describe_flag, split_flags
@@ -300,7 +300,11 @@ class _RawRun:
 
     def _with_calibration(self, shot: Shot, frame: Array) -> tuple[Shot, Calibrated | None]:
         """Add what the calibration says of a shot. A blank frame needs that too, if it is its run's first."""
-        camera = shot.camera
+        camera, settings = shot.camera, self._settings
+        known = self._recorded_calibrations if isinstance(settings.calibration, str) else settings.calibration
+        if known:
+            setup = completed(camera.setup, known, settings.model_fields_set)
+            shot = replace(shot, camera=replace(camera, setup=setup))
         try:
             calibrated = self._calibration(shot, camera.expected_shape(frame.shape))
         except OtherWindow as error:
@@ -309,14 +313,13 @@ class _RawRun:
         if calibrated is None:
             return shot, None
         made = calibrated.calibration
-        if made.response is not None and self._settings.response is not None:
+        if made.response is not None and settings.response is not None:
             raise InputError("The calibration holds the spectral response already. Leave out `response=`.")
         if changes := calibrated.changes(shot.exposure.gain, camera.slit_width(shot.readings), shot.aperture):
             self._warn(f"Since the calibration was made, {' and '.join(changes)}.")
             shot = shot.flagged(RunFlag.CALIBRATION_MISMATCH)
         return replace(
             shot,
-            camera=replace(camera, setup=made.completed(camera.setup)),
             wavelengths=shot.wavelengths if made.wavelength is None else calibrated.wavelengths,
             instrument_width=made.instrument_width or shot.instrument_width,
             calibration=made,

@@ -12,6 +12,7 @@ from support.lamps import PIXEL, RADIUS, Spectrometer, emissivity, radiance
 from libs_bluesky import LiveReconstruction, open_store
 from libs_bluesky.calibration import Calibration
 from libs_bluesky.diagnostics.lines import vacuum_to_air
+from libs_bluesky.schema import CameraSetup
 from libs_bluesky.sim import lamps
 
 WINDOWS = Spectrometer(610, 680), Spectrometer(660, 585, seed=1)
@@ -148,6 +149,7 @@ def test_binned_frames_and_another_aperture(lab):
             "calibrate response lamp0.npy --width 1ms --certificate lamp.txt --calibration w0.npz -o new.npz",
             "need --dark",
         ),
+        ("calibrate wavelength arc0.npy --lamp Ne --calibration w0.npz -o w0.npz", "exists"),
         ("calibrate scale lamp0.npy", "needs --spacing"),
         ("calibrate blur lamp0.npy --lamp Ne", "does not go with"),
     ],
@@ -171,6 +173,44 @@ def test_an_instrument_files_windows_and_calibrations_apply_to_imports(lab):
     Path("rig.toml").write_text(f'{rig}camera.calibration = "w0.npz"\n')
     run(f"import plume.tif --instrument rig.toml --accumulations 10 --crop 4:44,100: {IMPORT}")
     assert_true(latest())
+
+
+def test_a_region_in_the_corner_is_converted_but_binned_frames_are_not_taken_for_a_region(lab):
+    command = f"--calibration w0.npz --accumulations 10 --aperture none {IMPORT}"
+    run(f"import plume0.npy --crop :46,:300 {command}")
+    assert_true(latest())
+    for name in ("plume0", "dark"):
+        np.save(f"{name}.npy", np.load(f"{name}.npy")[:, ::2])
+    assert "give --binning" in run(f"import plume0.npy --crop :,10:190 {command}", 1).err
+
+
+def test_one_spectrum_and_whole_frames_can_calibrate_each_other(lab):
+    true = Spectrometer(smile=0)
+    np.savetxt("arc.txt", true.arc()[:, 24])
+    np.save("plume.npy", true.plume(1000))
+    run("calibrate wavelength arc.txt --lamp Ne --span 611nm:682nm -o one.npz")
+    run(
+        f"import plume.npy --crop :,4:44 --calibration one.npz --aperture none {IMPORT}".replace(
+            "--dark dark.npy", ""
+        )
+    )
+    assert latest().wavelength.values.ravel() == pytest.approx(true.wavelength[:, 0], abs=0.1)
+    Calibration(wavelength=true.wavelength, camera=CameraSetup()).save("frame.npz")
+    assert "summed along the slit" in run("spectrum arc.txt --calibration frame.npz", 1).err
+    run("spectrum arc.txt --calibration frame.npz --binning 48x1")
+
+
+def test_a_measured_scale_replaces_a_recorded_one_but_not_a_typed_one(lab):
+    Calibration(pixel_size=0.08).save("scale.npz")
+    command = "import plume0.npy --transpose --aperture none --no-diagnostics --store store"
+    for words, size in [
+        (f"{command} --pixel-pitch 13um --calibration scale.npz", 0.08),
+        (f"{command} --pixel-size 0.03mm --calibration scale.npz", 0.03),
+        ("replay -1 --store store --calibration scale.npz", 0.08),
+        ("replay -1 --store store --pixel-size 0.02mm", 0.02),
+    ]:
+        run(f"{words} --no-view")
+        assert float(latest().r[1]) == pytest.approx(size)
 
 
 def test_vacuum_wavelengths_become_air(tmp_path):
