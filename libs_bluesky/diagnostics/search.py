@@ -87,7 +87,7 @@ def covered(lines: Sequence[Line], wavelengths: Array) -> list[Line]:
 
 
 def is_broad(line: Line) -> bool:
-    return (line.stark_width or 0) >= BROAD
+    return (line.stark_width or 0) >= BROAD or line.element == "H"
 
 
 def is_h_alpha(line: Line) -> bool:

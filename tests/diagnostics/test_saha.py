@@ -2,6 +2,7 @@ import tempfile
 
 import numpy as np
 import pytest
+from support.alloys import in_equilibrium, slab_spectrum
 from support.runs import raw_run, reconstructed, shot
 from support.spectra import RED, K, h_alpha, profile
 
@@ -184,3 +185,9 @@ def test_the_range_of_the_line_data_is_named():
     x = np.linspace(1100, 1200, 500)
     found = DiagnosticsOptions.of(lines="Ti").diagnose(x, np.ones(500), None, None)
     assert "200 to 1000 nm" in found.notes[0]
+
+
+def test_the_balmer_lines_give_a_temperature():
+    x, counts = slab_spectrum(in_equilibrium({"H": 3e17}, 9000.0, 1e17), 400, 700, peak=2e5)
+    found = DiagnosticsOptions.of(lines="H").diagnose(x, counts, 0.15, None)
+    assert (found.temperature.value, found.density.value) == pytest.approx((9000, 1e17), rel=0.05)
