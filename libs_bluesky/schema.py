@@ -64,9 +64,8 @@ SLIT_HEIGHT = "slit_height"
 """The field with the height above the sample, in mm, at which a spectrometer's slit looks. It is a scan's motor."""
 
 # The keys of a start document that Bluesky and this package set.
-_PROGRAM_KEYS = re.compile(
-    r"uid|time|scan_id|plan_\w+|num_points|num_intervals|detectors|motors|records|hints|versions|source|gate"
-)
+_PROGRAM_KEYS = re.compile(r"uid|time|scan_id|plan_\w+|num_points|num_intervals|hints|versions")
+_PROGRAM_DICTIONARIES = ("source", "gate")
 
 
 def metadata_of(start: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,7 +78,8 @@ def metadata_of(start: Mapping[str, Any]) -> dict[str, Any]:
         elif isinstance(value, str | Real):
             yield name, value
 
-    noted = (flattened(key, value) for key, value in start.items() if not _PROGRAM_KEYS.fullmatch(key))
+    own = [key for key in _PROGRAM_DICTIONARIES if isinstance(start.get(key), Mapping)]
+    noted = (flattened(k, v) for k, v in start.items() if k not in own and not _PROGRAM_KEYS.fullmatch(k))
     return dict(chain.from_iterable(noted))
 
 

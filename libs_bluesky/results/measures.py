@@ -79,7 +79,9 @@ def measure(info: RunInfo, frame: Frame) -> Measures:
 def total_units(info: RunInfo) -> str:
     """A frame that holds a single height of an axial plume gives a total per mm of height."""
     in_volume = info.spherical or (info.has_rows and not info.spectral)
-    return info.units["emissivity"].replace(" / mm", " mm^2" if in_volume else " mm")
+    units = info.units["emissivity"].replace(" / mm", " mm^2" if in_volume else " mm")
+    # The sum is over mm, and 1 W / m^3 is 1 nW / mm^3.
+    return units.replace("W / m^3", "nW" if in_volume else "nW / mm")
 
 
 def _half_radius(r: Array, profile: Array, sigma: Array) -> float:

@@ -72,22 +72,22 @@ def runs_where(runs: Sequence[RunSummary], conditions: Sequence[str]) -> list[Ru
     be left open. The key ``file`` is the name of an imported file or folder.
     """
     facts = [{"file": source_name(run.start), "sample": run.sample} | metadata_of(run.start) for run in runs]
-    known = dict.fromkeys(key for each in facts for key in each)
-    pairs = []
+    kept = set(range(len(runs)))
     for condition in conditions:
         key, equals, wanted = (part.strip() for part in condition.partition("="))
-        if not (key and equals):
+        if not (key and equals) or key.endswith(("<", ">", "!")):
             raise InputError(
-                f"`where=` takes KEY=VALUE or KEY=LOW:HIGH, such as gas=argon, not {condition!r}."
+                f"`where=` takes KEY=VALUE or KEY=LOW:HIGH, like energy=20:50, not {condition!r}."
             )
-        if runs and key not in known:
+        values = {place: each[key] for place, each in enumerate(facts) if key in each}
+        kept &= (meeting := {place for place, value in values.items() if _meets(value, wanted)})
+        if runs and not values:
+            known = dict.fromkeys(name for each in facts for name in each)
             logger.warning("No run has the metadata key %r. They have: %s.", key, ", ".join(known))
-        pairs.append((key, wanted))
-    return [
-        run
-        for run, each in zip(runs, facts, strict=True)
-        if all(key in each and _meets(each[key], wanted) for key, wanted in pairs)
-    ]
+        elif runs and not meeting:
+            listed = ", ".join(dict.fromkeys(map(str, values.values())))
+            logger.warning("No run has %s=%s. Its values are: %.300s.", key, wanted, listed)
+    return [runs[place] for place in sorted(kept)]
 
 
 def _meets(value: Any, wanted: str) -> bool:

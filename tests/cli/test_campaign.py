@@ -19,7 +19,7 @@ from libs_bluesky.formats.names import NamePattern
 from libs_bluesky.output.figures.dashboard import SIZE, Dashboard
 from libs_bluesky.output.figures.quantity import COLUMN, quantity_figure
 from libs_bluesky.output.figures.style import house_style
-from libs_bluesky.output.report.page import _plasma_tables
+from libs_bluesky.output.report import _plasma_tables
 from libs_bluesky.plasma import plasma_by_delay
 from libs_bluesky.results.evolution import course_of
 from libs_bluesky.results.run import Frames, RunInfo
@@ -79,7 +79,9 @@ def test_runs_are_found_by_their_metadata(campaign, conditions, scans):
 
 def test_a_key_that_no_run_has_is_pointed_out(campaign):
     assert "They have: file, sample, energy, gas" in succeed("runs", "--where", "enrgy=20", *campaign).err
-    assert "KEY=VALUE" in run_cli("runs", "--where", "argon", *campaign).err
+    assert "Its values are: 20, 35.5, 50" in succeed("runs", "--where", "energy=20mJ", *campaign).err
+    for condition in ("argon", "energy>=20"):
+        assert "KEY=VALUE" in run_cli("runs", "--where", condition, *campaign).err
 
 
 def test_several_runs_make_one_table(campaign, tmp_path):
@@ -106,16 +108,55 @@ def test_a_figure_compares_the_runs(campaign):
     with open_store(campaign[1]) as store:
         runs = [store.reconstruction(scan) for scan in (1, 2, 3)]
     figure, curves = drawn(runs, "emissivity")
-    assert [text.get_text() for text in figure.legends[0].texts] == ["energy 20", "energy 35.5", "energy 50"]
+    legend = [text.get_text() for text in figure.legends[0].texts]
+    assert legend == ["energy 20", "energy 35.5, gain high", "energy 50"]
     np.testing.assert_allclose(curves[2], [[1000, 3000], [2000, 1500]], rtol=0.01)
 
     first = [run.isel(frame=0) for run in runs]
     np.testing.assert_allclose(
         [curve[0, 1] for curve in drawn(first, "emissivity")[1]], [1e3, 2e3, 3e3], rtol=0.01
     )
-    figure, (radii,) = drawn(first, "plume_radius")
-    assert figure.axes[0].get_xlabel() == "energy"
-    np.testing.assert_allclose(radii, [[energy, 0.15 * 1.1774] for energy in (20, 35.5, 50)], rtol=0.02)
+
+
+def noted(run, **metadata):
+    return run.assign_attrs(raw_start=json.dumps(metadata))
+
+
+def test_many_runs_are_drawn_against_the_number_that_varies(campaign):
+    with open_store(campaign[1]) as store:
+        first = [store.reconstruction(scan).isel(frame=0) for scan in (3, 1, 2)]
+    runs = [
+        noted(run, day=day, energy=energy, gas=gas)
+        for day, gas in ((1, "air"), (2, "$x_1^{"), (2, "neon"))
+        for run, energy in zip(first, (30, 10, 20), strict=True)
+    ]
+    for name, values in (("emissivity", (1000, 2000, 3000)), ("plume_radius", [0.15 * 1.1774] * 3)):
+        figure, curves = drawn(runs, name)
+        assert (figure.axes[0].get_xlabel(), figure.axes[0].get_title("left")[:4]) == ("energy", "1 µs")
+        np.testing.assert_allclose(curves, [np.c_[(10, 20, 30), values]] * 3, rtol=0.02)
+    assert figure.legends[0].texts[1].get_text() == "day 2, gas $x_1^{"
+
+
+def test_runs_of_one_delay_each_make_one_curve(campaign):
+    with open_store(campaign[1]) as store:
+        runs = [noted(store.reconstruction(scan).isel(frame=2 - scan)) for scan in (1, 2)]
+    _, (curve,) = drawn(runs, "plume_radius")
+    assert curve[:, 0].tolist() == [1000, 2000]
+
+
+def test_a_search_tells_of_runs_that_would_mislead(tmp_path):
+    np.save(file := tmp_path / "plume.npy", profile(1000))
+    lens = ("--f-number", 8, "--aberration", "-20,1,2")
+    for options in ((*FILE, "--md", "scan=7"), (*FILE, *lens, "--md", "gate=3"), ()):
+        succeed("import", file, "--sample", "brass", *options)
+    told = succeed("export", "--sample", "brass", "--quantity", "chi2", "-o", tmp_path / "a.csv").err
+    assert "Scans 1 and 2 are imports of the same files" in told
+    assert "Scan 3 is left out" in told
+    table = pd.read_csv(tmp_path / "a.csv").select_dtypes("number").fillna(0)
+    assert table[["scan", "md_scan", "gate", "aberration_a_mm"]].values.tolist() == [
+        [1, 7, 0, 0],
+        [2, 0, 3, -20],
+    ]
 
 
 def test_one_quantity_is_as_wide_as_a_column(campaign, tmp_path):
@@ -224,6 +265,13 @@ def test_heights_are_drawn_as_maps(heights):
         np.testing.assert_allclose(axes.collections[0].get_array().filled(np.nan), late, rtol=1e-3)
 
 
+def test_a_quantity_with_no_value_makes_no_empty_figure(heights, tmp_path):
+    done = run_cli(
+        "export", 1, "--quantity", "electron_density", "-o", tmp_path / "a.png", "--store", heights / "s"
+    )
+    assert (done.status, "does not cover the lines" in done.err) == (1, True)
+
+
 def test_heights_that_the_pattern_leaves_out_are_pointed_out(heights):
     told = succeed("reconstruct", heights / "shots", "--pattern", "_500ns*", *FILE, "--no-diagnostics").err
     assert "such as 0.5mm and 1.0mm. If these are heights" in told
@@ -250,6 +298,8 @@ def test_the_elements_densities_reach_the_view_the_report_and_the_files(tmp_path
     succeed("export", -1, "-o", tmp_path / "a.h5")
     with xr.open_dataset(tmp_path / "a.h5") as saved:
         np.testing.assert_array_equal(saved.atom_density_map.sel(element="Zn")[0], zinc)
+        assert saved.ion_density_map_from_saha.sel(element="Zn")[0, :, 0].all()
+        assert saved.total_emission.units == "nW / sr / nm"
     assert "Zn, density of ions, by Saha at r = 0 mm" in _plasma_tables(run)[2].head[4]
 
     # A live event names no elements, and a run of one height has profiles in place of maps.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ...flags import split_flags
 from ..options import JsonOption, RunArgument, Search, StoreOption
 from ..terminal import note, result, result_json, result_table
 
@@ -16,68 +17,57 @@ if TYPE_CHECKING:
     from ...store import RunSummary
     from ...store.journal.run import Columns
 
-_MOST_KEYS = 8
+_COLUMNS, _MOST_KEYS = ("scan", "uid", "started", "plan", "frames", "status", "sample"), 8
 # Shown in the heading, or of use only to programs.
 _UNLISTED = {"uid", "time", "scan_id", "plan_name", "sample", "hints", "plan_type", "plan_args", "versions"}
 
 
-From = Annotated[
-    str | None,
-    typer.Option(
-        "--from",
-        metavar="SOURCE",
-        help="Read runs from elsewhere: a Tiled URL, a folder or file of msgpack or JSONL "
-        "documents, or the name of a databroker catalog.",
-    ),
-]
+_SOURCES = (
+    "Read the runs from a Tiled URL, a folder or file of msgpack or JSONL documents, or a databroker catalog."
+)
+From = Annotated[str | None, typer.Option("--from", metavar="SOURCE", help=_SOURCES)]
 
 
 def list_runs(
     search: Search, as_json: JsonOption = False, store: StoreOption = None, source: From = None
 ) -> None:
     """List the stored scans, or those of another catalog, oldest first, with their metadata."""
+    from ...results.run import source_name
+    from ...schema import metadata_of
+
+    runs = _find(search, store, source)
+    noted = [{"file": source_name(run.start) or None, "metadata": metadata_of(run.start)} for run in runs]
+    if as_json:
+        result_json([run.to_dict() | each for run, each in zip(runs, noted, strict=True)])
+    elif runs:
+        _print_runs(runs, [{"file": each["file"], **each["metadata"]} for each in noted])
+
+
+def _find(search: Search, store: str | None, source: str | None) -> "list[RunSummary]":
     from ...store.core import locate, open_existing
 
-    runs = []
     if source is not None:
         from ...pipeline.sources import open_source
 
-        found = open_source(source)
-        runs = search.among(found.search)
-        if not runs and not as_json:
-            note(f"No runs found in {found.location}.")
+        place: Any = open_source(source)
+        runs = search.among(place.search)
     elif isinstance(location := locate(store), Path) and not location.exists():
         note(f"There is no store at {location} yet.")
+        return []
     else:
-        with open_existing(location) as opened:
-            runs = search.among(opened.runs)
-        if not runs and not as_json:
-            note(f"No runs found in {opened.location}.")
-    if as_json:
-        result_json([run.to_dict() | {"file": _file(run), "metadata": _metadata(run)} for run in runs])
-    elif runs:
-        _print_runs(runs)
+        with open_existing(location) as place:
+            runs = search.among(place.runs)
+    if not runs:
+        note(f"No runs found in {place.location}.")
+    return runs
 
 
 def _local_time(unix_time: float) -> str:
     return datetime.fromtimestamp(unix_time).isoformat(" ", "seconds")
 
 
-def _file(run: "RunSummary") -> str | None:
-    from ...results.run import source_name
-
-    return source_name(run.start) or None
-
-
-def _metadata(run: "RunSummary") -> dict[str, Any]:
-    from ...schema import metadata_of
-
-    return metadata_of(run.start)
-
-
-def _print_runs(runs: "list[RunSummary]") -> None:
-    """Print a line for each run, with a column for each key of the metadata."""
-    noted = [{"file": _file(run)} | _metadata(run) for run in runs]
+def _print_runs(runs: "list[RunSummary]", noted: list[dict[str, Any]]) -> None:
+    """Print a line for each run, with a column for each key of what was ``noted`` about the runs."""
     present = dict.fromkeys(key for each in noted for key in each if each[key] is not None)
     keys = [key for key in present if key not in ("sample", "sample.name")]
     if len(keys) > _MOST_KEYS:
@@ -87,21 +77,10 @@ def _print_runs(runs: "list[RunSummary]") -> None:
     keys = keys[:_MOST_KEYS]
     rows = []
     for run, each in zip(runs, noted, strict=True):
-        scan_id = "-" if run.scan_id is None else run.scan_id
+        known = dict(_heading(run)) | {"uid": run.uid[:8], "status": run.status}
         values = ["-" if each.get(key) is None else f"{each[key]!s:.60}" for key in keys]
-        rows.append(
-            [
-                scan_id,
-                run.uid[:8],
-                _local_time(run.time),
-                run.plan,
-                run.frames,
-                run.status,
-                run.sample,
-                *values,
-            ]
-        )
-    result_table(rows, ["scan", "uid", "started", "plan", "frames", "status", "sample", *keys])
+        rows.append([*(known[name] for name in _COLUMNS), *values])
+    result_table(rows, [*_COLUMNS, *keys])
 
 
 def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = None) -> None:
@@ -115,16 +94,10 @@ def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = Non
         derived = opened.reconstructions(summary)
         if as_json:
             documents = {"events": summary.events, "start": summary.start, "stop": summary.stop}
-            listed = [
-                one.to_dict()
-                | {"settings": one.start.get("settings")}
-                | {
-                    "assumptions": {
-                        name: state for name, state, _ in _assumptions(one, streams_of(opened, one))
-                    }
-                }
-                for one in derived
-            ]
+            listed = []
+            for one in derived:
+                states = {name: state for name, state, _ in _assumptions(one, streams_of(opened, one))}
+                listed.append(one.to_dict() | {"settings": one.start.get("settings"), "assumptions": states})
             result_json(summary.to_dict() | documents | {"reconstructions": listed})
             return
         result_table(_heading(summary))
@@ -189,13 +162,13 @@ def _describe(values: list[Any], spec: dict[str, Any]) -> str:
 
 def _reconstruction(run: "RunSummary", streams: "dict[str, Columns]") -> tuple[object, ...]:
     cells = streams["primary"].data.get("flags", []) if "primary" in streams else []
-    flags = Counter(flag for cell in cells for flag in str(cell or "").split(",") if flag)
+    flags = Counter(flag for cell in cells for flag in split_flags(cell or ""))
     flagged = ", ".join(f"{flag} in {count}" for flag, count in flags.most_common())
     return run.uid[:8], _local_time(run.time), f"{run.frames} frames", run.status, flagged or "no flags"
 
 
 def sync(store: StoreOption = None) -> None:
-    """Send unsent runs to a Tiled server, or bring a folder's catalog wholly up to date."""
+    """Send the runs that a Tiled server still lacks. For a store in a folder, update its catalog."""
     from ...store.core import sync_store
 
     result(f"{sync_store(store)} is up to date.")

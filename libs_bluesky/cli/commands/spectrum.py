@@ -1,3 +1,5 @@
+"""The command ``spectrum``: the results of single spectra, as text, as JSON and as a figure."""
+
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,10 +8,11 @@ import typer
 
 from ...errors import InputError
 from ...flags import describe_flag, in_order
+from ...options import values as v
 from ...options.files import ReadingOptions, SeriesOptions
 from ...options.settings import CountOptions
-from ...units import format_time, parse_number
-from ..options import ForceOption, LineOptions
+from ...units import format_time
+from ..options import ForceOption, JsonOption, LineOptions
 from ..terminal import note, progress_bar, result_json, result_table, warn
 
 if TYPE_CHECKING:
@@ -18,55 +21,49 @@ if TYPE_CHECKING:
     from ...results.measures import Spectrum
 
 _FIGURES = (".png", ".svg", ".pdf")
+_MEASURED = ("area", "width", "optical_depth")
+
+
+class _Spectrum(v.Model):
+    electron_density: v.Number | None = None
+    """The electron density in cm^-3 for a Saha-Boltzmann plot, in place of the measured one."""
+    output: Annotated[Path | None, v.Option(spellings=("--output", "-o"))] = None
+    """Draw the fits and the Boltzmann plot, as .png, .svg or .pdf."""
 
 
 def command(
     paths: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Spectra, or a folder of them.")],
+    options: _Spectrum,
     reading: ReadingOptions,
     series: SeriesOptions,
     plasma: LineOptions,
     counts: CountOptions,
-    electron_density: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NUMBER", help="In cm^-3, for a Saha-Boltzmann plot, in place of the measured one."
-        ),
-    ] = None,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print JSON: an object, or for a series a list.")
-    ] = False,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Draw the fits and the Boltzmann plot: .png, .svg, .pdf."
-        ),
-    ] = None,
+    as_json: JsonOption = False,
     force: ForceOption = False,
 ) -> None:
-    """Find the temperature, electron density and composition of spectra, as averages along the line of sight."""
+    """Find the temperature, electron density and composition of spectra, as averages along the line of sight.
+
+    With --json, one spectrum gives an object, and a series gives a list of them.
+    """
     from ...diagnostics.verdict import LINE_OF_SIGHT
     from ...output.atomic import refuse_to_replace
     from ...processing.corrections import PER_ENERGY
     from ...processing.settings import Settings
     from ...processing.shots import read_spectra
 
+    output, density = options.output, options.electron_density
     if output is not None:
         if output.suffix.lower() not in _FIGURES:
-            raise InputError(
-                f"--output draws a figure: name it {', '.join(_FIGURES)}. For numbers, use --json."
-            )
+            raise InputError("--output draws a figure: name it .png, .svg, .pdf. For numbers, use --json.")
         refuse_to_replace(output, force=force)
-    density = None if electron_density is None else parse_number(electron_density, "--electron-density")
     settings = Settings.of(plasma.settings(reading.decimal), counts.given())
     run = _load(paths, reading, series, response=settings.response, **counts.given())
     found = []
     with progress_bar() as bar:
         for spectrum in bar.track(read_spectra(run, settings), run.series.count, description="Fitting"):
             own = settings.model_copy(update={"response": PER_ENERGY}) if spectrum.energy else settings
-            diagnosis = own.diagnose(
-                spectrum.wavelengths, spectrum.counts, spectrum.instrument_width, density
-            )
-            found.append((spectrum, diagnosis))
+            measured = spectrum.wavelengths, spectrum.counts, spectrum.instrument_width
+            found.append((spectrum, own.diagnose(*measured, density)))
 
     facts = [_facts(*each) for each in found]
     if as_json:
@@ -92,16 +89,14 @@ def _load(paths: list[Path], reading: ReadingOptions, series: SeriesOptions, **s
     region = run.series.region
     if region.dispersion is not None and (places := region.frames.shape[1 - region.dispersion]) > 1:
         warn(
-            f"{run.series.name}: each frame's {places} places along the slit are summed. If they are a table's "
-            "spectra, give --columns frames; reconstruct gives values by radius."
+            f"{run.series.name}: each frame's {places} places along the slit are summed. If the columns are separate "
+            "spectra, give --columns frames. For values by radius, use reconstruct."
         )
     return run
 
 
 def _facts(spectrum: "Spectrum", found: "SpectrumDiagnosis") -> dict[str, Any]:
-    facts: dict[str, Any] = {
-        name: getattr(spectrum, name) for name in ("file", "frame", "gate_delay", "gate_width")
-    }
+    facts = {name: getattr(spectrum, name) for name in ("file", "frame", "gate_delay", "gate_width")}
     for name, each in (("temperature", found.temperature), ("electron_density", found.density)):
         facts |= {name: each.value, f"{name}_sigma": each.sigma, f"{name}_sigma_atomic": each.sigma_atomic}
         facts[f"{name}_reason"] = each.reason.name.lower() if each.reason else None
@@ -110,16 +105,7 @@ def _facts(spectrum: "Spectrum", found: "SpectrumDiagnosis") -> dict[str, Any]:
             for suffix, values in zip(("", "_sigma", "_sigma_atomic"), getattr(shares, name), strict=True):
                 facts[name + suffix] = dict(zip(shares.sample, values[:, 0], strict=False))
     fits = found.fits
-    names = (
-        "area",
-        "area_sigma",
-        "width",
-        "width_sigma",
-        "center",
-        "poor",
-        "optical_depth",
-        "optical_depth_sigma",
-    )
+    names = ["center", "poor", *(name + end for name in _MEASURED for end in ("", "_sigma"))]
     columns = {name: values for name in names if (values := getattr(fits, name)) is not None}
     lines = [
         {"wavelength": line.wavelength}
@@ -128,13 +114,8 @@ def _facts(spectrum: "Spectrum", found: "SpectrumDiagnosis") -> dict[str, Any]:
         for place, line in enumerate(fits.lines)
         if fits.seen[place]
     ]
-    flags = in_order([*spectrum.flags, *found.flags])
-    return facts | {
-        "flags": list(flags),
-        "average": "line of sight",
-        "lines": lines,
-        "notes": list(found.notes),
-    }
+    flags = list(in_order([*spectrum.flags, *found.flags]))
+    return facts | {"flags": flags, "average": "line of sight", "lines": lines, "notes": list(found.notes)}
 
 
 def _measured(facts: dict[str, Any], name: str, unit: float = 1.0) -> tuple[str, str]:
@@ -164,21 +145,16 @@ def _summary(facts: dict[str, Any]) -> list[tuple[str, str]]:
         text = f"{form.format(*_measured(facts, name, unit))} from the {source}"
         rows.append((title, text if math.isfinite(facts[name]) else "none"))
     for symbol in facts.get("atomic_fraction", ()):
-        rows.append(
-            (
-                symbol,
-                f"{_share(facts, 'atomic', symbol)} of the atoms, {_share(facts, 'mass', symbol)} of the mass",
-            )
-        )
+        atoms, mass = (_share(facts, kind, symbol) for kind in ("atomic", "mass"))
+        rows.append((symbol, f"{atoms} of the atoms, {mass} of the mass"))
     # A composition rests on too many lines to list; --json has them.
     for line in [] if "atomic_fraction" in facts else facts["lines"]:
         parts = [f"area {plus_minus(line['area'], line['area_sigma'])}"]
         parts.append(f"width {plus_minus(line['width'], line['width_sigma'])} nm")
         if math.isfinite(line.get("optical_depth", math.nan)):
             parts.append(f"optical depth {plus_minus(line['optical_depth'], line['optical_depth_sigma'])}")
-        rows.append(
-            (f"{line['wavelength']:.3f} nm", ", ".join(parts + ["poorly fitted"] * bool(line["poor"])))
-        )
+        parts += ["poorly fitted"] if line["poor"] else []
+        rows.append((f"{line['wavelength']:.3f} nm", ", ".join(parts)))
     return [*rows, ("Flags", ", ".join(facts["flags"]) or "none")]
 
 
@@ -196,17 +172,8 @@ def _by_spectrum(series: list[dict[str, Any]]) -> tuple[list[list[str]], list[st
         ]
         for facts in series
     ]
-    return rows, [
-        "File",
-        "Frame",
-        "Delay",
-        "T (K)",
-        "Systematic",
-        "n_e (1e16 cm^-3)",
-        "Systematic",
-        *symbols,
-        "Flags",
-    ]
+    measured = ["T (K)", "Systematic", "n_e (1e16 cm^-3)", "Systematic"]
+    return rows, ["File", "Frame", "Delay", *measured, *symbols, "Flags"]
 
 
 def _draw(found: list[tuple["Spectrum", "SpectrumDiagnosis"]], output: Path, force: bool) -> None:

@@ -18,7 +18,7 @@ from ...results.plasma import PLASMA_FIELDS
 from ...results.run import FRAME, Frame, Frames, RunInfo
 from ...results.words import printable, run_title
 from ...units import format_time
-from .contents import ABOVE_SURFACE, PROFILES, blocks, choose, contents, saved_name
+from .contents import ABOVE_SURFACE, PROFILES, blocks, by_saha, choose, contents, saved_name
 
 _PLOTTED = {"data": ("emissivity", "sigma")} | {
     name: (name, f"{name}_sigma") for profile in PROFILES for name in (profile, f"{profile}_map")
@@ -152,6 +152,8 @@ def write_imagej(reconstruction: xarray.Dataset, file: BinaryIO, quantity: str) 
     row_size, scale = _row_scale(dataset, dims, column_size)
     units = variable.attrs.get("units", "")
     about: dict[str, Any] = {"quantity": quantity, "units": units, "frames": labels, **dataset.attrs}
+    if f"{quantity}_from_saha" in dataset:
+        about["by_saha"] = by_saha(dataset, quantity)
     for name in ("surface_row", "element", *map(saved_name, RunInfo.from_dataset(reconstruction).carried)):
         if name in dataset:
             about.setdefault("records", {})[name] = _listed(dataset[name].values)
@@ -183,9 +185,7 @@ def write_imagej_maps(maps: xarray.DataArray, file: BinaryIO, attrs: dict[str, A
     heights, column_size = maps["map_height"].values, _step(maps["r"].values) or 1.0
     row_size = float(np.diff(heights).mean())
     is_even = np.allclose(np.diff(heights), row_size, rtol=0.05)
-    about = {str(dim): _listed(maps[dim].values) for dim in maps.dims[:-1]} | {
-        "units": maps.attrs.get("units")
-    }
+    about = {str(dim): _listed(maps[dim].values) for dim in maps.dims[:-1]} | maps.attrs
     metadata = {
         "axes": "TCYX" if "element" in maps.dims else "TYX",
         "unit": "mm",

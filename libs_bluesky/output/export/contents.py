@@ -16,7 +16,7 @@ from ...results.plasma import PLASMA_FIELDS, plasma_at_delays, plasma_means
 from ...results.repeats import combine_repeats, repeated_frames, stacks_of, with_results
 from ...results.run import AXES, FRAME, UNCROPPED, RunInfo, source_name
 from ...results.selection import height_maps
-from ...results.words import printable, without_maps
+from ...results.words import printable, run_title, without_maps
 from ...schema import SLIT_HEIGHT, metadata_of
 
 ABOVE_SURFACE = "height_above_surface"
@@ -24,7 +24,14 @@ ABOVE_SURFACE = "height_above_surface"
 PROFILES = [name for name in PLASMA_FIELDS if f"{name}_sigma_atomic" in PLASMA_FIELDS]
 """What the diagnostics measure over the radius. Each has an error of measurement, and one of the atomic data."""
 
+IDENTIFIERS = ("file", "scan", "reconstruction")
+"""What `noted_in` gives beside the metadata. These name a run, and say nothing about it."""
+
 _BLOCK_BYTES = 2**21
+_UNSAVED = [name for name, field in FIELDS.items() if not field.exported] + [
+    UNCROPPED + axis for axis in AXES
+]
+_OF_A_MAP = ("", "_sigma", "_sigma_atomic", "_from_saha")
 # The files' own entries, which a motor or record of the same name must make way for.
 _RESERVED = ("entry", "sample", "units", "dims", "metadata")
 
@@ -32,9 +39,8 @@ _RESERVED = ("entry", "sample", "units", "dims", "metadata")
 def contents(reconstruction: xarray.Dataset) -> xarray.Dataset:
     """Return the fields to save: frames numbered from 1 as on screen, and no previews."""
     numbers = reconstruction["raw_index"].variable + 1
-    unsaved = [name for name, field in FIELDS.items() if not field.exported] + [UNCROPPED + a for a in AXES]
     dataset = reconstruction.assign_coords({FRAME: (numbers.dims, numbers.values)})
-    dataset = dataset.drop_vars(unsaved, errors="ignore")
+    dataset = dataset.drop_vars(_UNSAVED, errors="ignore")
     info = RunInfo.from_dataset(dataset)
     dataset = _with_optics(dataset, info).rename({name: saved_name(name) for name in info.carried})
     dataset.attrs = {k: printable(v) if isinstance(v, str) else v for k, v in dataset.attrs.items()}
@@ -57,10 +63,8 @@ def _with_optics(dataset: xarray.Dataset, info: RunInfo) -> xarray.Dataset:
         dataset = dataset.drop_vars(ABOVE_SURFACE).assign_coords({ABOVE_SURFACE: heights})
     elif table.height is not None:
         dataset = dataset.assign_coords({ABOVE_SURFACE: ((), table.height, {"units": "mm"})})
-    for name, packed, units in (
-        ("blur_kernel", table.blur, ""),
-        ("absorption_map", table.absorption, "1 / mm"),
-    ):
+    arrays = {"blur_kernel": (table.blur, ""), "absorption_map": (table.absorption, "1 / mm")}
+    for name, (packed, units) in arrays.items():
         if isinstance(packed, dict):
             dataset[name] = (
                 (f"{name}_row", f"{name}_column"),
@@ -73,29 +77,36 @@ def _with_optics(dataset: xarray.Dataset, info: RunInfo) -> xarray.Dataset:
 def describe(name: str) -> str:
     """Return what a field is called on an axis or in a file."""
     field = (FIELDS | PLASMA_FIELDS).get(name)
-    return field.description if field else printable(name).replace("_", " ")
+    stands_alone = field is not None and not field.description.startswith("its ")
+    return field.description if field and stands_alone else printable(name).replace("_", " ")
 
 
-def from_saha(frame: Any, name: str, place: Any) -> bool:
-    """Return whether the density ``name`` of the element at ``place`` comes mostly from Saha's equation."""
-    if f"{name}_from_saha" not in frame:
-        return False
-    known = np.isfinite(np.asarray(frame[name])[place])
-    return 2 * np.count_nonzero(np.asarray(frame[f"{name}_from_saha"])[place][known]) > known.sum()
+def by_saha(data: Any, name: str) -> list[str]:
+    """Return the elements whose density ``name`` comes mostly from Saha's equation, in a frame or a dataset."""
+    if f"{name}_from_saha" not in data:
+        return []
+    values, marks = (np.asarray(data[each]).swapaxes(0, -2) for each in (name, f"{name}_from_saha"))
+    elements = zip(np.asarray(data["element"]).tolist(), np.isfinite(values), marks, strict=True)
+    return [symbol for symbol, known, marked in elements if 2 * np.count_nonzero(marked[known]) > known.sum()]
 
 
 def noted_in(run: xarray.Dataset) -> dict[str, Any]:
-    """Return what tells a run from others: its scan's number, its sample, its file and its metadata."""
+    """Return what tells a run from others: its sample, its metadata and its `IDENTIFIERS`."""
     start = json.loads(run.attrs.get("raw_start", "{}"))
     own = {"scan": run.attrs.get("scan_id"), "sample": run.attrs.get("sample"), "file": source_name(start)}
     own = {key: value for key, value in own.items() if value not in (None, "")}
-    return own | metadata_of(start)
+    own["reconstruction"] = run.attrs.get("uid", "")[:8]
+    return own | {
+        f"md_{key}" if key in IDENTIFIERS else key: value for key, value in metadata_of(start).items()
+    }
 
 
 def choose(dataset: xarray.Dataset, quantity: str) -> xarray.Variable:
     numeric = [str(name) for name, values in dataset.data_vars.items() if values.dtype.kind in "fiu"]
     if quantity not in numeric:
-        raise InputError(f"The reconstruction has no quantity {quantity!r}. It has: {', '.join(numeric)}.")
+        listed = [name for name in numeric if name not in _UNSAVED and "sigma" not in name]
+        title = run_title(RunInfo.from_dataset(dataset))
+        raise InputError(f"{title} has no quantity {quantity!r}. It has: {', '.join(listed)}.")
     return dataset.variables[quantity]
 
 
@@ -114,10 +125,12 @@ def maps_of(reconstruction: xarray.Dataset) -> dict[str, xarray.DataArray]:
     if SLIT_HEIGHT not in reconstruction or "window_set" not in reconstruction:
         return {}
     plasma = plasma_at_delays(with_results(reconstruction))
-    ends = {name + end: f"{name}_map{end}" for name in PROFILES for end in ("", "_sigma") if name in plasma}
+    ends = {name + end: f"{name}_map{end}" for name in PROFILES for end in _OF_A_MAP if name + end in plasma}
     if (maps := height_maps(plasma, ends)) is None:
         return {}
     maps = maps.rename({"gate_delay": "map_delay", SLIT_HEIGHT: "map_height"})
+    for name in ends:
+        maps[name].attrs = maps[name].attrs | ({"by_saha": found} if (found := by_saha(plasma, name)) else {})
     return {new: maps[name] for name, new in ends.items()}
 
 

@@ -50,14 +50,7 @@ class _Part:
     def write(self, file: BinaryIO, fields: Iterable[str], constants: Iterable[str]) -> None:
         """Write a line for each value. A column that only other runs have is left empty."""
         dataset, dims = self.dataset, self.dims
-        values = (self.constants.get(column, "") for column in constants)
-        ending = (
-            ",".join(
-                _text(v) if isinstance(v, str) else f"{v:.15g}" if isinstance(v, float) else str(v)
-                for v in values
-            )
-            + "\r\n"
-        )
+        ending = ",".join(_constant(self.constants.get(column, "")) for column in constants) + "\r\n"
         shape = tuple(dataset.sizes[dim] for dim in dims) or (1,)
         forms = {
             column: (
@@ -101,6 +94,10 @@ def _optics_columns(table: RecordedOptics) -> dict[str, Any]:
     for name, value in table.model_dump(exclude={"surface", "height"}).items():
         if isinstance(value, dict):
             columns[name] = " x ".join(map(str, value["shape"])) + " pixels"
+        elif name == "aberration":
+            columns |= {f"aberration_{letter}_mm": part for letter, part in zip("abc", value, strict=True)}
+        elif name == "window_defocus":
+            columns[name] = ",".join(f"{wavelength:g}nm:{defocus:g}mm" for wavelength, defocus in value)
         else:
             columns[name + "_mm" * (not name.startswith(("surface", "reflectance")))] = value
     return columns
@@ -152,6 +149,16 @@ def _cells(values: NDArray[Any]) -> list[str]:
     # Nine digits give a 32-bit float back exactly. MATLAB, Origin and pandas all read NaN.
     form = "%.9g," if values.dtype == np.float32 else "%.15g,"
     return (form * len(values) % tuple(values.tolist())).replace("nan", "NaN").split(",")[:-1]
+
+
+def _constant(value: Any) -> str:
+    return (
+        f"{value:.15g}"
+        if isinstance(value, float)
+        else str(value)
+        if isinstance(value, int)
+        else _text(value)
+    )
 
 
 def _text(value: str) -> str:

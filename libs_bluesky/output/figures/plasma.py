@@ -1,10 +1,11 @@
 """Temperature, electron density and the Boltzmann plot."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable
 from itertools import cycle
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo
 from ...results.words import number, plus_minus
 from ...schema import SLIT_HEIGHT
-from ..export.contents import describe, from_saha
+from ..export.contents import by_saha, describe
 from . import style
 from .curves import Band, evenly, fitted_axis, key, radius_axis
 from .pictures import cell_edges, color_bar, color_scale, draw_map
@@ -97,6 +98,11 @@ class PlasmaProfile:
         self._notice.set_text("" if known else "\n".join(wrapped([why_missing(frame, name)], 40, 5)))
 
 
+def _with_elements(frame: Frame, info: RunInfo) -> Any:
+    """A live event does not name its elements."""
+    return ChainMap(cast(Any, frame), {"element": info.elements})
+
+
 class ElementProfiles:
     """One frame's densities or fractions, in a colour for each element. Atoms beside ions are the thicker curves.
 
@@ -115,19 +121,20 @@ class ElementProfiles:
         axes.set_title(f"{describe(names[0]).capitalize()} ± 1σ")
 
     def show(self, frame: Frame) -> None:
-        r, elements = frame["r"], frame.get("element", self._info.elements)
+        frame = _with_elements(frame, self._info)
+        r = frame["r"]
         entries: dict[str, Any] = {}
-        curves, by_saha = [], False
+        curves, any_unseen = [], False
         for name in self._names:
-            for place, element in enumerate(elements):
+            for place, element in enumerate(frame["element"]):
                 band, values = self._bands[name, element], frame[name][place]
                 band.show(r, values, frame[f"{name}_sigma"][place])
-                band.line.set_linestyle(":" if (unseen := from_saha(frame, name, place)) else "-")
+                band.line.set_linestyle(":" if (unseen := element in by_saha(frame, name)) else "-")
                 if np.isfinite(values).any():
                     entries.setdefault(element, Line2D([], [], color=band.line.get_color()))
                     curves.append(values)
-                    by_saha |= unseen
-        if by_saha:
+                    any_unseen |= unseen
+        if any_unseen:
             entries["by Saha"] = Line2D([], [], color=GREY, ls=":")
         key(self.axes, entries, ncols=1 + len(entries) // 6, columnspacing=0.8)
         fitted_axis(self.axes, curves or [r * np.nan], self._info.units[self._names[0]], "")
@@ -140,16 +147,21 @@ class HeightMap:
     """A quantity over the radius and the slit's height, at the delay of the frame that is shown."""
 
     def __init__(self, axes: Axes, info: RunInfo, name: str, element: tuple[int, str] | None = None) -> None:
-        self.axes, self._name, self._units = axes, name, info.units[name]
-        self._part = ... if element is None else element[0]
+        self.axes, self._name, self._info = axes, name, info
+        self._part, self._element = element or (..., "")
         self._mesh: Any = None
         self._bar = color_bar(axes, ScalarMappable(cmap=style.colormap("inferno")))
-        title = describe(name) if element is None else f"{element[1]}, {describe(name)}"
         place: Any = {"transform": axes.transAxes, "ha": "right", "va": "top", "size": 8.5}
-        axes.text(0.98, 0.95, title, **place, bbox={"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1.5})
+        self._title = axes.text(
+            0.98, 0.95, "", **place, bbox={"fc": "white", "alpha": 0.8, "lw": 0, "pad": 1.5}
+        )
         axes.set(xlabel="radius (mm)", ylabel="height (mm)" if element is None else "")
 
     def show(self, frame: Frame, course: Course) -> None:
+        unseen = self._element in by_saha(_with_elements(frame, self._info), self._name)
+        self._title.set_text(
+            ", ".join(filter(None, [self._element, describe(self._name), "by Saha" * unseen]))
+        )
         points = sorted((point for series in course.series for point in series.points), key=lambda p: p.index)
         # The last window at a height holds the result of all its windows.
         profiles = {
@@ -167,9 +179,9 @@ class HeightMap:
             # The same for all maps, which share one radius axis.
             reach = style.reach(*((frame["r"], point.means["temperature"].value) for point in points))
             self.axes.set(xlim=(0, reach), ylim=cell_edges(heights)[[0, -1]])
-            self.axes.locator_params("y", nbins=3)
+            self.axes.locator_params("y", nbins=3, min_n_ticks=2)
             self._bar.update_normal(self._mesh)
-            style.label_color_bar(self._bar, self._units, "")
+            style.label_color_bar(self._bar, self._info.units[self._name], "")
 
 
 class BoltzmannPlot:
@@ -184,9 +196,9 @@ class BoltzmannPlot:
         at = {name: frame[field][..., index] for name, field in _BOLTZMANN_FIELDS.items()}
         lines = [SimpleNamespace(wavelength=wavelength) for wavelength in frame["line_wavelength"]]
         plot = SimpleNamespace(**at, energy=frame["line_energy"], lines=lines)
-        self.draw(
-            plot, f"Boltzmann plot, {when}r = {frame['r'][index]:.2g} mm", why_missing(frame, "temperature")
-        )
+        title = f"{when}r = {frame['r'][index]:.2g} mm"
+        gap = ", " if len(title) < 21 else "\n"
+        self.draw(plot, f"Boltzmann plot{gap}{title}", why_missing(frame, "temperature"))
 
     def draw(self, plot: Any, title: str, why_empty: str) -> None:
         """Draw one spectrum's ``plot``, which has the attributes of a `Temperature`."""

@@ -1,6 +1,8 @@
 """One quantity of one run or of several, as a figure for a journal's column."""
 
+import logging
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
@@ -19,17 +21,19 @@ from ...results.repeats import combine_repeats
 from ...results.run import FRAME, Frames, RunInfo, as_run
 from ...results.selection import height_maps
 from ...units import format_time
-from ..export.contents import choose, describe, from_saha, noted_in
+from ..export.contents import IDENTIFIERS, by_saha, choose, describe, noted_in
 from . import style
 from .curves import Band, evenly, fitted_axis, time_axis
 from .pictures import Scale, color_scale, draw_map, row_scale, unsigned_radii
+
+logger = logging.getLogger(__name__)
 
 COLUMN = 3.37
 """The width of a journal's column, in inches: 85.6 mm."""
 
 _PANEL_HEIGHT, _MAP_HEIGHT, _LEGEND_LINE = 2.3, 1.4, 0.17
 RADIUS, DELAY = "radius (mm)", "delay"
-_MOST_DELAYS = 6
+_MOST_DELAYS, _MOST_CURVES = 6, len(style.SERIES_COLORS)
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 
 
@@ -38,6 +42,13 @@ class Trace(NamedTuple):
     x: Array
     y: Array
     sigma: Array
+
+    def joined(self, other: "Trace | None") -> "Trace":
+        """Return the points of both, in the order of ``x``."""
+        if other is None:
+            return self
+        points = np.hstack([other[1:], self[1:]])
+        return Trace(self.label, *points[:, np.argsort(points[0], kind="stable")])
 
 
 class Panel(NamedTuple):
@@ -72,25 +83,56 @@ class Panel(NamedTuple):
         if self.against == RADIUS:
             axes.set_xlim(0, style.reach(*((each.x, each.y) for each in self.traces)))
         fitted_axis(axes, [each.y for each in self.traces], self.units, describe(self.name))
+        errors = np.concatenate([each.sigma[np.isfinite(each.sigma)] for each in self.traces])
+        if errors.size and (low := axes.get_ylim()[0]) > 0 and axes.get_yscale() == "linear":
+            # Room for a typical error; the few large ones at the plume's edge would flatten the curves.
+            axes.set_ylim(max(0, low - np.median(errors)), axes.get_ylim()[1] + np.median(errors))
         axes.set_title(self.title)
-        return {style.drawable(label, 80): entry for label, entry in entries.items() if label}
+        return {label: entry for label, entry in entries.items() if label}
 
     def draw_alone(self, axes: Axes, title: str) -> None:
         """Draw it in one cell of a sheet, with its own legend."""
         shown = self._replace(traces=evenly(self.traces, _MOST_DELAYS), title=_joined(title, self.title))
         labels = [each.label for each in shown.traces]
         entries = shown.draw(axes, labels, style.delay_colors(len(labels)))
-        axes.legend(entries.values(), entries.keys(), frameon=True, edgecolor="none")
+        texts = [style.drawable(label, 80) for label in entries]
+        axes.legend(entries.values(), texts, frameon=True, edgecolor="none")
 
 
-class _Map(NamedTuple):
-    title: str
+class Maps(NamedTuple):
+    """Maps of one quantity over the radius, on one colour scale. Each has its title, rows and values."""
+
     r: Array
-    rows: Scale
-    values: Array
+    titles: list[str]
+    rows: list[Scale]
+    values: list[Array]
+
+    def draw(self, cells: Sequence[Axes], wide: int) -> Any:
+        """Draw them in rows of ``wide`` cells, and return what the colour bar shows."""
+        norm, reach = color_scale(self.values), style.reach(*((self.r, each) for each in self.values))
+        for place, (axes, title, rows, values) in enumerate(zip(cells, *self[1:], strict=False)):
+            mesh = draw_map(axes, self.r, rows.centers, values, norm)
+            axes.set(title=style.drawable(title, 24), xlim=(0, reach))
+            same_rows = place % wide and np.array_equal(rows.centers, self.rows[place - 1].centers)
+            axes.tick_params(labelleft=not same_rows, labelbottom=place >= len(self.values) - wide)
+            if rows.in_mm:
+                # An image shows the whole plume in its true shape: the same values on both sides of the axis.
+                draw_map(axes, -self.r, rows.centers, values, norm)
+                axes.set(xlim=(-reach, reach), ylim=self._lit_rows(), aspect="equal")
+                unsigned_radii(axes)
+        return mesh
+
+    def _lit_rows(self) -> tuple[float, float]:
+        """Return the heights between which the plume lies, with a margin, so that an image shows little dark."""
+        rows = self.rows[0]
+        lit = rows.centers[np.any([each > 0.02 * style.highest(each) for each in self.values], axis=(0, 2))]
+        if len(lit) < 2:
+            return rows.edges
+        margin = 0.1 * np.ptp(lit)
+        return max(rows.edges[0], lit.min() - margin), min(rows.edges[1], lit.max() + margin)
 
 
-class _Points:
+class Quantity:
     """One run's quantity at each delay and setting. Repeated shots are averaged, if the quantity has an average."""
 
     def __init__(self, run: xarray.Dataset, name: str) -> None:
@@ -113,14 +155,11 @@ class _Points:
         if "element" in self.dims:
             # By its label, the place of each element that has a value.
             self.elements = {
-                f"{symbol} (by Saha)" if from_saha(self.data, name, np.s_[:, place]) else symbol: place
+                f"{symbol} (by Saha)" if symbol in by_saha(self.data, name) else symbol: place
                 for place, symbol in enumerate(self.data["element"].values.tolist())
                 if np.isfinite(self.data[name].values[:, place]).any()
             }
-        if not self.elements:
-            cause = " ".join(words.diagnostics_notes(run))
-            raise InputError(f"{words.run_title(self.info)} has no {describe(name)}. {cause}")
-        self.settings = self._settings()
+        self.settings, self._notes = self._settings(), " ".join(words.diagnostics_notes(run))
 
     def _settings(self) -> list[str]:
         """Say what tells each point from the others at its delay."""
@@ -138,6 +177,12 @@ class _Points:
             ]
             keys = longer if len(set(longer)) > len(set(keys)) else keys
         return [", ".join(key[1:]) for key in keys]
+
+    def why_empty(self) -> str:
+        """Return why there is no value to draw, or nothing if there is one."""
+        if any(np.isfinite(frame[self.name]).any() for frame in self.frames):
+            return ""
+        return f"{words.run_title(self.info)} has no {describe(self.name)}. {self._notes}".strip()
 
     def title(self, point: int) -> str:
         delay = self.delays[point]
@@ -169,25 +214,33 @@ class _Points:
         chosen = {label: order[settings[order] == label] for label in self.settings}
         return [Trace(label, x[points], *values[points].T) for label, points in chosen.items()]
 
-    def maps(self, most: int) -> dict[str, list[_Map]]:
+    def maps(self, most: int = _MOST_DELAYS) -> dict[str, Maps]:
         """Return each element's maps over the radius and the height or wavelength. Profiles alone give none."""
         r = self.data["r"].values
         if len(self.dims) == 2 and "element" not in self.dims:
-            frames = {
-                self.title(point): self.frames[point] for point in evenly(range(len(self.frames)), most)
-            }
-            return {
-                "": [_Map(title, r, row_scale(self.info, f), f[self.name]) for title, f in frames.items()]
-            }
+            points = evenly(range(len(self.frames)), most)
+            rows = [row_scale(self.info, self.frames[point]) for point in points]
+            values = [self.frames[point][self.name] for point in points]
+            return {"": Maps(r, list(map(self.title, points)), rows, values)}
         if not self.dims or (grid := height_maps(self.data, [self.name])) is None:
             return {}
-        rows = Scale("slit height (mm)", grid["slit_height"].values)
-        values = grid[self.name].values.reshape(grid.sizes["gate_delay"], -1, len(rows.centers), len(r))
-        delays = evenly(list(enumerate(grid["gate_delay"].values)), most)
+        grid = grid.isel(gate_delay=evenly(range(grid.sizes["gate_delay"]), most))
+        titles, heights = list(map(format_time, grid["gate_delay"].values)), grid["slit_height"].values
+        rows = [Scale("slit height (mm)", heights)] * len(titles)
+        by_element = grid[self.name].values.reshape(len(titles), -1, len(heights), len(r)).swapaxes(0, 1)
         return {
-            element: [_Map(format_time(delay), r, rows, values[index, place]) for index, delay in delays]
-            for element, place in self.elements.items()
+            label: Maps(r, titles, rows, list(by_element[place])) for label, place in self.elements.items()
         }
+
+    def panels(self) -> tuple[Panel, Panel]:
+        """Return the radial profiles, and the value near the axis against the delay."""
+        radius = innermost(self.data, self.name)
+        trend = Panel(self.name, self.units, self.trends("", radius), self.time, f"r = {radius:.2g} mm")
+        profiles, title = self.profiles(""), ""
+        if len(profiles) > 1 and len(set(self.delays)) == 1:
+            title = format_time(self.delays[0])
+            profiles = [each._replace(label=each.label.removeprefix(f"{title}, ")) for each in profiles]
+        return Panel(self.name, self.units, profiles, RADIUS, title), trend
 
 
 def innermost(data: xarray.Dataset, name: str) -> float:
@@ -198,88 +251,94 @@ def innermost(data: xarray.Dataset, name: str) -> float:
     )
 
 
-def profiles_and_trend(run: xarray.Dataset, name: str) -> tuple[Panel, Panel]:
-    """Return a run's radial profiles of ``name``, and its value near the axis against the delay."""
-    points = _Points(run, name)
-    radius = innermost(points.data, name)
-    trend = Panel(name, points.units, points.trends("", radius), points.time, f"r = {radius:.2g} mm")
-    return Panel(name, points.units, points.profiles(""), RADIUS), trend
-
-
 def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 1) -> Figure:
     """Return a figure of the quantities ``names``, as wide as so many of a journal's ``columns``.
 
     For one run it shows maps if the quantity has them, else radial profiles, else a number against the delay.
     For several runs it shows their profiles if each has one delay, and else the value near the axis against the
-    delay. Build and save the figure within `house_style`.
+    delay. Many runs of one result each are drawn against a number in their metadata.
+    Build and save the figure within `house_style`.
     """
-    quantities = [[_Points(run, name) for run in runs] for name in names]
+    noted = _differences(runs)
+    if len(runs) > _MOST_CURVES:
+        # Their colours are then a scale, which must follow the metadata.
+        order = sorted(
+            range(len(runs)), key=lambda n: [(k, isinstance(v, str), v) for k, v in noted[n].items()]
+        )
+        runs, noted = [runs[n] for n in order], [noted[n] for n in order]
+    quantities = [[Quantity(run, name) for run in runs] for name in names]
+    for each in quantities:
+        if all(reasons := [quantity.why_empty() for quantity in each]):
+            raise InputError(reasons[0])
+        for reason in filter(None, reasons):
+            logger.warning("%s", reason)
     first = quantities[0][0]
     if len(runs) == len(names) == 1 and (maps := first.maps(_MOST_DELAYS * columns)):
         return _map_figure(maps, first, columns)
-    noted = _differences(runs)
-    panels = [panel for points in quantities for panel in _panels(points, noted)]
+    panels = [panel for each in quantities for panel in _panels(each, noted)]
     labels = list(dict.fromkeys(trace.label for panel in panels for trace in panel.traces if trace.label))
     # The legend stands below the panels, where it hides no data.
+    wrapped = {label: textwrap.wrap(style.drawable(label, 200), 48 * columns) for label in labels}
     across = max(1, min(len(labels), 44 * columns // (7 + max(map(len, labels), default=0))))
-    below = _LEGEND_LINE * math.ceil(len(labels) / across)
+    below = _LEGEND_LINE * math.ceil(sum(map(len, wrapped.values())) / across)
     wide = min(columns, len(panels))
     rows = math.ceil(len(panels) / wide)
     figure = Figure((COLUMN * columns, _PANEL_HEIGHT * rows + below), layout="constrained")
-    is_ordered = len(labels) > len(style.SERIES_COLORS) or (len(runs) == 1 and labels != list(first.elements))
+    is_ordered = len(labels) > _MOST_CURVES or (len(runs) == 1 and labels != list(first.elements))
     colors = style.delay_colors(len(labels)) if is_ordered else style.SERIES_COLORS
     entries: Any = {}
     for place, panel in enumerate(panels, 1):
         entries |= panel.draw(figure.add_subplot(rows, wide, place), labels, colors)
     if entries:
-        figure.legend(
-            entries.values(), entries.keys(), loc="outside lower center", ncols=across, columnspacing=1
-        )
+        texts = ["\n".join(wrapped[label]) for label in entries]
+        figure.legend(entries.values(), texts, loc="outside lower center", ncols=across, columnspacing=1)
     return figure
 
 
-def _panels(runs: list[_Points], noted: list[dict[str, Any]]) -> list[Panel]:
+def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     """Return one quantity's panel, or one for each element. ``noted`` tells the runs apart."""
     first = runs[0]
     if len(units := {run.units for run in runs}) > 1:
         raise InputError(f"The runs give {first.name} in different units: {' and '.join(sorted(units))}.")
-    several_delays = any(len(set(map(format_time, run.delays))) > 1 for run in runs)
-    is_trend = not first.dims or (len(runs) > 1 and several_delays)
+    delays = [set(map(format_time, run.delays)) for run in runs]
+    common, *other_delays = set.union(*delays)
+    one_result_each = len(runs) > 1 and all(len(run.frames) == 1 for run in runs)
+    key = _varied_number(noted) if one_result_each and not other_delays else None
+    is_trend = not first.dims or (len(runs) > 1 and max(map(len, delays)) > 1)
+    is_trend |= key is not None and len(runs) > _MOST_CURVES
     if is_trend and len({run.time for run in runs}) > 1:
-        raise InputError(
-            "The delays of some of the runs are unknown, so they cannot be drawn with the others."
-        )
-    against = first.time if is_trend else RADIUS
+        raise InputError("Some of the runs have no delays, so they cannot be drawn with the others.")
+    against = RADIUS if not is_trend else first.time if key is None else style.drawable(key, 40)
+    # Runs of one point each are joined in one curve, unless their metadata differs.
+    unlisted = (key, *IDENTIFIERS) if is_trend and one_result_each and (key or other_delays) else ()
     radius = max(innermost(run.data, run.name) for run in runs) if first.dims and is_trend else math.nan
-    same_delay = len({format_time(delay) for run in runs for delay in run.delays}) == 1
-    by_element: dict[str, list[Trace]] = {}
+
+    by_element: dict[str, dict[str, Trace]] = {}
     for run, values in zip(runs, noted, strict=True):
-        name = _in_words(values)
+        name = _in_words({k: value for k, value in values.items() if k not in unlisted})
         for element in run.elements:
             curves = run.trends(element, radius) if is_trend else run.profiles(element)
-            is_alone = len(curves) == 1 and (same_delay or is_trend)
-            named = (curve._replace(label=_joined(name, "" if is_alone else curve.label)) for curve in curves)
-            by_element.setdefault(element, []).extend(named)
+            traces = by_element.setdefault(element, {})
+            for label, x, y, sigma in curves:
+                label = name if len(curves) == 1 and (is_trend or not other_delays) else _joined(name, label)
+                x = np.array([values[key]], float) if is_trend and key else x
+                traces[label] = Trace(label, x, y, sigma).joined(traces.get(label))
 
-    numbers = [key for key in noted[0] if all(isinstance(values.get(key), Real) for values in noted)]
-    if is_trend and same_delay and numbers and all(len(run.frames) == 1 for run in runs):
-        against, by_element = style.drawable(numbers[0], 40), {"": _against(numbers[0], runs, noted)}
-    if len(runs) == 1 and all(len(curves) == 1 for curves in by_element.values()):
-        by_element = {"": [curves[0]._replace(label=element) for element, curves in by_element.items()]}
+    shown = {element: list(traces.values()) for element, traces in by_element.items()}
+    if len(runs) == 1 and all(len(curves) == 1 for curves in shown.values()):
+        shown = {"": [curves[0]._replace(label=element) for element, curves in shown.items()]}
+    when = common if not other_delays and first.time == DELAY else ""
     where = "" if math.isnan(radius) else f"r = {radius:.2g} mm"
     return [
-        Panel(first.name, first.units, traces, against, _joined(each, where))
-        for each, traces in by_element.items()
+        Panel(first.name, first.units, shown[each], against, _joined(each, when, where)) for each in shown
     ]
 
 
-def _against(key: str, runs: list[_Points], noted: list[dict[str, Any]]) -> list[Trace]:
-    """Return one number of each run against ``key`` of its metadata. Other metadata makes separate traces."""
-    points: dict[str, list[Any]] = {}
-    for run, values in zip(runs, noted, strict=True):
-        others = {name: value for name, value in values.items() if name not in (key, "scan", "file")}
-        points.setdefault(_in_words(others), []).append((values[key], *run.at(0, "")))
-    return [Trace(label, *np.array(sorted(rows), float).T) for label, rows in points.items()]
+def _varied_number(noted: list[dict[str, Any]]) -> str | None:
+    """Return the key of the metadata whose numbers differ most often from run to run."""
+    keys = [key for key in noted[0] if all(isinstance(values.get(key), Real) for values in noted)]
+    keys = [key for key in keys if key not in IDENTIFIERS]
+    return max(keys, key=lambda key: len({values[key] for values in noted}), default=None)
 
 
 def _in_words(metadata: dict[str, Any]) -> str:
@@ -287,63 +346,47 @@ def _in_words(metadata: dict[str, Any]) -> str:
 
 
 def _differences(runs: Sequence[xarray.Dataset]) -> list[dict[str, Any]]:
-    """Return, for each run, the fewest of its metadata that tell it from the other runs."""
+    """Return, for each run, the metadata that tells it from the other runs.
+
+    A key with another value in each run, such as a file's name, is left out if the others tell the runs apart.
+    """
     noted = list(map(noted_in, runs))
-    found: list[dict[str, Any]] = [{} for _ in runs]
     keys = dict.fromkeys(key for values in noted for key in values)
-    # The number of the scan and the name of the file say least about a run.
-    for key in sorted(keys, key=lambda key: (key == "scan", key == "file")):
-        longer = [
-            some | ({key: every[key]} if key in every else {})
-            for some, every in zip(found, noted, strict=True)
-        ]
-        if len(set(map(str, longer))) > len(set(map(str, found))):
-            found = longer
-    return found
+
+    def variety(*chosen: str) -> int:
+        return len({str([values.get(key) for key in chosen]) for values in noted})
+
+    chosen = [key for key in keys if key not in IDENTIFIERS and 1 < variety(key) < len(runs)]
+    numbers = _varied_number(noted)
+    for key in sorted(
+        keys, key=lambda key: (key != numbers, key in IDENTIFIERS and 1 + IDENTIFIERS.index(key))
+    ):
+        if variety(*chosen, key) > variety(*chosen):
+            chosen.append(key)
+    return [{key: values[key] for key in keys if key in chosen and key in values} for values in noted]
 
 
-def _map_figure(maps: dict[str, list[_Map]], points: _Points, columns: int) -> Figure:
-    count = len(next(iter(maps.values())))
-    wide = count if count <= 3 * columns else 2 * columns
+def _map_figure(maps: dict[str, Maps], quantity: Quantity, columns: int) -> Figure:
+    first = next(iter(maps.values()))
+    count = len(first.values)
+    wide = count if count <= (2 if first.rows[0].in_mm else 3) * columns else 2 * columns
     rows = math.ceil(count / wide)
-    height = _MAP_HEIGHT * (1.4 if rows == len(maps) == 1 else 1)
-    figure = Figure((COLUMN * columns, (height * rows + 0.4) * len(maps)), layout="constrained")
+    height = _MAP_HEIGHT * (1.3 if rows == len(maps) == 1 else 0.85 if first.rows[0].in_mm else 1)
+    figure = Figure((COLUMN * columns, (height * rows + 0.6) * len(maps)), layout="constrained")
     for part, (element, own) in zip(
         figure.subfigures(len(maps), squeeze=False).flat, maps.items(), strict=True
     ):
         cells = part.subplots(rows, wide, squeeze=False, sharex=True).ravel()
-        norm = color_scale([each.values for each in own])
-        reach = style.reach(*((each.r, each.values) for each in own))
-        for place, (axes, each) in enumerate(zip(cells, own, strict=False)):
-            mesh = draw_map(axes, each.r, each.rows.centers, each.values, norm)
-            axes.set_title(style.drawable(each.title, 24))
-            axes.set(xlim=(0, reach), xlabel=RADIUS if place >= count - wide else "")
-            same_rows = place % wide and np.array_equal(each.rows.centers, own[place - 1].rows.centers)
-            axes.tick_params(labelleft=not same_rows, labelbottom=place >= count - wide)
-            if each.rows.in_mm:
-                # An image shows the whole plume in its true shape: the same values on both sides of the axis.
-                draw_map(axes, -each.r, each.rows.centers, each.values, norm)
-                axes.set(xlim=(-reach, reach), ylim=_lit_rows(own), aspect="equal")
-                unsigned_radii(axes)
-            axes.locator_params("x", nbins=max(2, 6 * columns // wide))
-        part.supylabel(own[0].rows.label, size="medium")
+        mesh = own.draw(list(cells), wide)
+        cells[0].locator_params("x", nbins=max(3, 6 * columns // wide))
         for axes in cells[count:]:
             axes.remove()
+        part.suptitle(element, size="medium", weight="bold", visible=bool(element))
+        part.supxlabel(RADIUS, size="medium", x=0.45)
+        part.supylabel(own.rows[0].label, size="medium")
         bar = part.colorbar(mesh, ax=list(cells[:count]), aspect=14 * rows, pad=0.02)
-        style.label_color_bar(bar, points.units, _joined(describe(points.name), element))
+        style.label_color_bar(bar, quantity.units, describe(quantity.name))
     return figure
-
-
-def _lit_rows(maps: list[_Map]) -> tuple[float, float]:
-    """Return the heights between which the plume lies, with a margin, so that an image shows little dark."""
-    rows = maps[0].rows
-    lit = rows.centers[
-        np.any([(m.values > 0.02 * style.highest(m.values)).any(axis=1) for m in maps], axis=0)
-    ]
-    if len(lit) < 2:
-        return rows.edges
-    margin = 0.1 * np.ptp(lit)
-    return max(rows.edges[0], lit.min() - margin), min(rows.edges[1], lit.max() + margin)
 
 
 def _joined(*parts: str) -> str:

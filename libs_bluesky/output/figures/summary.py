@@ -14,9 +14,9 @@ from ...results.evolution import Course, Series, course_of
 from ...results.measures import MEASURES, has_failed
 from ...results.repeats import averaging_notes, true_stacks
 from ...results.run import Frame, Frames, RunInfo, as_run, is_stack
+from ...results.selection import at_delays
 from ...schema import SLIT_HEIGHT
 from ...units import format_time
-from ..export.contents import maps_of
 from . import pictures
 from .curves import Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
 from .plasma import (
@@ -26,8 +26,8 @@ from .plasma import (
     ElementProfiles,
     PlasmaProfile,
 )
-from .quantity import profiles_and_trend
-from .style import Sheet, colormap, highest, label_color_bar, noted_sheet, reach
+from .quantity import RADIUS, Maps, Quantity
+from .style import Sheet, colormap, highest, label_color_bar, noted_sheet
 
 logger = logging.getLogger(__name__)
 
@@ -86,10 +86,18 @@ def run_figure(reconstruction: xarray.Dataset) -> Figure:
     notes = run_remarks(reconstruction, stacks)
     if strips:
         each = "the stack of a setting's shots" if is_stack(stacks) else "one shot"
-        notes.insert(0, f"Each map is {each}; its peak is in {words.typeset(info.units['emissivity'])}.")
+        each += f", at {shown[0].label}" if SLIT_HEIGHT in stacks and shown[0].label else ""
+        notes.insert(
+            0,
+            f"Each map of the emissivity is {each}; its peak is in {words.typeset(info.units['emissivity'])}.",
+        )
     row = _STRIP_HEIGHT * len(strips)
-    maps = maps_of(stacks)
-    mapped = [name for name in quantities if f"{name}_map" in maps]
+    mapped = {
+        name: maps
+        for name in quantities
+        if SLIT_HEIGHT in stacks
+        for maps in Quantity(stacks, name).maps().values()
+    }
     below = 1 + plasma_rows(stacks)
     height = row + below + _STRIP_HEIGHT * len(mapped)
     sheet = noted_sheet(height, words.run_title(info), f"{count} frames", notes)
@@ -102,7 +110,7 @@ def run_figure(reconstruction: xarray.Dataset) -> Figure:
     if quantities:
         draw_plasma_row(sheet, row + 1, stacks)
     for place, name in enumerate(mapped):
-        _draw_height_strip(sheet, row + below + place * _STRIP_HEIGHT, maps[f"{name}_map"], name)
+        _draw_height_strip(sheet, row + below + place * _STRIP_HEIGHT, mapped[name], name)
     return sheet.figure
 
 
@@ -148,15 +156,16 @@ def warn_of_flags(runs: Sequence[xarray.Dataset]) -> None:
 
 def draw_plasma_row(sheet: Sheet, row: float, reconstruction: xarray.Dataset) -> None:
     frames, quantities = Frames(reconstruction), plasma_quantities(reconstruction)
+    known = np.flatnonzero(np.isfinite(reconstruction[quantities[0]].values).any(axis=1))
+    delays = reconstruction["gate_delay"].values
+    frame = frames[known[np.argsort(delays[known])][len(known) // 2]]
+    when = f"{format_time(frame['gate_delay'])}, " if np.isfinite(frame["gate_delay"]) else ""
+    # In a scan of heights, the profiles of all delays would hide each other.
+    one_delay = bool(when) and SLIT_HEIGHT in frame
+    shown = at_delays(reconstruction, [frame["gate_delay"]]) if one_delay else reconstruction
     for column, name in enumerate(quantities):
-        profiles_and_trend(reconstruction, name)[0].draw_alone(
-            sheet.cell(row, column), f"{QUANTITIES[name][0]} ± 1σ"
-        )
+        Quantity(shown, name).panels()[0].draw_alone(sheet.cell(row, column), f"{QUANTITIES[name][0]} ± 1σ")
     if "temperature" in quantities:
-        known = np.flatnonzero(np.isfinite(reconstruction["temperature"].values).any(axis=1))
-        by_delay = known[np.argsort(reconstruction["gate_delay"].values[known])]
-        frame = frames[by_delay[len(by_delay) // 2]]
-        when = f"{format_time(frame['gate_delay'])}, " if np.isfinite(frame["gate_delay"]) else ""
         when += f"{frame[SLIT_HEIGHT]:.3g} mm up, " if SLIT_HEIGHT in frame else ""
         BoltzmannPlot(sheet.cell(row, len(quantities))).show(frame, when)
         for panel in _element_panels(sheet, row + 1, RunInfo.from_dataset(reconstruction)):
@@ -185,23 +194,15 @@ def run_remarks(reconstruction: xarray.Dataset, shown: xarray.Dataset) -> list[s
     )
 
 
-def _draw_height_strip(sheet: Sheet, row: float, maps: xarray.DataArray, name: str) -> None:
-    shown = maps.isel(map_delay=evenly(range(len(maps)), 6))
-    r, norm = maps["r"].values, pictures.color_scale(list(shown.values))
-    strip = sheet.stack(
-        row, 0, len(shown), rows=_STRIP_HEIGHT, columns=min(3, len(shown)), bar=True, across=True
-    )
-    for axes, one in zip(strip, shown, strict=True):
-        mesh = pictures.draw_map(axes, r, maps["map_height"].values, one.values, norm)
-        axes.set(
-            title=format_time(float(one["map_delay"])),
-            xlabel="radius (mm)",
-            xlim=(0, reach((r, shown.values))),
-        )
-        axes.tick_params(labelleft=axes is strip[0])
+def _draw_height_strip(sheet: Sheet, row: float, maps: Maps, name: str) -> None:
+    count = len(maps.values)
+    strip = sheet.stack(row, 0, count, rows=_STRIP_HEIGHT, columns=min(3, count), bar=True, across=True)
+    bar = pictures.color_bar(strip[-1], maps.draw(strip, count))
+    label_color_bar(bar, QUANTITIES[name][2], QUANTITIES[name][1])
+    strip[0].set_ylabel(maps.rows[0].label)
+    for axes in strip:
+        axes.set_xlabel(RADIUS)
         axes.locator_params("x", prune="upper")
-    strip[0].set_ylabel("slit height (mm)")
-    label_color_bar(pictures.color_bar(axes, mesh), maps.attrs["units"], QUANTITIES[name][1])
 
 
 def _draw_strip(

@@ -18,7 +18,7 @@ from ..export.contents import PROFILES, maps_of
 from ..figures.curves import Curve, RadiusMap, draw_profiles, evenly, time_axis
 from ..figures.dashboard import ApertureOutline
 from ..figures.plasma import ELEMENT_QUANTITIES, QUANTITIES
-from ..figures.quantity import profiles_and_trend, quantity_figure
+from ..figures.quantity import Quantity, quantity_figure
 from ..figures.style import BLUE, GREY, ORANGE, Sheet, highest
 from ..figures.summary import draw_plasma_row, frame_panels, leading_series, plasma_quantities, plasma_rows
 
@@ -105,7 +105,7 @@ def plasma(dataset: xarray.Dataset) -> list[str]:
     sheet = Sheet((rows := plasma_rows(dataset)) + several)
     draw_plasma_row(sheet, 0, dataset)
     for place, name in enumerate(plasma_quantities(dataset) if several else ()):
-        profiles_and_trend(dataset, name)[1].draw_alone(
+        Quantity(dataset, name).panels()[1].draw_alone(
             sheet.cell(rows, 1.5 * place, columns=1.5), QUANTITIES[name][0]
         )
     # Maps over the height; or with several delays, each element's profiles.
