@@ -15,9 +15,8 @@ import libs_bluesky
 
 from ..errors import LibsError
 from ..shutdown import handled_by
-from .endings import unfailing_output
 from .options import expand_models
-from .terminal import as_options, complain, logged_warnings, result
+from .terminal import as_options, complain, logged_warnings, result, unfailing_output
 
 PROGRAM = "libs-bluesky"
 INTERRUPTED = 130

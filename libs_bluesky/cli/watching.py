@@ -171,7 +171,9 @@ def _head(title: str, keys: dict[str, Any]) -> str:
     if "emissivity" in keys:
         title += f"; emissivity is each frame's highest, in {keys['emissivity']['units'].replace(' ', '')}"
     if "temperature" in keys:
-        title += "\nT and ne are at the radius where the lines are brightest. They use this delay's windows so far"
+        title += (
+            "\nT and ne are at the radius where the lines are brightest. They use this delay's windows so far"
+        )
     heads = [column.head.rjust(column.width) for column in _COLUMNS if column.field in keys]
     return f"{title}\n{'  '.join([*heads, 'flags'])}"
 

@@ -95,7 +95,11 @@ def reading(name: str, units: str, value: Any) -> str:
 def describe_positions(positions: Iterable[tuple[str, Any]]) -> str:
     """Return the positions of a `Setting` in words. An empty text says that nothing was moved."""
     return ", ".join(
-        f"{motor} {at:{'g' if isinstance(at, float) else ''}}" for motor, at in positions if at != ""
+        reading(motor, "mm", at)
+        if motor == SLIT_HEIGHT
+        else f"{motor} {at:{'g' if isinstance(at, float) else ''}}"
+        for motor, at in positions
+        if at != ""
     )
 
 
