@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import LibsError
 from ..flags import describe_flag, split_flags
-from ..pipeline.tally import Tally
+from ..pipeline.stored import Tally
 from ..results.run import is_stack
 from ..results.words import describe_stack
 from ..units import format_time

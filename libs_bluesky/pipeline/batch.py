@@ -10,8 +10,7 @@ from ..callbacks.reconstruction import versions
 from ..errors import InputError, LibsError
 from ..store import RunSummary, Store, open_store
 from .sources import Source
-from .stored import raw_and_reconstruction, reconstruct_run, settings_of
-from .tally import Tally
+from .stored import Tally, raw_and_reconstruction, reconstruct_run, settings_of
 
 LOCAL = "local"
 _CONNECT_SECONDS = 10

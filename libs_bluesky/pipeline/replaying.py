@@ -12,8 +12,7 @@ from ..filling import Filler, Reference
 from ..store import RunSummary, Store
 from ..store.journal.codec import map_data
 from ..store.journal.summary import INTERRUPTED, SummaryBuilder
-from .sources import Source
-from .sources.brokers import documents_of
+from .sources import Source, documents_of
 from .sources.source import Pair
 
 logger = logging.getLogger(__name__)

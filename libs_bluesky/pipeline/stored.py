@@ -1,6 +1,7 @@
 """Reconstructs a stored run into the store. Live scans come this way too, as they are written."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
@@ -9,8 +10,10 @@ from typing import Any, Self
 from ..callbacks.reconstruction import LiveReconstruction, Subscriber
 from ..errors import InputError
 from ..filling import Filler
+from ..flags import RunFlag, split_flags
 from ..numerics.threads import CORES, limited_blas_threads
 from ..processing.settings import Settings
+from ..results.run import is_stack
 from ..schema import RAW_UID
 from ..store import RunSummary, Store
 from ..store.journal.summary import latest_whole
@@ -181,3 +184,28 @@ class StoredReconstruction(LiveReconstruction):
             self._failure = self._failure or error
         if name == "start":
             self.uid = doc["uid"]
+
+
+class Tally:
+    """A subscriber to derived documents. ``message`` is the first failed frame's."""
+
+    def __init__(self) -> None:
+        self.frames = 0
+        self.flagged = 0
+        self.flags: Counter[str] = Counter()
+        self.message = ""
+
+    def __call__(self, name: str, doc: Any) -> None:
+        if name == "event" and not is_stack(doc["data"]):
+            flags = split_flags(doc["data"]["flags"])
+            self.frames += 1
+            self.flagged += bool(flags)
+            self.flags.update(flags)
+            self.message = self.message or doc["data"]["message"]
+
+    @property
+    def all_failed(self) -> bool:
+        return 0 < self.frames == self.flags[RunFlag.FAILED]
+
+    def __str__(self) -> str:
+        return f"{self.frames} frame{'s' * (self.frames != 1)}, {self.flagged or 'none'} flagged"

@@ -147,8 +147,7 @@ def reconstruct(
     from ...flags import describe_flag
     from ...output.export import check_output, export
     from ...pipeline.importing import GIVE_PIXEL_SIZE, FileRuns, warn_of_unknown_gates
-    from ...pipeline.stored import reconstruct_into
-    from ...pipeline.tally import Tally
+    from ...pipeline.stored import Tally, reconstruct_into
     from ...store import open_store
 
     runs = FileRuns(reading, series, aperture, **run_settings(analysis, mark=reading.decimal))

@@ -24,11 +24,11 @@ from ...errors import InputError
 from ...filling import Reference
 from ...store import RunSummary
 from ...store.catalog.api import Api, Node, NodePath, Refused, equals
-from ...store.catalog.exact_metadata import as_given
 from ...store.catalog.ingest import RAW
 from ...store.catalog.remote import connect
 from ...store.journal.summary import raw_uid_of
 from ...store.search import find_run
+from ...store.strict_json import as_given
 from .source import Pair, Source, is_start, summarise
 
 # Small frames are asked for together, up to the size of one megapixel frame.

@@ -33,9 +33,9 @@ from ..journal.disk import require_writable
 from ..journal.folder import Folder
 from ..journal.run import FolderRun
 from ..journal.writing import RESERVE_BYTES
+from ..strict_json import make_broker
 from . import sqlite_files
 from .api import Api
-from .exact_metadata import make_broker
 from .ingest import DERIVED, PROGRESS, RAW, create_containers, ingest_metadata, ingest_run
 from .nodes import OFFSET, file_uri, path_of
 

@@ -8,10 +8,9 @@ from ...schema import Stream
 from ..journal.codec import Document
 from ..journal.run import Columns, FolderRun, Run, State, read_streams
 from ..journal.summary import RunSummary, raw_uid_of
-from ..strict_json import map_json, plain_json
+from ..strict_json import for_tiled, map_json, plain_json
 from . import nodes
 from .api import Api, Node, NodePath, Refused
-from .exact_metadata import for_tiled
 from .stream_layout import TABLE, lay_out, node_name
 
 RAW = "raw"

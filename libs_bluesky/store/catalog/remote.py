@@ -18,10 +18,9 @@ from ..journal.codec import ArrayRef
 from ..journal.folder import Folder, check_format
 from ..journal.run import FolderRun, Run, State
 from ..journal.summary import RUNNING
-from ..strict_json import map_json
+from ..strict_json import make_broker, map_json
 from .api import KEY_VARIABLE, Api, Node, Refused, equals
 from .delivery import JOURNAL, JOURNALS, Delivery
-from .exact_metadata import make_broker
 from .ingest import DERIVED, RAW, create_containers
 
 T = TypeVar("T")
