@@ -167,10 +167,11 @@ class Calibration(v.Model):
             reach = ratio * whole if whole is not None else np.inf if any(setup.skipped) else end
             fits = min(first) >= 0 and all(end <= values.shape) and np.all(reach >= np.array(values.shape))
             if not fits or np.any([ratio % 1, first % 1]):
+                cure = " Or if they are binned more, give `binning=`." if shape[1] > 1 else ""
                 raise InputError(
                     f"The calibration is for frames of {size[0]} x {size[1]} pixels, binned {own[0]} x {own[1]}. "
-                    f"These have {shape[0]} x {shape[1]}, binned {ours[0]} x {ours[1]}. If they are binned more, or "
-                    "summed along the slit, give `binning=`. If not, calibrate with the same region."
+                    f"These have {shape[0]} x {shape[1]}, binned {ours[0]} x {ours[1]}. Calibrate with frames "
+                    f"that are read out like these.{cure}"
                 )
             part = values[tuple(slice(int(a), int(b)) for a, b in zip(first, end, strict=True))]
             blocks = part.reshape(shape[0], int(ratio[0]), shape[1], int(ratio[1]))

@@ -164,6 +164,12 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
     rows = len(bands)
     light = np.maximum(bands - np.median(bands, axis=0), 0).sum(axis=0)
     lit = np.flatnonzero(light - light.min() * (np.ptp(light) > light.min()) >= _LIT * light.max())
+    covers = np.ptp(places[lit]) > 0.7 * np.ptp(places)
+    if columns > 1 and not covers:
+        logger.warning(
+            f"The lamp lights only columns {places[lit[0]]:.0f} to {places[lit[-1]]:.0f}. Beyond them the smile is "
+            "a guess; light the whole slit if you can."
+        )
     if len(lit) < 3:
         return lit, lambda row, column: row + 0.0 * column
     middle = len(lit) // 2
@@ -178,7 +184,6 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
             guess, step = guess + moved, moved * (band != middle)
 
     # A line's shift is a polynomial of its row and the column. It is 0 in the middle column.
-    covers = np.ptp(places[lit]) > 0.7 * columns
     degrees = [1 if len(first) < 12 else 2, 3 if covers and len(lit) > 8 else 2]
 
     def terms(row: Array, column: Array) -> Array:
@@ -197,11 +202,6 @@ def _trace(bands: Array, places: Array, columns: int) -> tuple[Array, Any]:
         shift = np.linalg.lstsq((left * root[..., None]).reshape(root.size, -1), (right * root).ravel())[0]
         misses = np.abs(left @ shift - right) * np.sqrt(trust)
         weights = trust / (1 + (misses / (3 * np.median(misses) + 1e-12)) ** 2)
-    if not covers:
-        logger.warning(
-            f"The lamp lights only columns {places[lit[0]]:.0f} to {places[lit[-1]]:.0f}. Beyond them the smile is "
-            "extrapolated; light the whole slit if you can."
-        )
     return lit, lambda row, column: row + terms(row, column) @ shift
 
 

@@ -97,7 +97,14 @@ def test_a_certificates_uncertainty(tmp_path, title, value):
 
 @pytest.mark.parametrize(
     ("period", "turn", "kind"),
-    [(23.7, 0, "ruler"), (9.3, 8, "ruler"), (41.1, -3, "grid"), (14.2, 20, "bars")],
+    [
+        (23.7, 0, "ruler"),
+        (9.3, 8, "ruler"),
+        (41.1, -3, "grid"),
+        (14.2, 20, "bars"),
+        (8.3, 1, "numbered"),
+        (33, 2, "short"),
+    ],
 )
 def test_the_scale_of_marks_that_are_turned_and_unevenly_lit(period, turn, kind):
     rows, columns = np.mgrid[:160, :300]
@@ -111,6 +118,8 @@ def test_the_scale_of_marks_that_are_turned_and_unevenly_lit(period, turn, kind)
         "ruler": across * (y * period < np.where(np.rint(x) % 5, 70, 100)),
         "grid": np.maximum(across, along),
         "bars": x % 1 < 0.5,
+        "numbered": across * (rows < 15) + ((x / 10) % 1 < 0.25) * (abs(rows - 80) < 25),
+        "short": across * (rows < np.where(np.rint(x) % 5, 25, 150)),
     }[kind]
     light = 1000 * np.exp(-((columns - 120) ** 2 + (rows - 70) ** 2) / 200**2) * (1 - 0.8 * marks)
     found = calibrate_scale(np.random.default_rng(1).poisson(light), "0.5 mm")
@@ -123,6 +132,18 @@ def test_an_image_without_marks_has_no_scale(light):
     frame = np.random.default_rng(2).poisson(100 + light * np.exp(-(np.linspace(-3, 3, 200) ** 2)), (50, 200))
     with pytest.raises(InputError, match="no evenly spaced marks"):
         calibrate_scale(frame, 1)
+
+
+def test_a_chessboard_a_disc_and_dots_at_a_slant_give_no_scale():
+    rows, columns = np.mgrid[:128, :400] / 14.1
+    x, y = 0.883 * columns + 0.469 * rows, 0.883 * rows - 0.469 * columns
+    for marks in (
+        (rows // 1 + columns // 1) % 2,
+        np.hypot(rows - 4, columns - 14) < 4,
+        (x % 1 < 0.3) & (y % 1 < 0.3),
+    ):
+        with pytest.raises(InputError, match="no evenly spaced marks"):
+            calibrate_scale(np.random.default_rng(3).poisson(20 + 1000 * marks), 1)
 
 
 def test_a_calibration_is_binned_and_cropped_or_else_refused():

@@ -12,7 +12,6 @@ from support.lamps import PIXEL, RADIUS, Spectrometer, emissivity, radiance
 from libs_bluesky import LiveReconstruction, open_store
 from libs_bluesky.calibration import Calibration
 from libs_bluesky.diagnostics.lines import vacuum_to_air
-from libs_bluesky.schema import CameraSetup
 from libs_bluesky.sim import lamps
 
 WINDOWS = Spectrometer(610, 680), Spectrometer(660, 585, seed=1)
@@ -184,7 +183,7 @@ def test_a_region_in_the_corner_is_converted_but_binned_frames_are_not_taken_for
     assert "give --binning" in run(f"import plume0.npy --crop :,10:190 {command}", 1).err
 
 
-def test_one_spectrum_and_whole_frames_can_calibrate_each_other(lab):
+def test_one_spectrum_of_a_lamp_calibrates_whole_frames(lab):
     true = Spectrometer(smile=0)
     np.savetxt("arc.txt", true.arc()[:, 24])
     np.save("plume.npy", true.plume(1000))
@@ -195,9 +194,7 @@ def test_one_spectrum_and_whole_frames_can_calibrate_each_other(lab):
         )
     )
     assert latest().wavelength.values.ravel() == pytest.approx(true.wavelength[:, 0], abs=0.1)
-    Calibration(wavelength=true.wavelength, camera=CameraSetup()).save("frame.npz")
-    assert "summed along the slit" in run("spectrum arc.txt --calibration frame.npz", 1).err
-    run("spectrum arc.txt --calibration frame.npz --binning 48x1")
+    assert "These have 400 x 1" in run("spectrum arc.txt --calibration w0.npz", 1).err
 
 
 def test_a_measured_scale_replaces_a_recorded_one_but_not_a_typed_one(lab):
