@@ -152,7 +152,8 @@ def _by_height(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
     images = images_by_height(
         slices, heights, cells, np.moveaxis(slices.splines @ coefficients.T, -1, 0)[..., None]
     )
-    return _samples((slices.to_amplitudes @ cells.to_rows(slices.q, images.sum(axis=0))[..., 0]).T, basis, y)
+    by_row = cells.read_out(slices.q, np.eye(len(values)), images.sum(axis=0).mT)[..., 0]
+    return _samples((slices.to_amplitudes @ by_row).T, basis, y)
 
 
 def _coefficients(emissivity: Array, basis: Basis) -> Array:

@@ -5,16 +5,17 @@ wavenumber, as in `gsvd`, and the data are the cosine amplitudes of bins of rows
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 from scipy.linalg import toeplitz
 
 from ...numerics.arrays import Array, block_means, block_sizes
 from ..arrays import cubic_matrix
 from ..optics import Optics
+from ..optics.blur import Blur
 from .absorption import Transmission, transmission_at
 from .basis import Basis, Heights
 from .cache import operator
@@ -25,6 +26,8 @@ ORDER = 4
 _MOST_KNOTS = 128
 # Knots, nodes and bins for each cosine.
 _OVERSAMPLING = 1.2
+# The window's side cuts a wave off, which spreads it over some more cosines.
+_SPARE_COSINES = 4
 _CHUNK = 2**24
 
 
@@ -49,6 +52,12 @@ class Grid(NamedTuple):
     def is_finest(self) -> bool:
         is_complete = self.unknowns >= self.basis.size * self.heights.size
         return self.binning == 1 and self.basis.spacing == 1 and is_complete
+
+    @property
+    def cosines(self) -> int:
+        """How many cosines across are imaged. A ray never makes a wave across the plume look finer than it is."""
+        across, chosen, _ = _products(self)
+        return min(self.basis.cosines, int((chosen % len(across)).max()) + _SPARE_COSINES)
 
     def binned(self, values: Array) -> Array:
         """Return sums over each bin of rows, scaled so that white noise keeps its variance."""
@@ -88,9 +97,9 @@ class Cells:
     """Runs of rows over which the image is worked out: as long as its detail allows, and short near the surface."""
 
     def __init__(self, optics: Optics, rows: range, aspect: float, longest: int) -> None:
-        self._blur, self._aspect, self._rows = optics.blur, aspect, len(rows)
-        self._margin = 0 if self._blur is None else math.ceil(self._blur.reach / aspect)
-        start, stop = rows.start - self._margin, rows.stop + self._margin
+        self._blur = optics.blur or Blur()
+        margin = math.ceil(self._blur.reach / aspect)
+        start, stop = rows.start - margin, rows.stop + margin
         edges, cuts = np.append(np.arange(start, stop, longest), stop), np.empty(0)
         if optics.sample is not None and start < (surface := optics.sample.height / aspect + 0.5) < stop:
             steps = np.unique(np.ceil(1.3 ** np.arange(math.log(3 * longest, 1.3))))
@@ -103,21 +112,30 @@ class Cells:
         # Interpolating the running sum keeps each cell's light within it.
         sums = (cut[1:] <= edges[:, None]) * np.diff(cut)
         smooth = cubic_matrix(np.arange(start, stop + 1), edges, float)
-        self._to_rows = (np.diff(smooth, axis=0) @ sums).astype(np.float32)
+        # The blur is a product in Fourier space.
+        self._spectra = np.fft.rfft(np.diff(smooth, axis=0) @ sums, axis=0).astype(np.complex64)
+        self._along = 2 * np.pi * np.fft.rfftfreq(stop - start, aspect)
+        self._length, self._rows = stop - start, slice(margin, margin + len(rows))
 
-    def to_rows(self, q: Array, images: Array | None = None) -> Array:
-        """Return [q, row, ...] after the blur, of ``images``, [q, cell, ...], or else of each cell alone."""
-        rows = self._to_rows[None] if images is None else self._to_rows @ images
-        if self._blur is None:
-            return rows
-        length = next_fast_len(rows.shape[1], real=True)
-        transfer = self._blur.transfer(q, 2 * np.pi * np.fft.rfftfreq(length, self._aspect))
-        blurred = irfft(rfft(rows, length, axis=1) * transfer[..., None].astype(np.complex64), length, axis=1)
-        return blurred[:, self._margin : self._margin + self._rows]
+    def read_out(self, q: Array, bins: Array, images: Array | None = None) -> Array:
+        """Return [q, bin, ...] after the blur, of ``images``, [q, cell, ...], or else of each cell alone.
+
+        ``bins``, [bin, row], are the weights with which the rows are summed.
+        """
+        padded = np.zeros((len(bins), self._length), np.float32)
+        padded[:, self._rows] = bins
+        waves = np.fft.ihfft(padded)
+        # All but the first and the last stand for a negative wavenumber too.
+        waves[:, 1 : (self._length + 1) // 2] *= 2
+        spectra = [self._spectra] * q.size if images is None else self._spectra @ images
+        transfer = self._blur.transfer(q, self._along).astype(np.complex64)
+        return np.array(
+            [(waves * passed @ each).real for passed, each in zip(transfer, spectra, strict=True)]
+        )
 
 
 def images_by_height(slices: Slices, heights: Heights, cells: Cells, sources: Array) -> Array:
-    """Return [node, q, cell, source]: the image, before the blur, of what each source holds at each node.
+    """Return [node, q, source, cell]: the image, before the blur, of what each source holds at each node.
 
     ``sources`` is their emissivity, [node, plane, x, source]; its first axis is 1 long if all nodes are alike. Only
     absorption needs the nodes. Without it, the axial cosines take their place.
@@ -128,33 +146,42 @@ def images_by_height(slices: Slices, heights: Heights, cells: Cells, sources: Ar
         passed = transmission_at(slices, heights.nodes, heights.aspect)
     phases = {power: slices.phases(power) for power in {across for across, _ in passed}}
     visible, slopes = slices.visible(cells.middles, cells.sizes), slices.v[:, None]
-    k = heights.wavenumbers.astype(np.float32)[:, None, None, None]
-    means = np.sinc(k / (2 * np.pi) * slices.thickness[..., None]).astype(np.float32)
 
     @lru_cache(maxsize=1)
     def emitted(node: int, term: tuple[int, int]) -> Array:
         emissivity = passed[term][:, node, :, None] * sources[node % len(sources)]
-        return (slices.waves[term[0] % 2] @ emissivity).swapaxes(0, 1)
+        return np.ascontiguousarray((slices.waves[term[0] % 2] @ emissivity).transpose(1, 2, 0))
 
-    images = np.zeros((heights.size, slices.q.size, cells.sizes.size, sources.shape[-1]), np.float32)
-    length = max(1, _CHUNK // means.size)
+    images = np.zeros((heights.size, slices.q.size, sources.shape[-1], cells.sizes.size), np.float32)
+    length = cells.sizes.size if is_clear else max(1, _CHUNK // (heights.size * slices.thickness.size))
     for part in (slice(start, start + length) for start in range(0, cells.sizes.size, length)):
         seen, direct, mirrored = slices.sources(cells.middles[part], cells.sizes[part])
-        waves = np.cos(k * (seen - heights.low))
-        waves *= means
-        waves *= heights.at(np.array([heights.low]).repeat(seen.shape[-1]), cells.sizes[part]).T[
-            :, None, None
-        ]
-        waves = waves if is_clear else np.tensordot(heights.from_nodes.T, waves, 1)
+        waves: Iterable[Array] = _cosines_seen(heights, seen, slices.thickness, cells.sizes[part])
+        if not is_clear:
+            waves = np.tensordot(heights.from_nodes.T, list(waves), 1)
         for across, along in passed:
             # Mirrored light left the plume downwards.
-            light = ((direct + (-1) ** along * mirrored) * visible[:, part] * slopes**along).astype(
+            light = (direct + (-1) ** along * mirrored) * (visible[:, part] * slopes**along).astype(
                 np.float32
             )
             for node, wave in enumerate(waves):
                 emission = emitted(0 if is_clear and len(sources) == 1 else node, (across, along))
-                images[node, :, part] += (phases[across] @ (wave * light)).transpose(1, 2, 0) @ emission
+                images[node, ..., part] += emission @ (phases[across] @ (wave * light)).swapaxes(0, 1)
     return images
+
+
+def _cosines_seen(heights: Heights, seen: Array, thickness: Array, sizes: Array) -> Iterator[Array]:
+    """Yield each cosine at the heights ``seen``, [plane, bundle, cell], as a mean over the bundle and the cell.
+
+    One at a time, they stay in the processor's cache.
+    """
+    above, spread = (
+        (seen - heights.low).astype(np.float32),
+        (thickness[..., None] / (2 * np.pi)).astype(np.float32),
+    )
+    in_cells = heights.at(np.full(sizes.size, heights.low), sizes).T
+    for k, in_cell in zip(heights.wavenumbers.astype(np.float32), in_cells, strict=True):
+        yield np.cos(k * above) * np.sinc(k * spread) * in_cell
 
 
 def _images(optics: Optics, grid: Grid) -> Array:
@@ -169,9 +196,13 @@ def _images(optics: Optics, grid: Grid) -> Array:
         images = np.tensordot(
             heights.at(heights.nodes).T, images_by_height(slices, heights, cells, sources), 1
         )
-    by_cell = np.concatenate([images[k][..., radial[along == k]] for k in range(along.max() + 1)], axis=-1)
-    by_bin = np.array([grid.binned(rows) for rows in cells.to_rows(slices.q)]) @ by_cell
-    return (slices.to_amplitudes @ by_bin.swapaxes(0, 1)).reshape(-1, chosen.size)
+    to_bins = cells.read_out(slices.q, grid.binned(np.eye(len(grid.rows), dtype=np.float32)))
+    to_cosines = slices.to_amplitudes[: grid.cosines].T
+    by_wave = [
+        (images[k, :, :count] @ to_bins.mT).reshape(slices.q.size, -1).T @ to_cosines
+        for k, count in enumerate(np.bincount(along))
+    ]
+    return np.concatenate(by_wave).reshape(chosen.size, -1).T
 
 
 coupled_images = operator(_images)
@@ -216,6 +247,6 @@ def noise_by_cosine(optics: Optics, grid: Grid, width: float) -> tuple[Array, Ar
     lags = np.arange(len(grid.rows)) * grid.heights.aspect
     correlation = toeplitz(np.exp(-np.square(lags / (2 * width))) if width else 1.0 * (lags == 0))
     along = grid.binned(grid.binned(correlation).T).astype(np.float32)
-    vectors = coupled_gsvd(optics, grid).data_vectors.T.reshape(-1, len(along), grid.basis.cosines)
+    vectors = coupled_gsvd(optics, grid).data_vectors.T.reshape(-1, len(along), grid.cosines)
     power = np.einsum("mbc,mbc->cm", vectors, along @ vectors if width else vectors)
-    return across[: grid.basis.cosines, None] * power, across * along.trace()
+    return across[: grid.cosines, None] * power, across * along.trace()

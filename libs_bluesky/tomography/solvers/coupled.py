@@ -21,6 +21,8 @@ UNKNOWNS = (400, 800, 1600)
 _CROWDED = 0.8
 # Cosines are level at their ends, so they run on by this share of the window past an end where the plume is not.
 _RUN_ON = 0.15
+# Nothing shines from below a surface. There the share is this over the root of the unknowns: a few of the finest waves.
+_RUN_UNDER = 3.0
 # The measured noise may be this much too low.
 _NOISE_TOLERANCE = 1.3
 # The share of a point's noise that comes from distant pixels.
@@ -66,6 +68,8 @@ class CoupledModes:
         self.problem, self.order, aspect, rows = problem, ORDER, problem.aspect, problem.rows
         low, high = max(problem.surface, (rows.start - 0.5) * aspect), (rows.stop - 0.5) * aspect
         below, above = (_RUN_ON * (high - low) * is_open for is_open in problem.open_ends)
+        if low == problem.surface:
+            below = min(below, _RUN_UNDER * (high - low) / unknowns**0.5)
         self.grid = grid = Grid.over(problem.radius, low - below, high + above, rows, aspect, unknowns)
         self.basis = grid.basis
         self.heights: Heights | None = grid.heights
@@ -74,7 +78,7 @@ class CoupledModes:
         )
 
         data = to_cosines(grid.binned(problem.values), problem.staggered)
-        self.amplitudes = data[:, : self.basis.cosines].ravel() @ self._data_vectors
+        self.amplitudes = data[:, : self.grid.cosines].ravel() @ self._data_vectors
         share = problem.correlation.share
         white = noise_by_cosine(problem.optics, grid, 0.0)
         blurred = noise_by_cosine(problem.optics, grid, problem.correlation.width * bool(share))
@@ -83,7 +87,7 @@ class CoupledModes:
         amounts = (1 - share) * problem.level + problem.model_noise, share * problem.level
 
         # What lies outside the modes, and how much of it is noise, for each cosine.
-        cosines, residual = self.basis.cosines, data.copy()
+        cosines, residual = self.grid.cosines, data.copy()
         residual[:, :cosines] -= (self._data_vectors @ self.amplitudes).reshape(-1, cosines)
         left = np.square(residual, dtype=float).sum(axis=0)
         freedom, coloured = (
@@ -100,7 +104,7 @@ class CoupledModes:
 
     def analyse(self, samples: Array) -> Array:
         cosines = to_cosines(self.grid.binned(samples), self.problem.staggered)
-        return cosines[:, : self.basis.cosines].ravel() @ self._data_vectors
+        return cosines[:, : self.grid.cosines].ravel() @ self._data_vectors
 
     def synthesise(self, amplitudes: Array) -> Array:
         # One vector at a time is faster than a product with a few rows.

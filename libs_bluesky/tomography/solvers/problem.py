@@ -13,6 +13,7 @@ from ..operators.absorption import absorbing_rows
 from ..operators.cosines import cosine_matrix
 from ..optics import Optics
 from ..preprocess.prepare import Prepared
+from ..preprocess.survey import band_height, block_width
 from ..settings import SLIT_SLOPE, Settings
 from ..thresholds import FAINT, SIGNIFICANT
 
@@ -20,6 +21,8 @@ from ..thresholds import FAINT, SIGNIFICANT
 _MARGIN, _SMALLEST = 1.2, 16
 # The same for a bright plume, and the least radius at which a smaller window saves a tenth of the time.
 _TIGHT_MARGIN, _LARGE = 1.04, 256
+# The outer share of a bright plume's extent that may be cut off.
+_FRINGE = 0.15
 # How far operators made of planes are off, as the noise of each of 5,000 samples over the peak.
 _MODEL_ERROR = 1e-4
 _BROAD_COSINES = 24
@@ -166,8 +169,9 @@ def problem_of(prepared: Prepared, settings: Settings) -> Problem:
         optics = replace(optics, sample=None)
     if aspect is not None and _couples(optics, open_ends):
         # The image is wider than the plume, and this basis does not mirror it, so it needs no margin.
-        radius = min(fold.radius, _on_steps(0, max(survey.radius + 2, _SMALLEST), 0).stop)
-        rows = _rows_above(surface / aspect, survey.rows, total)
+        side, top = _without_fringe(prepared, max(surface / aspect, survey.rows.start))
+        radius = min(fold.radius, _on_steps(0, max(side + 2, _SMALLEST), 0).stop)
+        rows = _rows_above(surface / aspect, range(survey.rows.start, top), total)
         open_ends = open_ends[0] or surface / aspect > rows.start - 1, open_ends[1]
 
     samples = radius + (not fold.staggered)
@@ -211,6 +215,22 @@ def _tightened(prepared: Prepared, radius: int, height: int) -> tuple[int, int]:
         if fits and not rest + more:
             return across, along
     return radius, height
+
+
+def _without_fringe(prepared: Prepared, foot: float) -> tuple[int, int]:
+    """Return the plume's radius and its last row, each less a `_FRINGE` as far as that is too faint to matter.
+
+    A coupled solve has a fixed number of unknowns, so a tighter window resolves finer detail.
+    """
+    survey = prepared.survey
+    bands, blocks = np.nonzero(np.abs(survey.blocks) > FAINT * survey.peak)
+    side = (blocks.max(initial=0) + 1) * block_width(prepared.fold)
+    top = (bands.max(initial=0) + 1) * band_height(prepared.rows)
+    least_top = survey.rows.stop - _FRINGE * max(survey.rows.stop - foot, 0)
+    return (
+        int(np.clip(side, (1 - _FRINGE) * survey.radius, survey.radius)),
+        int(np.clip(top, least_top, survey.rows.stop)),
+    )
 
 
 def _couples(optics: Optics, open_ends: tuple[bool, bool]) -> bool:
