@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..tomography.thresholds import CEILINGS, FEWEST_CLIPPED
 from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
 from .recording import IN_VACUUM, Crop, Hints, Recording, Region
@@ -255,9 +256,6 @@ def _spread(values: Sequence[float], counts: list[int], name: str, *, per_file: 
 
 # Saturation is told by a flat top, since files seldom record the camera's full scale.
 
-# Of 10 to 16 bits, at either end of a 16-bit word. Not 255: pictures are often scaled to end there.
-_CEILINGS = {(2**bits - 1) << shift for bits in (10, 12, 14, 16) for shift in (0, 16 - bits)}
-_FEWEST_PIXELS = 3
 _SHOULDER = 0.02
 # No camera saturates this low, and a few photons tie by chance.
 _LOWEST_CEILING = 100
@@ -271,9 +269,9 @@ def is_clipped(frame: NDArray[Any], lowest: float, peak: float) -> bool:
     """Whether the frame's highest value, ``peak``, is a ceiling that its light has run into."""
     top = frame == peak
     count = np.count_nonzero(top)
-    if count < _FEWEST_PIXELS or not peak > max(lowest, _LOWEST_CEILING):
+    if count < FEWEST_CLIPPED or not peak > max(lowest, _LOWEST_CEILING):
         return False
-    if peak in _CEILINGS:
+    if peak in CEILINGS:
         return True
     # A rounded top has about as many pixels just below its peak as at it.
     rest = frame[np.isfinite(frame) & ~top]
@@ -281,7 +279,7 @@ def is_clipped(frame: NDArray[Any], lowest: float, peak: float) -> bool:
     if count <= 3 * np.count_nonzero(rest >= shoulder):
         return False
     for axis, size in enumerate(frame.shape):
-        top = sliding_window_view(top, min(size, _FEWEST_PIXELS), axis).all(axis=-1)
+        top = sliding_window_view(top, min(size, FEWEST_CLIPPED), axis).all(axis=-1)
     return bool(top.any())
 
 
@@ -294,14 +292,14 @@ def plateau_level(spectra: NDArray[Any]) -> float:
     """
     counts = spectra[:, np.nan_to_num(np.fmax.reduce(spectra, axis=0), nan=-np.inf).argmax()]
     counts = counts[np.isfinite(counts)].astype(np.float64)
-    if len(counts) < 4 * _FEWEST_PIXELS:
+    if len(counts) < 4 * FEWEST_CLIPPED:
         return math.nan
     height = counts.max() - np.median(counts)
     # The pattern of a dark, or six times the noise of one that was taken only once.
     band = max(_DARK_PATTERN * height, 6 * np.median(np.abs(np.diff(counts))))
     # The spectrometers of one instrument may clip at somewhat different counts, so each tall line is tried.
     edges = np.flatnonzero(np.diff(np.r_[False, counts > counts.max() - 0.2 * height, False])).reshape(-1, 2)
-    lines = edges[np.diff(edges)[:, 0] >= _FEWEST_PIXELS][:_MOST_LINES] if height > 20 * band else ()
+    lines = edges[np.diff(edges)[:, 0] >= FEWEST_CLIPPED][:_MOST_LINES] if height > 20 * band else ()
     return min((level for a, b in lines for level in _flat_tops(counts, a, b, band)), default=math.nan)
 
 
@@ -309,13 +307,13 @@ def _flat_tops(counts: NDArray[Any], start: int, end: int, band: float) -> Itera
     """Yield the level of the line from ``start`` to ``end``, if its top is flat within ``band``, unlike its flanks."""
     # A spectral response that was divided out tilts a long top.
     middle = counts[start + (end - start) // 4 : end - (end - start) // 4]
-    for tilt in {0, np.polyfit(range(len(middle)), middle, 1)[0] if len(middle) >= 2 * _FEWEST_PIXELS else 0}:
+    for tilt in {0, np.polyfit(range(len(middle)), middle, 1)[0] if len(middle) >= 2 * FEWEST_CLIPPED else 0}:
         level = counts - tilt * np.arange(len(counts))
         near = start + np.flatnonzero(level[start:end] >= level[start:end].max() - band)
         # A pixel of either flank may lie just below the ceiling.
         for first, last in product((near[0], near[0] + 1), (near[-1], near[-1] - 1)):
             top, beside = level[first : last + 1], level.take([first - 1, last + 1], mode="clip")
-            if len(top) >= _FEWEST_PIXELS + 3 * bool(tilt) and 0 < (spread := np.ptp(top)) <= band:
+            if len(top) >= FEWEST_CLIPPED + 3 * bool(tilt) and 0 < (spread := np.ptp(top)) <= band:
                 ratio = (top.mean() - beside.mean()) / spread
                 if ratio > 3 * _FALSE_PLATEAU ** (-1 / (len(top) - 1 - bool(tilt))):
                     yield float(counts[first : last + 1].min() - spread)

@@ -72,9 +72,8 @@ def fit_variance_law(
         weights = 1 / np.square(expected)
         counted = weights * freedom
         total = counted.sum(axis=-1, keepdims=True) + 1e-300
-        level, mean = (
-            np.vecdot(*pair)[..., None] / total for pair in ((counted, signal), (weights, limited))
-        )
+        level = np.vecdot(counted, signal)[..., None] / total
+        mean = np.vecdot(weights, limited)[..., None] / total
         offsets = signal - level
         spread = np.vecdot(counted * offsets, offsets)[..., None] + 1e-300
         rise = np.vecdot(weights * offsets, limited)[..., None]
@@ -125,9 +124,8 @@ def fit_correlation(noise: Array, count: float, blur: float = 0.0) -> Correlatio
     """
     samples, lowest = prev_fast_len(noise.shape[1], True), min(_LOWEST_WAVENUMBER, 0.4 / max(blur, 1))
     first, band = math.ceil(lowest / math.pi * samples), max(1, int(samples / max(32, 16 * blur)))
-    spectrum = np.square(dct(noise, 4, samples, norm="ortho")[:, first:]).mean(
-        axis=0, keepdims=True, dtype=float
-    )
+    amplitudes = dct(noise, 4, samples, norm="ortho")[:, first:]
+    spectrum = np.square(amplitudes).mean(axis=0, keepdims=True, dtype=float)
     power = block_means(spectrum, 1, band)[0]
     if not power.all():
         return Correlation()

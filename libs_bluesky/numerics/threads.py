@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -14,37 +14,27 @@ Built = TypeVar("Built")
 
 CORES = os.cpu_count() or 1
 _MOST_THREADS = 4
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
-def reference_counted(change: Callable[[ExitStack], None]) -> Callable[[], AbstractContextManager[None]]:
-    """Make a change on the first entry and undo it on the last exit, since threads leave in any order."""
-    lock, undo, users = threading.Lock(), ExitStack(), 0
-
-    @contextmanager
-    def in_force() -> Iterator[None]:
-        nonlocal users
-        with lock:
-            if not users:
-                change(undo)
-            users += 1
-        try:
-            yield
-        finally:
-            with lock:
-                users -= 1
-                if not users:
-                    undo.close()
-
-    return in_force
-
-
-@reference_counted
-def limited_blas_threads(undo: ExitStack) -> None:
+@contextmanager
+def limited_blas_threads() -> Iterator[None]:
     """Keep linear algebra, whose idle threads spin, to the thread that calls it.
 
-    BLAS has only a setting for the whole process. It is put back when the last user leaves.
+    BLAS has only a setting for the whole process. Threads leave in any order, so the last one puts it back.
     """
-    undo.enter_context(ThreadpoolController().limit(limits=1, user_api="blas"))
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(ThreadpoolController().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
 
 
 def in_parallel(build: Callable[[Part], Built], parts: Sequence[Part]) -> list[Built]:

@@ -45,8 +45,8 @@ class Evidence(NamedTuple):
     solution: Solution
     sigma: Array
     settings: Settings
-    cause: str | None
-    cusps: tuple[bool, bool] | None
+    cause: str | None = None
+    cusps: tuple[bool, bool] | None = None
 
     @property
     def is_image(self) -> bool:
@@ -60,9 +60,8 @@ def check(prepared: Prepared, solution: Solution, sigma: Array, settings: Settin
     """Return the fit's chi-squared, and the frame's flags with the figures behind them."""
     case = gather(prepared, solution, sigma, settings)
     flags = prepared.frame.flags | {each.__name__ for each in CHECKS if each(case)}
-    asymmetry, tilt = (
-        (math.nan,) * 2 if (halves := prepared.halves) is None else (halves.asymmetry, halves.tilt)
-    )
+    halves = prepared.halves
+    asymmetry, tilt = (halves.asymmetry, halves.tilt) if halves else (math.nan, math.nan)
     if corrected := prepared.frame.corrected_tilt:
         tilt = corrected + (0.0 if math.isnan(tilt) else tilt)
     background = prepared.survey.background * prepared.frame.scale
@@ -71,22 +70,18 @@ def check(prepared: Prepared, solution: Solution, sigma: Array, settings: Settin
 
 def gather(prepared: Prepared, solution: Solution, sigma: Array, settings: Settings) -> Evidence:
     """Make the searches that several checks share."""
-    case, rays, cause = (
-        Evidence(prepared, solution, sigma, settings, None, None),
-        settings.optics.rays(),
-        None,
-    )
+    case = Evidence(prepared, solution, sigma, settings)
     if not case.is_image:
         return case
+    rays, cause = settings.optics.rays(), None
     # Through a lopsided aperture, a symmetric plume's image is lopsided too.
     shears = abs(rays.weight @ rays.u) > 1e-3 or abs(rays.weight @ (rays.u * rays.v)) > 1e-4
     if prepared.halves and settings.side == "both" and not prepared.axis.is_one_sided and not shears:
         # A cylinder that fills the frame's height is symmetric about any row.
         may_lie_sideways = settings.symmetry == "axial" and not all(prepared.survey.bright_ends)
         cause = explain_difference(prepared.halves, prepared.survey.overlap, may_lie_sideways)
-    return case._replace(
-        cause=cause, cusps=None if prepared.edge else find_cusps(prepared.row_sums(), settings)
-    )
+    cusps = None if prepared.edge else find_cusps(prepared.row_sums(), settings)
+    return case._replace(cause=cause, cusps=cusps)
 
 
 def _assumptions(case: Evidence, flags: frozenset[str]) -> dict[str, str]:
@@ -97,20 +92,19 @@ def _assumptions(case: Evidence, flags: frozenset[str]) -> dict[str, str]:
     lopsided = {"asymmetric", "tilted", "sideways", "ghost", "half_image"}
     lopsided |= {"poor_fit"} if settings.symmetry == "spherical" else set()
     halves_agree = prepared.halves is not None and prepared.halves.asymmetry <= limit.ASYMMETRY
-    modelled_and_checked = {
-        "surface": (
-            not math.isnan(prepared.surface_row),
-            not settings.surface and case.cusps == (False, False),
-        ),
-        "blur": (settings.optics.blur is not None, shows_blur and "undescribed_blur" not in flags),
-        "defocus": (settings.defocus or settings.defocus_error or any(settings.optics.aberration), False),
-        "absorption": (prepared.frame.absorption is not None, False),
-        "symmetry": (False, halves_agree and not flags & lopsided),
+    modelled = {
+        "surface": not math.isnan(prepared.surface_row),
+        "blur": settings.optics.blur is not None,
+        "defocus": settings.defocus or settings.defocus_error or any(settings.optics.aberration),
+        "absorption": prepared.frame.absorption is not None,
+        "symmetry": False,
     }
-    return {
-        name: "modelled" if modelled else "checked" if checked else "assumed"
-        for name, (modelled, checked) in modelled_and_checked.items()
+    checked = {
+        "surface": not settings.surface and case.cusps == (False, False),
+        "blur": shows_blur and "undescribed_blur" not in flags,
+        "symmetry": halves_agree and not flags & lopsided,
     }
+    return {k: "modelled" if modelled[k] else "checked" if checked.get(k) else "assumed" for k in modelled}
 
 
 # --- The light in the frame
@@ -143,9 +137,8 @@ def stray_light(case: Evidence) -> bool:
     if edge >= 0.8 * tops.size or tops[edge:].max() > _GLOW_LEVEL * peak or not case.is_image:
         return False
     sums, outer = light.sum(axis=1, dtype=float), light[:, edge:].sum(dtype=float)
-    noise = (
-        math.sqrt(survey.overlap) * float(np.linalg.norm(survey.sigma)) * tops.size / survey.sigma.shape[1]
-    )
+    width = tops.size / survey.sigma.shape[1]
+    noise = math.sqrt(survey.overlap) * float(np.linalg.norm(survey.sigma)) * width
     # A subtracted background's error is the same in every pixel.
     if outer < limit.SIGNIFICANT * noise * (4 if survey.background else 1):
         return False
@@ -188,9 +181,8 @@ def half_image(case: Evidence) -> bool:
 
 def asymmetric(case: Evidence) -> bool:
     halves = case.prepared.halves
-    return bool(
-        halves and halves.differ and halves.asymmetry > limit.ASYMMETRY and case.settings.side == "both"
-    )
+    differ = halves is not None and halves.differ and halves.asymmetry > limit.ASYMMETRY
+    return differ and case.settings.side == "both"
 
 
 def tilted(case: Evidence) -> bool:
@@ -228,16 +220,14 @@ def surface_mismatch(case: Evidence) -> bool:
         first = max(0, math.ceil(row))
         is_beneath = sums[:first].sum() > 1.2 * sums[first:].sum() and prepared.survey.rows.stop < len(sums)
         return bool(is_beneath) or case.cusps == (False, True)
-    if abs(edge.row - row) > limit.SURFACE_ROW + limit.LIKELY * math.hypot(
-        edge.error, prepared.surface_row_error
-    ):
+    error = math.hypot(edge.error, prepared.surface_row_error)
+    if abs(edge.row - row) > limit.SURFACE_ROW + limit.LIKELY * error:
         return True
     # The reflectance shows only with six rows of mirror image in view, and the light at the surface known to 1 %.
     depth = surface.edge_distance / settings.pixel_size * settings.axial_slope / (settings.aspect or 1)
     near = slice(round(row), round(row) + max(4, len(prepared.survey.rows) // 10))
-    shows = min(round(row), depth) >= 6 and sums[near].sum() > 100 * math.sqrt(
-        prepared.sums_variance[near].sum()
-    )
+    is_bright = sums[near].sum() > 100 * math.sqrt(prepared.sums_variance[near].sum())
+    shows = is_bright and min(round(row), depth) >= 6
     allowed = limit.REFLECTANCE + limit.LIKELY * surface.reflectance_error
     return bool(shows and abs(edge.reflectance - surface.reflectance) > allowed)
 
@@ -250,12 +240,7 @@ def undescribed_blur(case: Evidence) -> bool:
     """
     measured, settings, solution = case.prepared.noise.measured, case.settings, case.solution
     variance = measured.width**2 - (_RESAMPLING**2 if case.prepared.frame.corrected_tilt else 0)
-    if (
-        settings.optics.blur is not None
-        or variance <= 0
-        or measured.share < 0.35
-        or not _noise_shows_blur(case)
-    ):
+    if settings.optics.blur or variance <= 0 or measured.share < 0.35 or not _noise_shows_blur(case):
         return False
     emissivity, lag = solution.emissivity[solution.window], max(1, round(2 * math.sqrt(variance)))
     if emissivity.shape[1] <= 2 * lag:
@@ -293,9 +278,7 @@ def poor_fit(case: Evidence) -> bool:
         return False
     chi2, symmetric, asymmetry = _misfit(case)
     is_real = chi2 > limit.POOR_CHI2 * (1 + limit.SIGNIFICANT * math.sqrt(2 / case.solution.misfit.samples))
-    matters = is_real and (
-        math.hypot(symmetric, asymmetry) > limit.MISFIT or _misfit_effect(case) > limit.MISFIT
-    )
+    matters = is_real and max(math.hypot(symmetric, asymmetry), _misfit_effect(case)) > limit.MISFIT
     return case.prepared.noise.excess > limit.POOR_CHI2 or matters
 
 
@@ -305,12 +288,12 @@ def _misfit_effect(case: Evidence) -> float:
     Undoing a wide blur makes a large error of a small misfit.
     """
     assert case.solution.misfit is not None
-    emissivity, (left, expected, _, _) = case.solution.emissivity, case.solution.misfit
-    if not (peak := emissivity.max()) > 0:
+    errors, (left, expected, _, _) = case.solution.errors, case.solution.misfit
+    emissivity = case.solution.emissivity[np.ix_(errors.rows.astype(int), errors.radii.astype(int))]
+    if not (peak := float(emissivity.max())) > 0:
         return 0.0
-    errors = case.solution.errors
-    noise = np.median(errors._replace(optics=0 * errors.noise).sigma()[emissivity > peak / 10])
-    return float(noise / peak) * math.sqrt(max(left / expected - 1, 0))
+    variance = float(np.median((errors.noise + errors.smoothing)[emissivity > peak / 10]))
+    return errors.scale / peak * math.sqrt(variance * max(left / expected - 1, 0))
 
 
 def resolution_limited(case: Evidence) -> bool:

@@ -89,7 +89,8 @@ class Reconstructor(Settings):
         Parameters
         ----------
         frame
-            Columns cross the plume. NaN pixels, and integers at the top of their type's range, are left out.
+            Columns cross the plume. NaN pixels are left out. So are those at the top of their type's range or of a
+            camera's, such as 4095, which count as saturated.
         variance
             Of each pixel, or one number for all. None: measured from the frame.
         mask, saturated

@@ -22,6 +22,8 @@ from .optics.surface import Surface
 # from the second, solving row by row costs about half a percent of the peak.
 SLIT_SLOPE = 0.02
 TALL_SLOPE = 0.09
+# In columns. The operators of thinner rows would fill the memory.
+_THINNEST_ROW = 0.005
 
 # A run makes its settings anew for each frame, and a `Blur` keeps what it has worked out.
 _shared = lru_cache(maxsize=64)(lambda blur: blur)
@@ -69,6 +71,10 @@ class Settings:
                 f"The aperture must be Circular, Hyperbolic, Rectangular, Polygon or None, not {self.aperture!r}."
             )
         check_attributes(self, SolverOptions, PlumeOptions, _Lengths)
+        if (self.aspect or 1) < _THINNEST_ROW:
+            raise InputError(
+                f"`row_size=` is under {_THINNEST_ROW:g} times `pixel_size=`. Check their units: both are in mm."
+            )
         if self.surface is not None and not isinstance(self.surface, Surface):
             raise InputError(f"`surface=` must be a Surface or None, not {self.surface!r}.")
         if isinstance(self.blur, Real | str) or getattr(self.blur, "shape", None) == ():
@@ -159,6 +165,11 @@ class Settings:
         return (
             None if self.rows == "wavelength" else float((self.row_size or self.pixel_size) / self.pixel_size)
         )
+
+    @property
+    def blur_width(self) -> float:
+        """The standard deviation of the described blur, in columns."""
+        return 0.0 if self.optics.blur is None else self.optics.blur.width
 
     @property
     def axial_slope(self) -> float:

@@ -61,6 +61,13 @@ NEGATIVE = 0.05
 BLUR_EFFECT = 0.003
 """The change that an undescribed blur makes."""
 
+# --- Saturation that nobody declared.
+
+CEILINGS = {(2**bits - 1) << shift for bits in (10, 12, 14, 16) for shift in (0, 16 - bits)}
+"""The largest counts of 10 to 16 bits, at either end of a 16-bit word. Not 255: pictures are often scaled to it."""
+FEWEST_CLIPPED = 3
+"""So many pixels that share a frame's highest value are no chance."""
+
 # --- Other tolerances.
 
 POOR_CHI2 = 2.0

@@ -18,6 +18,10 @@ from ..thresholds import LIKELY, SIGNIFICANT
 
 # Empirical (benchmarks/frame_checks.py, "half_image"). Of a profile's range: from here on, its end is bright.
 _BRIGHT = 0.12
+MIN_RADIUS = 3
+# Seven-point Lagrange interpolation: the columns, and [column, power] of the fraction of a pixel.
+_TAPS = np.arange(-3, 4)
+_LAGRANGE = np.linalg.inv(np.vander(_TAPS, increasing=True)).T
 
 
 class Axis(NamedTuple):
@@ -30,8 +34,8 @@ class Axis(NamedTuple):
 def find_axis(bands: Array) -> Axis:
     """Return the axis of [band, column], leaving out the bands that hold only noise."""
     columns = bands.shape[1]
-    contrast = np.ptp(block_means(_median_of_three(bands), 1, max(1, columns // 128)), axis=1)
-    lit = contrast >= min(contrast.max() / 2, 2.5 * contrast.min())
+    contrast = np.ptp(block_means(_median_of_three(bands), 1, max(1, columns // 32)), axis=1)
+    lit = contrast >= min((contrast.max() + contrast.min()) / 2, 2.5 * contrast.min())
     column, is_one_sided = _axis_of(lit.astype(bands.dtype) @ bands)
     return Axis(min(max(column, 0.0), columns - 1.0), is_one_sided)
 
@@ -86,19 +90,16 @@ def _refined(profile: Array, rough: float, smoothing: float) -> float:
     """
     reach = int(4 * smoothing + 1)
     offsets = np.arange(-reach, reach + 1) / smoothing
-    continued, bell = (
-        profile.take(np.arange(-reach, profile.size + reach), mode="clip"),
-        np.exp(-(offsets**2) / 2),
-    )
+    continued = profile.take(np.arange(-reach, profile.size + reach), mode="clip")
+    bell = np.exp(-(offsets**2) / 2)
     both = np.array([np.correlate(continued, taps) for taps in (bell, bell * offsets / smoothing)])
     center = rough
     for _ in range(12):
         doubled = round(2 * center)
         overlap = min(doubled / 2, profile.size - 1 - doubled / 2)
         # The smoothing has spoilt the ends.
-        right = np.arange(
-            doubled // 2 + 1, math.floor(doubled / 2 + overlap - min(3 * smoothing, overlap / 3)) + 1
-        )
+        last = math.floor(doubled / 2 + overlap - min(3 * smoothing, overlap / 3))
+        right = np.arange(doubled // 2 + 1, last + 1)
         difference, slope = both[:, right] - both[:, doubled - right]
         step = float(slope @ difference / (slope @ slope + 1e-300))
         center = doubled / 2 - min(max(step, -smoothing), smoothing)
@@ -123,20 +124,14 @@ def _starts_level(profile: Array, noise: float) -> bool:
     _, slope, bend, *_ = fit @ profile[: x.size]
     # Shot noise is larger here than in the dark.
     noise = max(noise, float(np.std(np.diff(profile[: x.size + 3], 3))) / math.sqrt(20))
-    return bool(
-        abs(slope) < LIKELY * noise * np.linalg.norm(fit[1]) + 2 * abs(bend) + 0.1 * profile[0] / width
-    )
+    error = noise * np.linalg.norm(fit[1])
+    return bool(abs(slope) < LIKELY * error + 2 * abs(bend) + 0.1 * profile[0] / width)
 
 
 def _median_of_three(values: Array) -> Array:
     """Return the median of each value and its two neighbours along the last axis, which loses its ends."""
     low, high = np.minimum(values[..., :-2], values[..., 2:]), np.maximum(values[..., :-2], values[..., 2:])
     return np.minimum(np.maximum(values[..., 1:-1], low, out=low), high, out=low)
-
-
-MIN_RADIUS = 3
-_TAPS = np.arange(-3, 4)
-_LAGRANGE = np.linalg.inv(np.vander(_TAPS, increasing=True)).T
 
 
 class Fold:

@@ -8,42 +8,37 @@ from ...numerics.noise import robust_sigma
 from ..thresholds import BAD_PIXEL, BRIGHTEST_PHOTOELECTRON, SIGNIFICANT, SPIKE
 from .axis import Fold, interpolation_taps
 from .noise import Noise
+from .survey import band_height
 
 _NEIGHBOURS = np.array([-3, -2, -1, 1, 2, 3])
 
 
 def find_spikes(
-    values: Array,
-    stated: Array | None,
-    band_variance: Array,
-    height: int,
-    fold: Fold,
-    noise: Noise,
-    peak: float,
+    values: Array, stated: Array | None, band_variance: Array, fold: Fold, noise: Noise, peak: float
 ) -> Mask | None:
     """Return the pixels that stand out from their row and from their mirror image, or None.
 
-    Suspects are sought where that is cheap: in each column's extremes within bands of ``height`` rows, against the
+    Suspects are sought where that is cheap: in each column's extremes within bands of rows, against the
     ``band_variance`` of a pixel. No pixel is suspect that one photoelectron could explain.
     """
+    height = band_height(len(values))
     least = max(BAD_PIXEL * peak, BRIGHTEST_PHOTOELECTRON * noise.per_count)
     limit = np.maximum(SIGNIFICANT * np.sqrt(band_variance), 0.7 * least)
     stacked = values[: len(values) // height * height].reshape(-1, height, fold.columns)
     extremes = stacked.max(axis=1) + stacked.min(axis=1)
     if (rest := values[stacked.shape[0] * height :]).size:
         extremes = np.vstack([extremes, rest.max(axis=0) + rest.min(axis=0)])
-    suspect = np.abs(np.diff(extremes, 2)) > (2.4 if height > 1 else 4.8) * limit[:, 1:-1]
-    if not suspect.any():
+    is_suspect = np.abs(np.diff(extremes, 2)) > (2.4 if height > 1 else 4.8) * limit[:, 1:-1]
+    if not is_suspect.any():
         return None
     # A spike on a cluster's flank, or at the frame's side, is found through its neighbour.
-    bands, columns = np.nonzero(suspect)
+    bands, columns = np.divmod(np.flatnonzero(is_suspect), fold.columns - 2)
     places = np.unique((bands * fold.columns + columns)[:, None] + np.arange(3))
     bands, columns = np.divmod(places.repeat(height), fold.columns)
     rows = np.minimum(bands * height + np.arange(bands.size) % height, len(values) - 1)
     own, beside = values[rows, columns], _around(values, rows, columns, _NEIGHBOURS[2:4])
-    kept = (np.abs(own[:, None] - beside).max(axis=1) > limit[bands, columns]) & (
-        fold.column_weights(fold.samples)[columns] > 0
-    )
+    is_used = fold.column_weights(fold.samples)[columns] > 0
+    kept = is_used & (np.abs(own[:, None] - beside).max(axis=1) > limit[bands, columns])
     if not kept.any():
         return None
     rows, columns = rows[kept], columns[kept]
@@ -76,15 +71,17 @@ def _prominence(values: Array, rows: Array, columns: Array) -> tuple[Array, Arra
     return np.abs(own - np.clip(own, around[:, 2], around[:, 3])), around[:, -2] - around[:, 1]
 
 
-def find_dead_rows(sums: Array) -> Array:
+def find_dead_rows(sums: Array, variance: Array) -> Array:
     """Return the rows whose sum is under a tenth of their neighbours', where those are bright and steady."""
     beside = np.minimum(sums[2:], sums[:-2])
-    rows = 1 + np.flatnonzero((np.abs(sums[1:-1]) < 0.1 * beside) & (beside > 0.1 * np.abs(sums).max()))
-    if not (rows := rows[(rows >= 3) & (rows < len(sums) - 3)]).size:
+    rows = 1 + np.flatnonzero((np.abs(sums[1:-1]) < 0.1 * beside) & (beside > BAD_PIXEL * np.abs(sums).max()))
+    if not (rows := rows[(rows >= 2) & (rows < len(sums) - 2)]).size:
         return rows
-    around = sums[rows[:, None] + _NEIGHBOURS]
-    dimmest = around.min(axis=1)
-    return rows[(around.max(axis=1) < 2 * dimmest) & (dimmest > SIGNIFICANT * SPIKE * robust_sigma(sums))]
+    around = rows[:, None] + _NEIGHBOURS[1:-1]
+    dimmest, brightest = sums[around].min(axis=1), sums[around].max(axis=1)
+    # The sums' own roughness shows offsets between rows, which the noise's model lacks.
+    noise = np.maximum(np.sqrt(variance[around].max(axis=1)), SIGNIFICANT * robust_sigma(sums, quantile=0.25))
+    return rows[(dimmest > SPIKE * noise) & (brightest < 2 * dimmest)]
 
 
 def bridge(values: Array, bad: Mask) -> Array:
@@ -106,17 +103,15 @@ def fill(bridged: Array, bad: Mask, center: float, use_mirror: bool) -> tuple[Ar
         rows, columns = np.nonzero(bad)
         mirrors = 2 * center - columns
         taps, weights = interpolation_taps(mirrors, width)
-        known = (
-            ((bad[rows, taps] * np.abs(weights)).sum(axis=0) < 0.02) & (mirrors >= 0) & (mirrors <= width - 1)
-        )
+        is_inside = (mirrors >= 0) & (mirrors <= width - 1)
+        known = is_inside & ((bad[rows, taps] * np.abs(weights)).sum(axis=0) < 0.02)
         values[rows[known], columns[known]] = (bridged[rows, taps] * weights).sum(axis=0)[known]
         holes[rows[known], columns[known]] = False
     if not holes.any():
         return values, None
     # A gap at a row's end has support on one side only. It keeps the last value, with an error as large.
-    at_ends = (
-        np.logical_and.accumulate(holes, axis=1) | np.logical_and.accumulate(holes[:, ::-1], axis=1)[:, ::-1]
-    )
+    at_ends = np.logical_and.accumulate(holes, axis=1)
+    at_ends |= np.logical_and.accumulate(holes[:, ::-1], axis=1)[:, ::-1]
     measured = (~holes).sum(axis=1, keepdims=True) >= 4
     error = np.abs(values) * (at_ends & measured)
     inside = holes & ~at_ends & measured
@@ -140,12 +135,10 @@ def _whittaker(values: Array, gaps: Mask, order: int) -> Array:
     stencil = np.diff(np.eye(order + 1), order, axis=0)[0]
     bands = np.zeros((order + 1, rows, width))
     for band in range(order + 1):
-        bands[band, :, : width - band] = np.convolve(
-            np.ones(width - order), stencil[band:] * stencil[: order + 1 - band]
-        )
+        products = stencil[band:] * stencil[: order + 1 - band]
+        bands[band, :, : width - band] = np.convolve(np.ones(width - order), products)
     bands *= stiffness[:, None]
     weight = np.where(gaps, 1e-12 * stiffness[:, None], 1.0)
     bands[0] += weight
-    return solveh_banded(bands.reshape(order + 1, -1), (weight * values).ravel(), lower=True).reshape(
-        rows, width
-    )
+    smooth = solveh_banded(bands.reshape(order + 1, -1), (weight * values).ravel(), lower=True)
+    return smooth.reshape(rows, width)

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...numerics.arrays import Array, Mask
+from ..thresholds import CEILINGS, FEWEST_CLIPPED
 
 MIN_COLUMNS = 7
 MAX_COLUMNS = 4096
 MAX_PIXELS = 4096 * 4096
 # A pixel is masked if its variance exceeds so many times its neighbours' median. Its weight is then nothing.
 _MASK_VARIANCE_RATIO = 1e4
+# In units of a frame's scale: the largest variance whose sum over all pixels fits in single precision.
+_MOST_VARIANCE = 1e30
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,10 @@ def checked_frame(
     masks = [np.ma.getmask(frame), False if mask is None else _like(mask, values, "The mask")]
     clipped = np.asarray(False) if saturated is None else _like(saturated, values, "The saturation mask")
     extremes = float(values.min()), float(values.max())
-    if values.dtype.kind == "f":
-        masks.append(not math.isfinite(sum(extremes)) and ~np.isfinite(values))
-    elif extremes[1] == (top := np.iinfo(values.dtype).max):
-        clipped = np.logical_or(clipped, values == top)
+    if not math.isfinite(sum(extremes)):
+        masks.append(~np.isfinite(values))
+    if _is_ceiling(extremes[1], values):
+        clipped = np.logical_or(clipped, values == values.max())
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
         masks.append(_masked_by_variance(noise))
@@ -78,7 +81,7 @@ def checked_frame(
         if (~bad).sum(axis=-1).max() < MIN_COLUMNS:
             amount = "Every pixel" if bad.all() else "Nearly every pixel"
             raise InputError(
-                f"{amount} of the frame is NaN, masked or saturated, so there is nothing to invert."
+                f"{amount} of the frame is NaN, masked or saturated. There is nothing to invert."
             )
         values = np.where(bad, 0, values)
         extremes = float(values.min()), float(values.max())
@@ -87,26 +90,29 @@ def checked_frame(
     # The squares of the values must stay well within single precision.
     peak = max(map(abs, extremes))
     scale = 1.0 if peak == 0 or 1e-3 < peak < 1e7 else peak
+    if noise is not None:
+        if not float(noise.max()) / scale / scale < _MOST_VARIANCE:
+            raise InputError(
+                f"The variance reaches {noise.max():.3g}, but the frame only {peak:.3g}. "
+                "Give it in the frame's units squared, and leave pixels out with `mask=`."
+            )
+        noise = np.atleast_2d(noise if scale == 1 else noise / scale / scale)
     return Frame(
         np.ascontiguousarray(np.atleast_2d(values if scale == 1 else values / scale), np.float32),
-        None if noise is None else np.atleast_2d(noise if scale == 1 else noise / scale / scale),
+        noise,
         None if bad is None else np.atleast_2d(bad),
         scale,
         values.ndim == 1,
         frozenset(flags),
         absorption=None if absorption is None else checked_absorption(absorption, len(np.atleast_2d(values))),
-        shared_variance=shared / scale / scale,
+        shared_variance=min(shared / scale / scale, _MOST_VARIANCE),
     )
 
 
 def checked_absorption(absorption: ArrayLike, rows: int) -> Array:
     """Return the absorption coefficient as [row, r], per mm."""
     given = _numbers(absorption, "`absorption=`")
-    if (
-        given.ndim not in (1, 2)
-        or given.shape[:-1] not in ((), (rows,))
-        or not 2 <= given.shape[-1] <= MAX_COLUMNS
-    ):
+    if not given.ndim or given.shape[:-1] not in ((), (rows,)) or not 2 <= given.shape[-1] <= MAX_COLUMNS:
         raise InputError(
             f"`absorption=` has shape {given.shape}, but must be [r] or [row, r] with the frame's {rows} rows, "
             f"and 2 to {MAX_COLUMNS} radii at 0, `pixel_size=`, ... from the axis."
@@ -116,6 +122,13 @@ def checked_absorption(absorption: ArrayLike, rows: int) -> Array:
     if (lowest := given.min()) < 0:
         raise InputError(f"`absorption=` cannot be negative, but its lowest value is {lowest:g} per mm.")
     return np.broadcast_to(given.astype(float), (rows, given.shape[-1]))
+
+
+def _is_ceiling(peak: float, values: Array) -> bool:
+    """Return whether the highest of the ``values`` is the largest number of their type, or of a camera's converter."""
+    if peak == float((np.finfo if values.dtype.kind == "f" else np.iinfo)(values.dtype).max):
+        return True
+    return peak in CEILINGS and np.count_nonzero(values == peak) >= FEWEST_CLIPPED
 
 
 def _numbers(value: ArrayLike, name: str) -> Array:
@@ -129,7 +142,7 @@ def _numbers(value: ArrayLike, name: str) -> Array:
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
-    pixels = int(np.prod(shape))
+    pixels = math.prod(shape)
     if pixels == 0:
         raise InputError(f"The frame is empty: its shape is {shape}.")
     if len(shape) not in (1, 2):

@@ -92,9 +92,8 @@ class Noise:
     def overlap(self, rows: int, columns: int, aspect: float) -> float:
         """Return about how many blocks of this size share the noise of one photoelectron."""
         width = 0.0 if self.white is None else self.correlation.width
-        return (
-            _gain(width / aspect, 64) / _gain(width / aspect, rows) * _gain(width, 64) / _gain(width, columns)
-        )
+        along = _gain(width / aspect, 64) / _gain(width / aspect, rows)
+        return along * _gain(width, 64) / _gain(width, columns)
 
     def pixels_for_level(self, peak: float) -> float:
         """Return how many pixels of the ``peak`` hold enough photoelectrons to tell the level of the light."""
@@ -112,10 +111,7 @@ def measure_noise(
     rows = _sample_rows(brightness, max(12, _SAMPLES // fold.samples))
     level = fold.even(values := values[rows])
     floor = max(ROUNDING / 2 * float(np.abs(level).max()), 1e-9) ** 2
-    blur, width = (
-        0.0 if settings.optics.blur is None else settings.optics.blur.width,
-        settings.noise_correlation,
-    )
+    blur, width = settings.blur_width, settings.noise_correlation
     # One half alone hardly tells blurred noise from the plume, so the other is used even if it is not solved.
     two_sided = (fold.side == "both" or (blur > 0 and bad is None)) and fold.paired >= fold.samples / 3
     probe = fold.odd(values) * math.sqrt(2)
@@ -132,8 +128,7 @@ def measure_noise(
         # The differences caught a coarsely sampled plume, not noise.
         dark, per_count, shot = dark / surplus, per_count / surplus, shot / surplus
     variance = (dark + floor + shot) * usable + floor
-    total = float(variance.sum())
-    mean, count = total / max(int(usable.sum()), 1), total**2 / float(np.vdot(variance, variance))
+    mean, count = _mean_and_count(variance, usable)
 
     measured = Correlation()
     if width is not None:
@@ -141,11 +136,11 @@ def measure_noise(
     elif two_sided:
         # Rows count by their shot noise, or the empty rows of a spectrum would drown the few that show a blur.
         weights = shot.mean(axis=1, keepdims=True) + 0.1 * dark + floor
-        weighted = variance * (weights := weights / weights.max())
-        total_weighted, limit = float(weighted.sum()), SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
-        mean = total_weighted / max(float((usable * weights).sum()), 1)
+        weights /= weights.max()
+        mean, weighted_count = _mean_and_count(variance * weights, usable * weights)
+        limit = SIGNIFICANT * np.sqrt(variance, dtype=np.float32)
         probe = np.clip(probe, -limit, limit) * np.sqrt(weights, dtype=np.float32)
-        measured = fit_correlation(probe, total_weighted**2 / float(np.vdot(weighted, weighted)), blur)
+        measured = fit_correlation(probe, weighted_count, blur)
         # Rounding is white.
         measured = Correlation(measured.width, min(measured.share, max(1 - 2 * floor / mean, 0)))
     elif blur and lag > 1:
@@ -154,7 +149,7 @@ def measure_noise(
     ratio = 1.0
     if stated is not None:
         promised = fold.variance(stated[rows], samples) / fold.variance_shares[:samples]
-        ratio = total / float(np.sum(promised * usable + floor, dtype=float))
+        ratio = float(variance.sum() / np.sum(promised * usable + floor, dtype=float))
     correlation = measured if ratio > 0.3 or blur or width is not None else Correlation()
     # The relative error of the variance. Differences that overlap count as half as many samples.
     error = 2 * math.sqrt(_gain(correlation.width, 64) / count)
@@ -171,6 +166,12 @@ def measure_noise(
     # A variance measured from few pixels may be too low, and the error bars must allow for that.
     dark, per_count = dark * (1 + error) + floor, per_count * (1 + error)
     return Noise(dark, per_count, dark_level, measured, correlation, white, floor, excess, trusts_stated)
+
+
+def _mean_and_count(variance: Array, weights: Array) -> tuple[float, float]:
+    """Return the mean of a ``variance`` that was multiplied by ``weights``, and how many equal samples it is worth."""
+    total = float(variance.sum())
+    return total / max(float(weights.sum()), 1), total**2 / float(np.vdot(variance, variance))
 
 
 def _differences_for(samples: int, blur: float, two_sided: bool) -> tuple[int, int]:
@@ -209,9 +210,7 @@ def _variance_law(
         # Scaled so that white noise keeps its variance.
         probe = (probe[:, lag:] - probe[:, :-lag]) * math.sqrt(step / (4 * step - 2))
     squares = np.square(probe) * keep
-    level = (
-        (level[inner] + 4 * level[middle] + level[outer]) * keep / 6 if order == 2 else level[middle] * keep
-    )
+    level = keep * ((level[inner] + 4 * level[middle] + level[outer]) / 6 if order == 2 else level[middle])
     if not squares.any():
         return 0.0, 0.0, 0.0
     cell = max(1, len(keep) // 8), max(min(4, keep.shape[1]), keep.shape[1] // 16)
@@ -230,7 +229,7 @@ def _variance_law(
     level -= dark_level * keep
 
     # The median of the clearly lit pixels gives a first rise, against which hot pixels and sharp walls are clipped.
-    clear = level > LIKELY * math.sqrt(dark) + ROUNDING * np.abs(level).max()
+    clear = level > LIKELY * math.sqrt(dark) + ROUNDING * np.abs(levels).max()
     rise = highest = 0.0
     if count := np.count_nonzero(clear):
         rises, heights = np.sort([(squares[clear] / _MEDIAN_SQUARE - dark) / level[clear], level[clear]])
@@ -259,7 +258,9 @@ def _finest_power(samples: Array) -> float:
 def _seen_by_differences(width: float, order: int, lag: int) -> float:
     """Return the part of its variance that noise of a correlation ``width`` keeps in differences of this order."""
     seen = sum(
-        (-1) ** step * math.comb(2 * order, order + step) * math.exp(-((step * lag / (2 * width)) ** 2))
+        (-1) ** step
+        * math.comb(2 * order, order + step)
+        * math.exp(-((step * lag / (2 * max(width, 0.01))) ** 2))
         for step in range(-order, order + 1)
     )
     return max(seen / math.comb(2 * order, order), 0.05)

@@ -38,7 +38,7 @@ class Prepared:
     gap_error
         The likely error of the pixels that were interpolated. Unlike noise, it does not average out.
     bands, band_variance
-        The pixels in means over bands of rows, and the variance of one pixel of each.
+        The pixels in means over bands of rows, and the variance of one pixel of each band.
     halves
         None if they cannot be compared.
     sums, sums_variance
@@ -144,7 +144,7 @@ def examine(frame: Frame, settings: Settings, center: float | None = None) -> Pr
     )
     even = fold.even(bands)
     variance = noise.folded_variance(fold, even, stated_bands, bad_bands)
-    found = survey(fold, even, variance, rows, noise, settings.aspect or 1)
+    found = survey(fold, even, variance, rows, noise, settings.aspect)
     if center is None and not found.has_signal:
         return examine(frame, settings, (columns - 1) / 2)
     # A sample's odd part draws on its neighbours too.
@@ -154,10 +154,8 @@ def examine(frame: Frame, settings: Settings, center: float | None = None) -> Pr
     # A plume that lies in few columns is not summed with the noise of all the rest.
     weights, lit = fold.column_weights(found.radius + 1), np.s_[..., : found.radius + 1]
     sums = (pixels @ weights).astype(float) - found.background * float(weights.sum())
-    spread = noise.in_sums(variance[lit], fold.variance_shares[lit], 1, found.radius, 1).sum(
-        axis=1, dtype=float
-    )
-    spread = spread.repeat(height)[:rows]
+    in_sums = noise.in_sums(variance[lit], fold.variance_shares[lit], 1, found.radius, 1)
+    spread = in_sums.sum(axis=1, dtype=float).repeat(height)[:rows]
     if error is not None:
         spread += np.square(_GUESSED * (((pixels - found.background) * (error > 0)) @ weights), dtype=float)
     area = noise.pixels_for_level(found.peak) / 2
@@ -191,19 +189,19 @@ def _remove_field(prepared: Prepared, settings: Settings) -> Frame | None:
 
 def _mask_defects(prepared: Prepared, settings: Settings) -> Frame | None:
     """Mask hot and dead pixels, and dead rows."""
-    frame, in_bands = prepared.frame, (prepared.band_variance, band_height(prepared.rows))
+    frame, peak = prepared.frame, prepared.survey.peak
     bad = find_spikes(
-        prepared.pixels, prepared.stated, *in_bands, prepared.fold, prepared.noise, prepared.survey.peak
+        prepared.pixels, prepared.stated, prepared.band_variance, prepared.fold, prepared.noise, peak
     )
     # Only the joint solve would spread a dead row into its neighbours.
-    if settings.joins(prepared.rows) and (dead := find_dead_rows(prepared.sums)).size:
+    if settings.joins(prepared.rows) and (dead := find_dead_rows(prepared.sums, prepared.sums_variance)).size:
         bad = np.zeros(frame.values.shape, bool) if bad is None else bad
         bad[dead] = True
     if bad is None:
         return None
-    return replace(
-        frame, bad=bad if frame.bad is None else bad | frame.bad, flags=frame.flags | {"bad_pixels"}
-    )
+    if frame.bad is not None:
+        bad |= frame.bad
+    return replace(frame, bad=bad, flags=frame.flags | {"bad_pixels"})
 
 
 def _remove_smear(prepared: Prepared, settings: Settings) -> Frame | None:
@@ -211,10 +209,9 @@ def _remove_smear(prepared: Prepared, settings: Settings) -> Frame | None:
     frame, rows, smear = prepared.frame, prepared.rows, settings.smear
     if smear == 0 or rows == 1:
         return None
-    share = (
-        smear_share(prepared.survey, bool(settings.surface)) if smear is None else 1 - 1 / (1 + smear * rows)
-    )
-    column = prepared.pixels.mean(axis=0, dtype=float) - prepared.survey.background
+    found = prepared.survey
+    share = smear_share(found, bool(settings.surface)) if smear is None else 1 - 1 / (1 + smear * rows)
+    column = prepared.pixels.mean(axis=0, dtype=float) - found.background
     return replace(frame, values=frame.values - (share * column).astype(np.float32))
 
 

@@ -16,9 +16,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ...numerics.arrays import Array
-from ...numerics.noise import Correlation
+from ...numerics.noise import Correlation, robust_sigma
 from ...numerics.splines import splines
 from ..optics import Optics
+from ..optics.surface import Surface
 from ..settings import Settings
 from ..thresholds import SIGNIFICANT
 from .surface_model import DEPTHS, in_rows, sharp_images
@@ -31,6 +32,9 @@ _LEAST_STEP, _MODEL_ERROR = 0.04, 0.002
 _UNDER, _OVER, _MOVES, _SPACINGS = 24, 40, 5, (24, 14, 9, 6)
 # Places are tried in so many steps to a bin.
 _STEPS = 4
+# The bins that the model spans above the surface, and how many splines of each spacing fill them.
+_TOP = _OVER + _MOVES + 2
+_SPLINE_COUNTS = {spacing: math.ceil(_TOP / spacing) + 3 for spacing in _SPACINGS}
 # So many bins above the surface tell of its place. Higher ones may hold any detail.
 _CLEAR = 6
 # How much better than a plume with no edge the fit must be, in twice the log-likelihood.
@@ -66,12 +70,15 @@ def find_cusps(seen: RowSums, settings: Settings) -> tuple[bool, bool] | None:
         return None
     cusp, slope, colour = _cusp_filter(reach, seen.correlation)
     cusps, slopes = np.correlate(sums, cusp), np.correlate(sums, slope)
-    limit = SIGNIFICANT * np.sqrt(np.correlate(seen.variance, cusp**2) * colour) + _LEAST_CUSP * brightest
+    # An offset that differs from row to row is the same in both halves, so only the dark rows' sums show it.
+    variance = np.maximum(
+        seen.variance, robust_sigma(sums[sums < _HIDDEN_CUSP * brightest], quantile=0.25) ** 2
+    )
+    limit = SIGNIFICANT * np.sqrt(np.correlate(variance, cusp**2) * colour) + _LEAST_CUSP * brightest
     # Beside a shell's sharp end lie lesser cusps of every shape.
     sizes, steepness = np.abs(cusps), slopes * np.sign(cusps)
-    is_large = (sizes > np.maximum(limit, 0.3 * sizes.max())) & (
-        steepness > np.maximum(sizes, 0.03 * brightest / reach)
-    )
+    is_large = sizes > np.maximum(limit, 0.3 * sizes.max())
+    is_large &= steepness > np.maximum(sizes, 0.03 * brightest / reach)
     is_large[1:-1] &= steepness[1:-1] >= np.maximum(np.abs(slopes[2:]), np.abs(slopes[:-2]))
     edges = set()
     for at in np.flatnonzero(is_large):
@@ -89,8 +96,8 @@ def find_cusps(seen: RowSums, settings: Settings) -> tuple[bool, bool] | None:
 
 def _reach(seen: RowSums, settings: Settings) -> int:
     """Return the scale of the cusp filter, in rows: small beside the plume, and not under the blur."""
-    blur, height = settings.optics.blur, np.count_nonzero(seen.sums > seen.sums.max() / 4)
-    softness = max(seen.correlation.width, 0 if blur is None else blur.width) / (settings.aspect or 1)
+    height = np.count_nonzero(seen.sums > seen.sums.max() / 4)
+    softness = max(seen.correlation.width, settings.blur_width) / (settings.aspect or 1)
     return max(2, round(math.hypot(height / 22, 2 * softness)))
 
 
@@ -139,19 +146,14 @@ def find_surface(seen: RowSums, settings: Settings) -> Edge | None:
     if found or described.row is not None:
         return found
     # A faint or soft edge has no clear cusp. So many more looks must each be surer.
-    looks = (
-        look(row, described.reflectance) for row in range(seen.rows.start + 3 * size, sums.argmax(), 7 * size)
-    )
-    sure = [
-        each
-        for each in looks
-        if each and each.evidence > 1.4 * _EVIDENCE and _is_as_described(each, settings)
-    ]
-    return max(sure, key=lambda each: each.evidence, default=None)
+    guesses = range(seen.rows.start + 3 * size, sums.argmax(), 7 * size)
+    edges = filter(None, (look(row, described.reflectance) for row in guesses))
+    sure = [edge for edge in edges if edge.evidence > 1.4 * _EVIDENCE and _is_as_described(edge, described)]
+    return max(sure, key=lambda edge: edge.evidence, default=None)
 
 
-def _is_as_described(edge: Edge, settings: Settings) -> bool:
-    return settings.surface is not None and abs(edge.reflectance - settings.surface.reflectance) < 0.03
+def _is_as_described(edge: Edge, described: Surface) -> bool:
+    return abs(edge.reflectance - described.reflectance) < 0.03
 
 
 def _fit_near(
@@ -159,26 +161,20 @@ def _fit_near(
 ) -> Edge | None:
     """Return the surface within a few bins, of ``size`` rows each, from the row ``guess``, and near ``reflectance``."""
     assert settings.surface is not None
-    optics, aspect, described, brightest = (
-        settings.optics,
-        settings.aspect or 1,
-        settings.surface,
-        seen.sums.max(),
-    )
+    optics, described = settings.optics, settings.surface
+    aspect, brightest = settings.aspect or 1, seen.sums.max()
     start = max(0, int(guess) - _UNDER * size)
     bins = (min(rows.stop, int(guess) + _OVER * size) - start) // size
     middle = round((guess + 0.5 - start) / size * _STEPS)
-    places = np.arange(
-        max(_STEPS, middle - _MOVES * _STEPS), min(middle + _MOVES * _STEPS + 1, (bins - 3) * _STEPS)
-    )
+    moves = _MOVES * _STEPS
+    places = np.arange(max(_STEPS, middle - moves), min(middle + moves + 1, (bins - 3) * _STEPS))
     if places.size < 5 or not rows.start <= guess < rows.stop:
         return None
     sums, variance = (each[start : start + bins * size].reshape(-1, size).mean(axis=1) for each in seen[:2])
     sums, variance = sums / brightest, variance / size / brightest**2 + _MODEL_ERROR**2
     detail = gaussian_filter1d(np.abs(sums - gaussian_filter1d(sums, 2, mode="nearest")), 1.5)
-    sigma = np.sqrt(
-        variance + np.square(detail * np.clip((np.arange(bins) - middle / _STEPS) / _CLEAR - 1, 0, 1))
-    )
+    distrust = np.clip((np.arange(bins) - middle / _STEPS) / _CLEAR - 1, 0, 1)
+    sigma = np.sqrt(variance + np.square(detail * distrust))
 
     radius, by_depth = _depths(seen.light(slice(int(guess) + 1, int(guess) + 2 + 5 * size)).sum(axis=0))
     images = _images(optics, described.edge_distance / settings.pixel_size, radius, size * aspect)
@@ -193,8 +189,8 @@ def _fit_near(
     # A mirror image of the described brightness tells a sample from a shell's end as well as straightness does.
     under = seen.sums[max(0, int(row) - 12 * size) : max(0, int(row) - 2 * size)].max(initial=0)
     is_mirrored = found.reflectance > 0.15 and under > 0.3 * found.reflectance * brightest
-    blur = 0.0 if optics.blur is None else optics.blur.width / aspect
-    if not (is_mirrored and _is_as_described(found, settings)):
+    blur = settings.blur_width / aspect
+    if not (is_mirrored and _is_as_described(found, described)):
         soft = math.ceil(len(rows) / 64) * 2 + round(blur)
         light = seen.light(np.clip(math.ceil(row) + np.arange(-soft, 3 * soft), 0, len(seen.sums) - 1))
         if not _is_straight(light, np.repeat([-1.0, 1, 0, 0], soft), soft, 0.5):
@@ -219,10 +215,6 @@ def _depths(widths: Array) -> tuple[float, Array]:
     return radius, np.array([usual, (deeper - usual) / 0.1], np.float32)
 
 
-_TOP = _OVER + _MOVES + 2
-_SPLINE_COUNTS = [math.ceil(_TOP / spacing) + 3 for spacing in _SPACINGS]
-
-
 @lru_cache(maxsize=32)
 def _images(optics: Optics, edge_distance: float, radius: float, height: float) -> Array:
     """Return [pair of depths, direct or mirrored, start, term]: the mean over a bin that starts at each step.
@@ -232,14 +224,11 @@ def _images(optics: Optics, edge_distance: float, radius: float, height: float) 
     step, under, wavenumber = height / _STEPS, (_UNDER + _MOVES + 2) * _STEPS, np.zeros(1)
     margin = 0 if optics.blur is None else min(math.ceil(optics.blur.reach / step), _TOP * _STEPS)
     bins = (np.arange(_TOP * _STEPS) + 0.5) / _STEPS
-    terms = [
-        splines(bins / each, count).toarray() for each, count in zip(_SPACINGS, _SPLINE_COUNTS, strict=True)
-    ]
+    terms = [splines(bins / spacing, count).toarray() for spacing, count in _SPLINE_COUNTS.items()]
     table, pairs = np.column_stack([*terms, np.ones_like(bins), bins / 16]), np.eye(DEPTHS // 2)
     cells = range(-under - margin, bins.size + margin)
-    sharp = sharp_images(
-        optics, edge_distance, radius, wavenumber, np.r_[pairs[::-1], pairs][None], table, cells, step
-    )
+    profiles = np.r_[pairs[::-1], pairs][None]
+    sharp = sharp_images(optics, edge_distance, radius, wavenumber, profiles, table, cells, step)
     starts = margin + np.arange(under + bins.size)
     images = in_rows(sharp.reshape(2, 1, len(cells), -1), optics.blur, wavenumber, step, starts, _STEPS)
     return images.reshape(2, starts.size, len(pairs), -1).transpose(2, 0, 1, 3).copy()
@@ -254,22 +243,18 @@ def _best_place(
     mean over the splines' spacings, weighted by the Bayesian information criterion (Schwarz).
     """
     fits, places, first = [], np.arange(len(cells)), 0
-    for count in _SPLINE_COUNTS:
+    for count in _SPLINE_COUNTS.values():
         direct, mirrored = np.concatenate([images[..., first : first + count], changes], axis=-1)
         design, first = direct + reflectance * mirrored, first + count
         # The middle place's plume serves for one Gauss-Newton step in the reflectance.
         guess = _least_squares(design[cells[[len(cells) // 2]]], sums, sigma, _PRIORS[:2])[2][0]
-        misfit, terms, found = _least_squares(
-            np.column_stack([design, mirrored @ guess])[cells], sums, sigma, _PRIORS
-        )
-        fits.append(
-            (misfit, np.full(len(cells), terms.mean()), found[:, :3] @ [1 / 6, 4 / 6, 1 / 6], found[:, -1])
-        )
+        design = np.column_stack([design, mirrored @ guess])
+        misfit, terms, found = _least_squares(design[cells], sums, sigma, _PRIORS)
+        at_surface = found[:, :3] @ [1 / 6, 4 / 6, 1 / 6]
+        fits.append((misfit, np.full(len(cells), terms.mean()), at_surface, found[:, -1]))
     misfits, terms, steps, corrections = np.swapaxes(fits, 0, 1)
-    scale, penalty = (
-        max(1.0, float((misfits / np.maximum(sums.size - terms - 1, 1)).min())),
-        math.log(sums.size),
-    )
+    scale = max(1.0, float((misfits / np.maximum(sums.size - terms - 1, 1)).min()))
+    penalty = math.log(sums.size)
     cost = misfits / scale + penalty * terms
     smooth = (_least_squares(_plain(sums.size, spacing), sums, sigma, ()) for spacing in (*_SPACINGS[1:], 4))
     evidence = float(min(misfit[0] / scale + penalty * terms[0] for misfit, terms, _ in smooth) - cost.min())

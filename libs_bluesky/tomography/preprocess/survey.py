@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_erosion
 
-from ...numerics.arrays import Array, block_means, block_sizes
+from ...numerics.arrays import Array, Mask, block_means, block_sizes
 from ...numerics.noise import robust_sigma
 from ..thresholds import ANYWHERE, BACKGROUND, FAINT, FIELD, LIKELY, ROUNDING, RUNS_OFF, SIGNIFICANT
 from .axis import Fold
 from .noise import Noise
 
+# A plume whose brightest block is less than so many times significant has wings that hide in the noise.
+_CLEAR = 4
 # In blocks from the first lit one: one outside the rim, then those that must be level.
 _ACROSS_RIM = np.array([-1, 2, 3, 4, 5, 6])
 
@@ -64,11 +66,14 @@ def block_width(fold: Fold) -> int:
     return max(1, fold.samples // 32)
 
 
-def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, aspect: float) -> Survey:
-    """Survey a frame of so many ``rows`` from its ``even`` fold in bands, and the ``variance`` of one sample."""
+def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, aspect: float | None) -> Survey:
+    """Survey a frame of so many ``rows`` from its ``even`` fold in bands, and the ``variance`` of one sample.
+
+    ``aspect`` is a row's height over a column's width, or None where rows are wavelengths.
+    """
     height, width = band_height(rows), block_width(fold)
     blocks, variance = block_means(even, 1, width), block_means(variance, 1, width)
-    variance = noise.in_sums(variance, fold.variance_shares[::width], height, width, aspect)
+    variance = noise.in_sums(variance, fold.variance_shares[::width], height, width, aspect or 1)
     pixels = np.outer(block_sizes(rows, height), block_sizes(fold.samples, width))
     sigma = np.sqrt(variance / pixels)
     if not fold.staggered:
@@ -78,49 +83,65 @@ def survey(fold: Fold, even: Array, variance: Array, rows: int, noise: Noise, as
     even, blocks = even - background, blocks - background
     peak = float(np.abs(blocks).max())
     best = (blocks / sigma).max()
-    known = even, blocks, sigma, noise.overlap(height, width, aspect), background, peak
+    known = even, blocks, sigma, noise.overlap(height, width, aspect or 1), background, peak
     if best <= ANYWHERE and not _has_faint_signal(blocks, sigma, noise, background, error):
         return Survey(*known, False, range(rows), fold.radius)
 
     lit = np.abs(blocks) > SIGNIFICANT * sigma + ROUNDING * peak
     ends = (blocks[[0, -1]] * lit[[0, -1]]).max(axis=1) * (rows > 1)
-    is_open, is_bright = (
-        (bool(ends[0] > least * peak), bool(ends[1] > least * peak)) for least in (FAINT, RUNS_OFF)
-    )
+    is_open, is_bright = (tuple((ends > least * peak).tolist()) for least in (FAINT, RUNS_OFF))
     side = bool(((even[:, -1] > RUNS_OFF * peak) & lit[:, -1]).any())
-    # A plume that barely clears the noise has wings that do not, so all of the frame is kept.
-    lit |= best < 4 * SIGNIFICANT
-    lit_rows, lit_columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
-    extent = range(lit_rows[0] * height, min(rows, (lit_rows[-1] + 1) * height))
-    radius = int(lit_columns[-1] + 1) * width
-    return Survey(*known, True, extent, radius, is_open, is_bright, side)
+    if best < _CLEAR * SIGNIFICANT:
+        # Each line of a spectrum has its own width, so no box suits them all.
+        lit = _with_faint_wings(lit, blocks, sigma) if aspect and lit.any() else np.ones_like(lit)
+    lit_rows, lit_columns = _box(lit)
+    extent = range(lit_rows.start * height, min(rows, lit_rows.stop * height))
+    return Survey(*known, True, extent, lit_columns.stop * width, is_open, is_bright, side)
+
+
+def _box(lit: Mask) -> tuple[slice, slice]:
+    """Return the bands, and the blocks from the axis outwards, that hold all that is ``lit``."""
+    rows, columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
+    return slice(int(rows[0]), int(rows[-1]) + 1), slice(0, int(columns[-1]) + 1)
+
+
+def _with_faint_wings(lit: Mask, blocks: Array, sigma: Array) -> Mask:
+    """Return a box that holds a faint plume. It is doubled until it gains no light, and none is left outside.
+
+    The whole frame would hold the plume too, but a small plume among much noise would be smoothed far too much.
+    """
+    while not lit.all():
+        rows, columns = _box(lit)
+        margin, box = (rows.stop - rows.start + 1) // 2, np.zeros_like(lit)
+        box[max(0, rows.start - margin) : rows.stop + margin, : 2 * columns.stop] = True
+        if all(blocks[part].sum() <= LIKELY * np.linalg.norm(sigma[part]) for part in (box & ~lit, ~box)):
+            return box
+        lit = box
+    return lit
 
 
 def _background(blocks: Array, sigma: Array) -> tuple[float, float]:
     """Return the level of the frame's outer edge and its error, if it is flat and not zero, as no plume's wing is."""
     span = max(1, blocks.shape[1] // 10)
     parts = np.array([blocks[:, -span:], blocks[:, -2 * span : -span], sigma[:, -span:]]).reshape(3, -1)
-    level, further_in, noise = np.sort(parts)[:, (parts.shape[1] - 1) // 2 : parts.shape[1] // 2 + 1].mean(
-        axis=1
-    )
-    error = noise * math.sqrt(math.pi / 2 / parts.shape[1])
+    count = parts.shape[1]
+    # The medians.
+    level, further_in, noise = np.sort(parts)[:, [(count - 1) // 2, count // 2]].sum(axis=1) / 2
+    error = noise * math.sqrt(math.pi / 2 / count)
     is_flat = abs(further_in - level) < 0.05 * abs(level) + LIKELY * math.sqrt(2) * error
     return (float(level), float(error)) if is_flat and abs(level) > SIGNIFICANT * error else (0.0, 0.0)
 
 
 def _has_faint_signal(blocks: Array, sigma: Array, noise: Noise, background: float, error: float) -> bool:
     """Return whether larger blocks stand above the noise of a dark frame, with more than a few photoelectrons."""
-    variance = np.square(sigma)
-    in_dark = (
-        variance if noise.trusts_stated else variance * noise.dark / noise.variance(blocks + background, None)
-    )
+    variance = in_dark = np.square(sigma)
+    if not noise.trusts_stated:
+        in_dark = variance * noise.dark / noise.variance(blocks + background, None)
     for size in (2, 4, 8, 16, 32):
         count = np.outer(*(block_sizes(length, size) for length in blocks.shape))
         light, own, dark = (block_means(each, size, size) for each in (blocks, variance, in_dark))
-        if (
-            light
-            > np.sqrt(np.maximum(ANYWHERE**2 * dark, LIKELY**2 * own) / count + (SIGNIFICANT * error) ** 2)
-        ).any():
+        limit = np.sqrt(np.maximum(ANYWHERE**2 * dark, LIKELY**2 * own) / count)
+        if (light > np.hypot(limit, SIGNIFICANT * error)).any():
             return True
     return False
 
@@ -166,9 +187,8 @@ def without_field(values: Array, bands: Array) -> Array | None:
     inside, near = binary_erosion(bright, square, border_value=1), binary_dilation(bright, square)
     typical, chords = blocks[inside] / level, bright.mean(axis=1)
     # A stripe through every row is a smear's.
-    is_round = (
-        max(chords.max(), bright.mean(axis=0).max()) > 0.6 and min(chords[[0, -1]]) < 0.85 * chords.max()
-    )
+    is_wide = max(chords.max(), bright.mean(axis=0).max()) > 0.6
+    is_round = is_wide and min(chords[[0, -1]]) < 0.85 * chords.max()
     if not is_round or np.mean(np.abs(typical - 1) < 0.15) < 0.25 or np.mean(typical < 0.75) > 0.1:
         return None
     offsets, kept = (

@@ -75,8 +75,8 @@ def compare_halves(
     if energy == 0:
         return None
 
-    blur = 0.0 if settings.optics.blur is None else settings.optics.blur.width
-    share = _true_noise_share(odd, sigma, lit, math.ceil(max(_INDEPENDENT_ROWS, 4 * blur) / height))
+    lag = math.ceil(max(_INDEPENDENT_ROWS, 4 * settings.blur_width) / height)
+    share = _true_noise_share(odd, sigma, lit, lag)
     overstates = share < 0.5 and share < 0.5 * np.mean(np.square(odd[lit] / sigma[lit]))
     if share < 0.5:
         sigma = sigma * math.sqrt(1.3 * share + 1e-4)
@@ -100,16 +100,13 @@ def compare_halves(
     turn, explained = _tilt_from_blocks(halves, block_means(slopes, 1, width), heights, radii, energy)
     is_tilted = explained > max(TILT_EFFECT**2 * energy, 0.3 * (excess + 0.1 * noise.sum()))
     unbinned = float(np.vdot(fine_odd, fine_odd)) / (energy * width)
-    if (
-        not is_tilted
-        and may_differ
-        and unbinned > TILT_EFFECT**2
-        and (walls := _tilt_from_walls(bands, heights))
-    ):
+    may_hide_tilt = not is_tilted and may_differ and unbinned > TILT_EFFECT**2
+    if may_hide_tilt and (walls := _tilt_from_walls(bands, heights)):
+        wall_turn, shifts = walls
         # Where other faults make the halves differ, a tilt that is a small part of that must do real harm.
         least = np.clip(0.2 * unbinned, TILT_EFFECT**2, TILT_HARM**2)
-        is_tilted = walls[1] @ np.vecdot(slopes, slopes) > least * energy * width
-        turn = walls[0] if is_tilted or (differ and explained < 0.3 * excess) else turn
+        is_tilted = shifts @ np.vecdot(slopes, slopes) > least * energy * width
+        turn = wall_turn if is_tilted or (differ and explained < 0.3 * excess) else turn
     return replace(halves, tilt=math.degrees(math.atan(turn)), is_tilted=bool(is_tilted))
 
 
@@ -172,10 +169,9 @@ def _tilt_from_walls(bands: Array, heights: Array) -> tuple[float, Array] | None
     sharp = (at > 0.5 * np.vecdot(detail, detail)) & (at > FAINT * at.max()) & (2 * at > before + after)
     if np.count_nonzero(sharp) < 8:
         return None
-    axes, z = (
-        (best[sharp, 1] + (after - before)[sharp] / (2 * (2 * at - before - after)[sharp])) / 2,
-        heights[sharp],
-    )
+    # The top of a parabola through the three best matches.
+    offsets = (after - before)[sharp] / (2 * (2 * at - before - after)[sharp])
+    axes, z = (best[sharp, 1] + offsets) / 2, heights[sharp]
     first, second = np.triu_indices(z.size, 1)
     turn = float(np.median((axes[first] - axes[second]) / (z[first] - z[second])))
     left = axes - turn * z
@@ -200,7 +196,7 @@ def explain_difference(halves: Halves, overlap: float, may_lie_sideways: bool) -
         variance, lit = variance / 3, share == 1
     weights, count, half = lit / np.sqrt(variance), int(np.count_nonzero(lit)), lit.shape[1]
     observed, mean, odd = (odd * weights).ravel(), _unfolded(mean, 1), _unfolded(odd, -1)
-    down, across = _gradients(mean)
+    down, across = np.gradient(mean)
 
     def excess_after(*images: Array) -> float:
         """Return the chi-squared beyond the noise's that a fit of these images and of the centre leaves."""
@@ -214,7 +210,7 @@ def explain_difference(halves: Halves, overlap: float, may_lie_sideways: bool) -
     if may_lie_sideways and _misfit_about_a_row(mean + odd, _unfolded(weights, 1)) - count < 0.25 * excess:
         return "sideways"
     copy = _likeliest_copy(mean, odd * _unfolded(lit, 1), across)
-    by_copy = excess_after(copy, *_gradients(copy))
+    by_copy = excess_after(copy, *np.gradient(copy))
     if by_copy > (0.03 if halves.is_tilted else 0.25) * excess:
         return None
     z, y = np.ogrid[: len(mean), : mean.shape[1]]
@@ -243,9 +239,8 @@ def _likeliest_copy(mean: Array, odd: Array, moved: Array) -> Array:
     """
     shape = next_fast_len(len(mean) * 7 // 4, True), next_fast_len(2 * mean.shape[1], True)
     norm, moved = np.linalg.norm(mean), moved / max(float(np.linalg.norm(moved)), 1e-300)
-    spectra = rfft2(
-        np.array([mean / norm, (odd - np.vdot(odd, moved) * moved) / norm, moved], np.float32), shape
-    )
+    images = [mean / norm, (odd - np.vdot(odd, moved) * moved) / norm, moved]
+    spectra = rfft2(np.array(images, np.float32), shape)
     itself, overlap, recentring = irfft2(spectra * spectra[0].conj(), shape)
     # The odd part of a copy has this power, as long as it stays in the frame.
     power = (itself[0, 0] - itself[0, 2 * np.arange(shape[1]) % shape[1]]) / 2 - recentring**2
@@ -254,13 +249,6 @@ def _likeliest_copy(mean: Array, odd: Array, moved: Array) -> Array:
     padded = np.zeros(shape)
     padded[: len(mean), : mean.shape[1]] = mean
     return np.roll(padded, np.unravel_index(best, shape), (0, 1))[: len(mean), : mean.shape[1]]
-
-
-def _gradients(image: Array) -> Array:
-    """Return the derivatives down the rows and across the columns, with zeros at the borders."""
-    gradients = np.zeros((2, *image.shape))
-    gradients[0, 1:-1], gradients[1, :, 1:-1] = image[2:] - image[:-2], image[:, 2:] - image[:, :-2]
-    return gradients / 2
 
 
 def _unfolded(half: Array, sign: int) -> Array:

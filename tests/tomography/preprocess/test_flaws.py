@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 from support.ray_truth import HOLLOW, SPHERE, Plume, noisy, worst
 
 from libs_bluesky import Circular, Hyperbolic, LibsError, Reconstructor
+from libs_bluesky.errors import InputError
 from libs_bluesky.tomography import FLAGS
 from libs_bluesky.tomography.operators import cache
 
@@ -324,3 +325,61 @@ def test_a_result_survives_pickling_and_later_changes_to_the_frame():
         again.projection, solve(COUNTS, method="recurrence", center=CENTER).projection
     )
     assert again.flags == ()
+
+
+def spot(shape, width, peak, seed=0):
+    """Return a noisy Gaussian plume off the frame's middle, its axis, and the emissivity in its own middle."""
+    z, y = np.indices(shape)
+    center = 0.55 * shape[1]
+    light = peak * np.exp(-((y - center) ** 2 + (z - shape[0] // 2) ** 2) / width**2)
+    return (
+        np.random.default_rng(seed).normal(light, np.sqrt(2 * light + 25)),
+        center,
+        peak / width / np.pi**0.5,
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_faint_plume_in_a_large_frame(seed):
+    frame, center, middle = spot((200, 200), 6, 20, seed)
+    result = Reconstructor(None, 1)(frame)
+    assert result.center == pytest.approx(center, abs=0.6)
+    assert abs(result.emissivity[100, 0] - middle) < 3 * result.sigma[100, 0] < middle
+
+
+@pytest.mark.parametrize(
+    ("pixels", "value", "flag"),
+    [
+        (np.s_[5, 7], 4e9, "bad_pixels"),
+        (np.s_[28], 0, "bad_pixels"),
+        (np.s_[5, 7], np.finfo(float).max, "saturated"),
+    ],
+)
+def test_an_absurd_pixel_or_a_dead_row_on_the_flank_is_mended(pixels, value, flag):
+    frame, _, middle = spot((72, 96), 11, 3000)
+    frame[pixels] = value
+    result = Reconstructor(None, 1)(frame)
+    assert result.flags == (flag,)
+    assert result.emissivity[27, 0] == pytest.approx(middle * np.exp(-((9 / 11) ** 2)), rel=0.04)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, float])
+def test_the_ceiling_of_a_twelve_bit_camera_is_saturation(dtype):
+    frame, _, middle = spot((72, 96), 11, 4600)
+    result = Reconstructor(None, 1)((frame + 50).round().clip(0, 4095).astype(dtype))
+    assert "saturated" in result.flags
+    assert result.emissivity[36, 0] == pytest.approx(middle, rel=0.05)
+
+
+def test_offsets_that_differ_from_row_to_row_are_no_surface():
+    for seed in range(8):
+        frame = spot((130, 200), 6, 300, seed)[0] + np.random.default_rng(seed).normal(0, 2, (130, 1))
+        assert "undescribed_surface" not in Reconstructor(None, 1)(frame).flags
+
+
+def test_numbers_that_the_solver_cannot_use_are_refused():
+    frame = spot((30, 30), 4, 300)[0]
+    with pytest.raises(InputError, match="units squared"):
+        Reconstructor(None, 1)(frame, 1e60)
+    with pytest.raises(InputError, match="both are in mm"):
+        Reconstructor(None, 0.02, row_size=2e-5)
