@@ -1,7 +1,7 @@
 """From a camera's raw frame to counts of light and their variance: dark, flat field, saturation and calibration."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -189,15 +189,33 @@ def _clipped_mean_square(values: Array) -> float:
     return float(squares.sum()) / (squares.size - np.count_nonzero(rays))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Pixels:
-    """The arrays of a `Shot`, which explains them."""
+    """A corrected frame, ``[row, column]`` in the project's orientation.
 
-    counts: Array
-    variance: Array | None
-    shared_variance: Array | float
-    mask: Mask | None
-    saturated: Mask | None
+    Attributes
+    ----------
+    counts
+        Less the dark, and divided by the flat field.
+    variance
+        Of ``counts``. None: the camera's noise is unknown.
+    shared_variance
+        The part of that variance which other shots share: the noise of the mean dark, and of the response.
+    mask, saturated
+        The dead pixels, and those at the camera's ceiling. None: there are none.
+    """
+
+    counts: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    variance: Array | None = None
+    shared_variance: Array | float = 0.0
+    mask: Mask | None = None
+    saturated: Mask | None = None
+
+    def arrays(self, row: int | None = None) -> dict[str, Any]:
+        """Return the frame, or one ``row`` of it, as the tomography takes it. A frame of one row is a profile."""
+        rows = row if row is not None else slice(None) if len(self.counts) > 1 else 0
+        arrays = {each.name: getattr(self, each.name) for each in fields(Pixels)}
+        return {name: array[rows] if np.ndim(array) else array for name, array in arrays.items()}
 
 
 class Calibrated:
@@ -262,7 +280,7 @@ class Calibrated:
             pattern = np.square(np.float32(self.calibration.response_noise) * pixels.counts)
             variance, shared = variance + pattern, shared + pattern
         if matrix is None:
-            return Pixels(pixels.counts, variance, shared, pixels.mask, pixels.saturated)
+            return replace(pixels, variance=variance, shared_variance=shared)
 
         def moved(image: Any) -> Any:
             return (matrix @ image.ravel()).reshape(image.shape)
@@ -274,7 +292,10 @@ class Calibrated:
         # Interpolation makes a pixel quieter, but its neighbours alike. A line's area is as noisy as before.
         variance = None if variance is None else variance.take(self._nearest)
         shared = shared.take(self._nearest) if isinstance(shared, np.ndarray) else shared
-        return Pixels(moved(pixels.counts), variance, shared, mask, saturated)
+        counts = moved(pixels.counts)
+        return Pixels(
+            counts=counts, variance=variance, shared_variance=shared, mask=mask, saturated=saturated
+        )
 
 
 def _rows_of(wavelengths: Array, axis: Array) -> Array:

@@ -94,9 +94,7 @@ class RunReconstruction:
             solved.flags.append(RunFlag.NO_WAVELENGTHS)
         try:
             if stack is not None:
-                mean = stack.mean()._asdict().items()
-                arrays: Any = {name: np.atleast_2d(it) if np.ndim(it) else it for name, it in mean}
-                solved.shot = shot = replace(shot, **arrays)
+                solved.shot = shot = replace(shot, **stack.mean()._asdict())
             self._check(shot)
             reconstructor = self._set_up(solved, shot.exposure.open_time if stack is None else stack.exposure)
             if self._solves_shots or stack is not None:

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import event_model
@@ -17,7 +17,7 @@ from ..errors import InputError, LibsError
 from ..filling import Filler
 from ..flags import RunFlag, describe_flag, split_flags
 from ..formats.documents import FileRun
-from ..numerics.arrays import Array, Mask
+from ..numerics.arrays import Array
 from ..options.values import RECORDED
 from ..results.measures import Spectrum
 from ..results.words import parse_aperture
@@ -31,8 +31,8 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Shot:
-    """One lit frame, ``[row, column]`` in the project's orientation, and all that is known of it.
+class Shot(Pixels):
+    """One lit frame's `Pixels`, and all that is known of it.
 
     Attributes
     ----------
@@ -44,14 +44,6 @@ class Shot:
         The event's other data.
     problem
         Why the frame cannot be used. Its ``counts`` are then empty.
-    counts
-        Less the dark, and divided by the flat field.
-    variance
-        Of ``counts``. None: the camera's noise is unknown.
-    shared_variance
-        The part of that variance which other shots share: the noise of the mean dark, and of the response.
-    mask, saturated
-        The dead pixels, and those at the camera's ceiling. None: there are none.
     peak_fraction
         The highest raw pixel over the full scale.
     wavelengths, instrument_width
@@ -70,25 +62,11 @@ class Shot:
     flags: tuple[str, ...]
     problem: str = ""
     aperture: Aperture | None = None
-    counts: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
-    variance: Array | None = None
-    shared_variance: Array | float = 0.0
-    mask: Mask | None = None
-    saturated: Mask | None = None
     peak_fraction: float = math.nan
     wavelengths: Array | None = None
     instrument_width: float | None = None
     calibration: Calibration | None = None
     radiance: float | None = None
-
-    def arrays(self, row: int | None = None) -> dict[str, Any]:
-        """Return the frame, or one ``row`` of it, as the tomography takes it. A frame of one row is a profile."""
-        rows = row if row is not None else slice(None) if len(self.counts) > 1 else 0
-        arrays = {"counts": self.counts, "variance": self.variance, "shared_variance": self.shared_variance}
-        arrays |= {"mask": self.mask, "saturated": self.saturated}
-        return {
-            name: array[rows] if isinstance(array, np.ndarray) else array for name, array in arrays.items()
-        }
 
     def flagged(self, *flags: str) -> "Shot":
         return replace(self, flags=(*self.flags, *flags))
@@ -354,9 +332,13 @@ class _RawRun:
         level = (setup.bias or 0.0) if dark is None else dark.mean
         counts, variance = corrected(frame, level, flat.factor if flat else None, per_count, unlit)
         peak = float(np.fmax.reduce(frame, axis=None))
-        saturated = saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags)
-        shared_variance = shared * flat.squared if flat and shared else shared
-        pixels = Pixels(counts, variance, shared_variance, flat.dead if flat else None, saturated)
+        pixels = Pixels(
+            counts=counts,
+            variance=variance,
+            shared_variance=shared * flat.squared if flat and shared else shared,
+            mask=flat.dead if flat else None,
+            saturated=saturated_pixels(frame, peak, setup.full_scale, clipped="saturated" in shot.flags),
+        )
         pixels = calibrated.straightened(pixels) if calibrated else pixels
         return replace(
             shot.flagged(*flags), **vars(pixels), peak_fraction=peak / (setup.full_scale or math.nan)

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..flags import RunFlag
 from ..results.same_setting import KnownSettings, Setting
 from ..tomography.stacking import Stack
+from .corrections import Pixels
 from .layout import Field
 from .reconstruction import RunReconstruction, Solved
 from .settings import Settings
@@ -37,7 +38,7 @@ class _Repeats:
         self._stack = Stack(first.reconstructor)
         self._unsummed: list[dict[str, Any]] = []
         # The stack is described as its first shot is, but with the flags, highest pixel and mean gate width of all.
-        self._shot = replace(first.shot, counts=np.empty((0, 0)), variance=None, mask=None, saturated=None)
+        self._shot = replace(first.shot, **vars(Pixels()))
 
     def add(self, shot: Shot, *, is_clean: bool = False, alone: bool = False) -> None:
         """Add a shot. One that may stay ``alone`` is only kept, which saves a sweep without repeats the work."""

@@ -24,11 +24,13 @@ from .settings import Settings
 # A pixel counts as measured if the shots in which it was usable hold this share of all light. Its noise is then at
 # most ten times that of the other pixels.
 _LEAST_COVERAGE = 0.01
+# A stack is flagged if its saturated pixels are known to be too dim by this share.
+_MOST_LOST = 0.005
 _ROWS, _COLUMNS = 0, 1
 
 
 class MeanFrame(NamedTuple):
-    """The mean of the aligned shots, as `Reconstructor` takes a frame."""
+    """The mean of the aligned shots, [row, column], under the names that `Reconstructor` takes."""
 
     counts: Array
     variance: Array | None
@@ -38,25 +40,31 @@ class MeanFrame(NamedTuple):
 
 
 class _Pixels(NamedTuple):
-    """A frame whose ``bad`` pixels are filled from their neighbours, so that it can be moved without ringing."""
+    """A frame whose ``bad`` pixels are filled from their neighbours, so that it can be moved without ringing.
+
+    ``clipped`` has the values that its saturated pixels had, and NaN elsewhere.
+    """
 
     values: Array
     variance: Array | None
     bad: Mask | None
+    clipped: Array | None = None
 
     def moved(self, axis: int, shift: float, window: tuple[slice, ...]) -> "_Pixels":
         """Return these pixels moved along ``axis``. For speed, only the ``window`` moves by parts of a pixel."""
         if abs(shift) < SMALLEST_SHIFT:
             return self
-        whole, variance, bad = round(shift), self.variance, self.bad
+        whole, bad = round(shift), self.bad
         values = stepped(self.values, whole, axis)
         if abs(shift - whole) >= SMALLEST_SHIFT:
             values[window] = shifted(values[window], shift - whole, axis)
-        if variance is not None and whole:
-            variance = stepped(variance, whole, axis)
+        variance, clipped = (
+            each if each is None or not whole else stepped(each, whole, axis)
+            for each in (self.variance, self.clipped)
+        )
         if bad is not None:
             bad = stepped(bad, math.floor(shift), axis) | stepped(bad, math.ceil(shift), axis)
-        return _Pixels(values, variance, bad)
+        return _Pixels(values, variance, bad, clipped)
 
 
 class Stack:
@@ -66,7 +74,8 @@ class Stack:
     and a spectrometer's wavelengths stay where they are.
 
     A pixel that is masked, saturated or hit by a cosmic ray in some shots is taken from the others, in proportion to
-    their light.
+    their light. That is right if a pixel saturates because its shot is bright. If it saturates because its noise is
+    high, as with a few photoelectrons at a high gain, the others are too dim, and the stack is flagged.
 
     Attributes
     ----------
@@ -92,6 +101,8 @@ class Stack:
         """The sum of each shot's squared share of the light, less its noise, over its exposure."""
         self._flags: frozenset[str] = frozenset()
         self._ever_saturated: Any = False
+        self._lost_light = 0.0
+        """How much brighter the saturated pixels were, even clipped, than the other shots would make them."""
 
     @property
     def exposure(self) -> float:
@@ -131,37 +142,24 @@ class Stack:
             )
         if not 0 < exposure < math.inf:
             raise InputError(f"`exposure=` must be a number above zero, not {exposure}.")
+        clipped = None
         if "saturated" in frame.flags:
-            self._ever_saturated = np.logical_or(
-                self._ever_saturated, frame.bad if saturated is None else saturated
-            )
+            clipped = np.atleast_2d(np.where(frame.bad if saturated is None else saturated, counts, np.nan))
         # A hot pixel stays put while the plume wanders. Once it is moved with the shots, it cannot be recognised.
         frame = frame if is_clean else without_defects(frame, self._settings)
         values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
         # Single precision is twice as fast, but cannot hold the squares of values that needed a scale.
         scale = np.float32(1) if frame.scale == 1 else np.float64(frame.scale)
-        values = values if scale == 1 else values * scale
         shared = np.asarray(shared_variance, scale.dtype)
         own = None if frame.variance is None else frame.variance * scale**2 - shared
-        shot, share, noise = _Pixels(values, own, frame.bad), 1.0, 0.0
-        if self.count:
-            earlier = self._sum()
-            shot = self._aligned(shot, earlier)
-            share, noise = _share_of_light(shot, earlier)
-        self._counts = _added(self._counts, shot.values, shot.bad)
-        self._own_variance = _added(self._own_variance, shot.variance, shot.bad)
-        self._shared_variance = self._shared_variance + shared
-        usable = 1.0 if shot.bad is None else np.float32(1) - shot.bad
-        self._coverage = (1 - share) * self._coverage + share * usable
-        self._squared_shares = self._squared_shares * (1 - share) ** 2 + (share**2 - noise) / exposure
+        self._add(_Pixels(values if scale == 1 else values * scale, own, frame.bad, clipped), exposure)
+        self._shared_variance = self._shared_variance + (np.atleast_2d(shared) if shared.ndim else shared)
         self._flags |= frame.flags - {"saturated"}
-        self._exposure += exposure
         self._shape = np.shape(counts)
-        self.count += 1
 
     def mean(self) -> MeanFrame:
         """Return the mean frame, with the plume where it stood on average."""
-        values, variance, bad = self._sum()
+        values, variance, bad, _ = self._sum()
         # One dark frame was subtracted from all shots, so its noise does not fall with their number.
         shared = self._shared_variance / self.count
         if self._own_variance is not None:
@@ -171,22 +169,45 @@ class Stack:
         mean = _Pixels(values / self.count, variance, bad)
         for axis, wander in self._wanders.items():
             mean = mean.moved(axis, -wander.moved / self.count, self._window)
-        variance, bad = (None if each is None else each.reshape(self._shape) for each in mean[1:])
-        mask, saturated = (
-            (None, bad) if bad is not None and (bad & self._ever_saturated).any() else (bad, None)
-        )
-        return MeanFrame(mean.values.reshape(self._shape), variance, mask, saturated, shared)
+        is_saturated = mean.bad is not None and (mean.bad & self._ever_saturated).any()
+        mask, saturated = (None, mean.bad) if is_saturated else (mean.bad, None)
+        return MeanFrame(mean.values, mean.variance, mask, saturated, shared)
 
     def solve(self, counts: Array, absorption: ArrayLike | None = None, **rest: Any) -> Result:
         """Reconstruct the arrays that `mean` gave. More shots may be added afterwards."""
-        frame = checked_frame(counts, absorption=absorption, **rest)
+        frame = replace(
+            checked_frame(counts, absorption=absorption, **rest), is_profile=len(self._shape) == 1
+        )
         if frame.bad is not None:
             # The shots know why a pixel is missing: masked by the caller, or found to be hot or dead.
             frame = replace(frame, flags=self._flags | (frame.flags & {"saturated"}))
+        if self._lost_light > _MOST_LOST * np.sum(self._counts, where=self._ever_saturated) > 0:
+            frame = replace(frame, flags=frame.flags | {"saturated"})
         if np.ndim(self._coverage):
             frame = replace(frame, coverage=np.where(self._coverage < _LEAST_COVERAGE, 1, self._coverage))
         wander = self.wander * self._settings.pixel_size
         return replace(invert(frame, self._settings), shots=self.count, wander=wander, flicker=self.flicker)
+
+    def _add(self, shot: _Pixels, exposure: float) -> None:
+        share, noise = 1.0, 0.0
+        if self.count:
+            earlier = self._sum()
+            shot = self._aligned(shot, earlier)
+            share, noise = _share_of_light(shot, earlier)
+        if shot.clipped is not None and share < 1:
+            # A pixel that saturates only once may have been hit by a cosmic ray.
+            again = self._ever_saturated & (self._coverage >= _LEAST_COVERAGE)
+            excess = shot.clipped - earlier.values * (share / (1 - share))
+            self._lost_light += float(np.sum(excess, where=again & (excess > 0)))
+        if shot.clipped is not None:
+            self._ever_saturated = self._ever_saturated | ~np.isnan(shot.clipped)
+        self._counts = _added(self._counts, shot.values, shot.bad)
+        self._own_variance = _added(self._own_variance, shot.variance, shot.bad)
+        usable = 1.0 if shot.bad is None else np.float32(1) - shot.bad
+        self._coverage = (1 - share) * self._coverage + share * usable
+        self._squared_shares = self._squared_shares * (1 - share) ** 2 + (share**2 - noise) / exposure
+        self._exposure += exposure
+        self.count += 1
 
     def _sum(self) -> _Pixels:
         """Return the sum as it would be if every shot had been usable in every pixel."""

@@ -144,6 +144,13 @@ def test_a_masked_pixel_does_not_make_a_stack_saturated_where_one_shot_was():
     assert RECONSTRUCT.stack(frames, mask=mask, saturated=saturated).flags == ("masked_pixels",)
 
 
+@pytest.mark.parametrize(("peak", "flags"), [(1, ("saturated",)), (1000, ())])
+def test_saturation_by_noise_is_flagged_because_the_other_shots_are_then_too_dim(peak, flags):
+    frames, *_ = photoelectron_shots(peak, wander=(0, 2), count=30)
+    ceiling = frames.mean(axis=0).max()
+    assert RECONSTRUCT.stack(np.minimum(frames, ceiling), saturated=frames >= ceiling).flags == flags
+
+
 def test_misfires_neither_move_the_others_nor_spoil_the_mean():
     exposures = (np.arange(30) % 5 > 0) * 1.0
     frames, truth, *_ = photoelectron_shots(1000, wander=(0, 2), count=30, exposures=exposures)
