@@ -19,8 +19,6 @@ from .threaded import sleep, uninterrupted
 _MOST_GATE_CHANGES = 3
 _MOST_BYTES_WAITING = 2**29
 _LONGEST_WITHOUT_CHECK = 0.25  # s
-# A gap of one more period than expected is a missed pulse if it is this close to it, in periods.
-_ON_THE_BEAT = 0.1
 
 
 class TakenFrame(NamedTuple):
@@ -34,8 +32,8 @@ class TakenFrame(NamedTuple):
         POSIX seconds.
     valid
         False if the gate changed, or a shutdown closed the shutter, before the frame came.
-    on_time
-        False if its time is off the laser's beat, so that it does not tell which pulse made the frame.
+    burst_start
+        When the camera was told to start, POSIX seconds. The frames of one burst share it.
     beside
         The readings of the other devices.
     """
@@ -43,7 +41,7 @@ class TakenFrame(NamedTuple):
     values: dict[str, Any]
     time: float
     valid: bool
-    on_time: bool
+    burst_start: float
     beside: dict[Any, dict[str, Any]]
 
 
@@ -54,24 +52,17 @@ class Losses:
     frames: int = 0
     _pulses: int = 0
     _latest: float | None = None
-    _periods: int = 0
 
     @property
     def pulses(self) -> int:
         return max(self._pulses, 0)
 
-    def add_frame(self, time: float, accumulations: int, period: float | None) -> bool:
-        """Note a lit frame. Return whether it came when the frames before it led one to expect."""
+    def add_frame(self, time: float, accumulations: int, period: float | None) -> None:
+        """Note a lit frame."""
         latest, self._latest = self._latest, time
-        if not period or latest is None:
-            return True
-        gap = (time - latest) / period
-        before, self._periods = self._periods, round(gap)
-        # A late stamp makes one gap long and the next one short, so a gap may count below zero.
-        missed = self._periods - accumulations
-        self._pulses += missed
-        steady = missed > 0 and self._periods == before
-        return missed == 0 or steady or abs(gap - accumulations - 1) < _ON_THE_BEAT
+        if period and latest is not None:
+            # A late stamp makes one gap long and the next one short, so a gap may count below zero.
+            self._pulses += round((time - latest) / period) - accumulations
 
     def break_off(self) -> None:
         """Leave the gap before the next frame out of the count."""
@@ -203,11 +194,11 @@ class _Burst:
     def take(self) -> None:
         acquisition, request = self.acquisition, self.request
         self._make_ready()
-        arrived = 0
+        arrived, self.started = 0, time.time()
         for frame in self.interlock.driver.frames(self.count, request.accumulations, dark=request.dark):
             arrived += 1
             with uninterrupted():
-                self._judge(frame, first=arrived == 1, last=arrived == self.count)
+                self._judge(frame, last=arrived == self.count)
         acquisition.ending = True
         self._block_gate()
         if self.failure is not None:
@@ -236,20 +227,16 @@ class _Burst:
             shutter.open()
             sleep(0)
 
-    def _judge(self, frame: Frame, *, first: bool, last: bool) -> None:
+    def _judge(self, frame: Frame, *, last: bool) -> None:
         acquisition, interlock, request = self.acquisition, self.interlock, self.request
         if frame.pixels.shape != self.shape:
             raise DeviceError(
                 f"{interlock.name} gave a frame of shape {frame.pixels.shape}, not {self.shape}: "
                 "its binning or region changed during the scan."
             )
-        on_time = True
         if not request.dark:
             interlock.count_saturation(frame.pixels, request.full_scale)
-            # The gap before a burst's first frame is the camera's start, and says nothing of its stamp.
-            on_time = (
-                acquisition.losses.add_frame(frame.time, request.accumulations, request.laser_period) or first
-            )
+            acquisition.losses.add_frame(frame.time, request.accumulations, request.laser_period)
         acquisition.ending |= last
         # What protects the sample and the intensifier comes before the slower checks.
         if last and acquisition.wanted <= 1:
@@ -257,12 +244,12 @@ class _Burst:
         elif not last and interlock.too_saturated and not request.dark:
             self._cut_short()
         self._check_surroundings(frame.time)
-        acquisition.add(self._labelled(frame, on_time))
+        acquisition.add(self._labelled(frame))
         backlog = len(acquisition.waiting) * frame.pixels.nbytes > _MOST_BYTES_WAITING
         if not last and (backlog or not self.gate_held or self.failure is not None):
             self._cut_short()
 
-    def _labelled(self, frame: Frame, on_time: bool) -> TakenFrame:
+    def _labelled(self, frame: Frame) -> TakenFrame:
         values = {
             "image": frame.pixels,
             **{f"gate.{name}": ns if self.gate_held else math.nan for name, ns in self.gate.items()},
@@ -272,7 +259,7 @@ class _Burst:
         }
         shutter = self.interlock.shutter
         blank = not self.request.dark and shutter is not None and frame.time > shutter.shut_down_at
-        return TakenFrame(values, frame.time, self.gate_held and not blank, on_time, self.beside or {})
+        return TakenFrame(values, frame.time, self.gate_held and not blank, self.started, self.beside or {})
 
     def _check_surroundings(self, frame_time: float) -> None:
         """Check the gate and read the other devices, unless that has been done since the frame was taken."""

@@ -1,7 +1,7 @@
 """The gated, intensified camera as an ophyd device."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -55,6 +55,8 @@ class ICCD(ThreadedDevice):
         The latest trigger's frame with all that held at its time, or None.
     losses
         The ``frames`` that the driver lost since staging, which were taken again, and the missed ``pulses``.
+    followers
+        Functions that get each trigger's frame, or None for a dark one, before the trigger is finished.
     laser_period
         Seconds from one laser pulse to the next, if known. Missed pulses are counted by it.
     """
@@ -87,6 +89,7 @@ class ICCD(ThreadedDevice):
         self._requested = {"gain": float(gain), "accumulations": 1, "dark": 0}
         self.latest_frame: TakenFrame | None = None
         self.losses = Losses()
+        self.followers: set[Callable[[TakenFrame | None], None]] = set()
         self._acquisition: Acquisition | None = None
         self._trigger: Status | None = None
         self._staged_readout: Readout | None = None
@@ -268,6 +271,8 @@ class ICCD(ThreadedDevice):
     def _await_frame(self, acquisition: Acquisition) -> None:
         while not (frame := acquisition.next_frame()).valid and acquisition is not self._acquisition:
             acquisition.waiting.popleft()  # a stock plan has no stream for it
+        for follow in self.followers.copy():
+            follow(None if acquisition.request.dark else frame)
         self.latest_frame = frame
         for signal in (self.image, self.peak):
             signal.announce(signal.get(), even_if_same=True)

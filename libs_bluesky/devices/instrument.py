@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from .apertures import FixedAperture, MotorizedAperture
 from .iccd import ICCD
+from .readers import PairedSignal, RecordReader, is_record
 from .sample_stage import SampleStage, SlitHeight
 from .shutter import LaserShutter
 from .spectrometer import Spectrometer
@@ -26,7 +27,7 @@ class Instrument:
     shutter
         Handed to the camera, which opens it for lit frames only.
     records
-        ophyd signals to read with each shot, such as the pulse's energy.
+        ophyd signals to read with each shot, such as the pulse's energy. Iterating may give stand-ins for them.
     record_lag
         Seconds by which a shot's records may be stamped later than its frame.
     cleaning_shots
@@ -63,10 +64,12 @@ class Instrument:
         super().__setattr__(name, value)
         if name == "shutter" and value is not None and self.iccd is not None:
             self.iccd.shutter = value
+        if name == "records":
+            self._readers = [self._paired(record) for record in value]
 
     def __iter__(self) -> Iterator[Any]:
         stage = () if self.sample_stage is None else (*self.sample_stage.motors, self.sample_stage)
-        parts = (self.iccd, self.aperture, self.spectrometer, self.slit_height, *stage, *self.records)
+        parts = (self.iccd, self.aperture, self.spectrometer, self.slit_height, *stage, *self._readers)
         return (device for device in parts if device is not None)
 
     def __enter__(self) -> Self:
@@ -91,3 +94,11 @@ class Instrument:
     def make_safe(self) -> None:
         """Switch the intensifier off and close the shutter. Raises DeviceError if either is in doubt."""
         self.iccd.make_safe()
+
+    def _paired(self, record: Any) -> Any:
+        """Return what gives each frame its own reading of ``record``, in any plan."""
+        if isinstance(record, PairedSignal):
+            record.rig = self
+        elif is_record(record):
+            return RecordReader(record, self)
+        return record

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import wraps
 from itertools import islice
 from typing import Any, ParamSpec
@@ -21,6 +22,7 @@ from ..devices import (
     SlitHeight,
     Spectrometer,
 )
+from ..devices.readers import PairedSignal, RecordReader
 from ..errors import InputError
 from ..tomography.arguments import finite
 
@@ -72,10 +74,15 @@ def resolve(detectors: Detectors, *, any_camera: bool = False) -> tuple[Instrume
 
     With ``any_camera``, the instrument's ``iccd`` may be None.
     """
-    if isinstance(detectors, Instrument):
-        return detectors, list(detectors)
-    given = listed(detectors, "detectors")
+    given = [detectors] if isinstance(detectors, Instrument) else listed(detectors, "detectors")
     devices = [part for item in given for part in (item if isinstance(item, Instrument) else [item])]
+    # Records bring their instrument's lag along.
+    lags = [
+        each.rig.record_lag for each in devices if isinstance(each, RecordReader | PairedSignal) and each.rig
+    ]
+    devices = [each.device if isinstance(each, RecordReader) else each for each in devices]
+    if isinstance(detectors, Instrument):
+        return detectors, devices
     for device in devices:
         if not hasattr(device, "read"):
             raise InputError(f"{device!r} is not a device. The detectors come first, then the delays.")
@@ -88,22 +95,23 @@ def resolve(detectors: Detectors, *, any_camera: bool = False) -> tuple[Instrume
             raise InputError(f"A sweep takes one {kind.__name__} among its detectors, not {len(found)}.")
         return found[0] if found else None
 
-    defaults = next((vars(item) for item in given if isinstance(item, Instrument)), {})
+    rig = next((item for item in given if isinstance(item, Instrument)), None)
     parts = {
         "iccd": only(ICCD),
         "aperture": only(MotorizedAperture, FixedAperture),
         "spectrometer": only(Spectrometer),
         "sample_stage": only(SampleStage),
         "slit_height": only(SlitHeight),
-        "shutter": only(LaserShutter) or defaults.get("shutter"),
+        "shutter": only(LaserShutter) or (rig and rig.shutter),
     }
     if parts["iccd"] is None and not any_camera:
         raise InputError(
             "A sweep takes one ICCD among its detectors, or another camera with the signal of its `delay=`."
         )
-    if not defaults and parts["aperture"] is None and parts["iccd"] is not None:
+    if rig is None and parts["aperture"] is None and parts["iccd"] is not None:
         logger.warning("No aperture is among the detectors, so the frames will be taken for parallel rays.")
-    return Instrument(**{**defaults, **parts}), [each for each in devices if each is not parts["shutter"]]
+    rig = replace(rig, records=(), **parts) if rig else Instrument(record_lag=next(iter(lags), 0.0), **parts)
+    return rig, [each for each in devices if each is not parts["shutter"]]
 
 
 def guarded_plan(function: Callable[_Arguments, Plan]) -> Callable[_Arguments, Plan]:

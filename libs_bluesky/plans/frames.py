@@ -10,17 +10,45 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 from bluesky.protocols import Triggerable
 from bluesky.utils import IllegalMessageSequence, Msg, short_uid, single_gen
-from ophyd import Signal
+from ophyd import PositionerBase, Signal
 
-from ..devices import Instrument
+from ..devices import FixedAperture, Instrument, MotorizedAperture, SlitHeight, Spectrometer
 from ..devices.acquisition import Acquisition, TakenFrame
+from ..devices.readers import Reader, RecordReader, SettingReader, is_record
 from ..schema import Stream
 from .arguments import Plan, Step
-from .readers import Reader, RecordReader, SettingReader, StepPositions, is_record, is_setting
 from .spots import Spots
 from .timing import Timing
 
 logger = logging.getLogger(__name__)
+
+
+def is_setting(device: Any) -> bool:
+    """Whether a device only tells how the optics are set, and measures nothing of a shot."""
+    return isinstance(device, MotorizedAperture | FixedAperture | Spectrometer | SlitHeight | PositionerBase)
+
+
+class StepPositions:
+    """Reads as text where a user's own step has sent devices that nothing else records, such as "wheel=2".
+
+    Frames that differ in it are not taken for repeats.
+    """
+
+    name, parent = "step_positions", None
+
+    def __init__(self) -> None:
+        self.sent: dict[str, Any] = {}
+        self._text = ""
+
+    def freeze(self) -> None:
+        """Keep the positions as they are now, when the camera is triggered."""
+        self._text = ", ".join(f"{name}={position}" for name, position in sorted(self.sent.items()))
+
+    def read(self) -> Any:
+        return {self.name: {"value": self._text, "timestamp": time.time()}}
+
+    def describe(self) -> Any:
+        return {self.name: {"source": "per_step", "dtype": "string", "shape": []}}
 
 
 class FrameTaker:
@@ -59,7 +87,7 @@ class FrameTaker:
         self.bursts &= all(is_setting(each) or is_record(each) for each in others)
         self.beside = [each for each in others if is_setting(each)] if self.bursts else []
         records = [] if self.iccd is None else filter(is_record, others)
-        self._records = {each: RecordReader(each, self.iccd, rig.record_lag) for each in records}
+        self._records = {each: RecordReader(each, rig) for each in records}
         stand_ins = {**self._records, **{each: SettingReader(each, self.iccd) for each in self.beside}}
         self.readers = [stand_ins.get(each, each) for each in devices]
         # What the user's step may move, and what must therefore tell the frames apart.
@@ -76,7 +104,8 @@ class FrameTaker:
         """Follow the records' updates."""
         with ExitStack() as stack:
             for reader in self._records.values():
-                stack.enter_context(reader.listening())
+                stack.callback(reader.unstage)
+                reader.stage()
             yield
 
     def darks(self, count: int) -> Plan:
@@ -98,7 +127,7 @@ class FrameTaker:
             return
         for stream in streams:
             self.spots.count(accumulations)
-            yield from self._around_the_shot(self._stock_step(step, stream))
+            yield from self._with_open_shutter(self._stock_step(step, stream))
             self.kept += stream is Stream.PRIMARY
         if self.iccd is None and self.rig.shutter is not None:
             yield from self._close_shutter()
@@ -114,8 +143,6 @@ class FrameTaker:
             if isinstance(device, Triggerable):
                 yield from bps.trigger(device, group=group)
         yield from bps.wait(group)
-        if not dark:
-            yield from self._wait_for_records()
         while True:
             # In a dry run there is no frame.
             frame = self.iccd.latest_frame
@@ -206,32 +233,22 @@ class FrameTaker:
             self._step_positions.freeze()
         return message
 
-    def _around_the_shot(self, plan: Plan) -> Plan:
-        """Wait for an ICCD's records before they are read, or open the shutter for another maker's camera."""
+    def _with_open_shutter(self, plan: Plan) -> Plan:
+        """Open the shutter for another maker's camera. An ICCD does that itself."""
+        if self.iccd is not None or self.rig.shutter is None:
+            return (yield from plan)
         opened = False
 
         def insert(message: Msg) -> tuple[Plan | None, None]:
             nonlocal opened
-            if self.iccd is not None and message.command == "create":
-                return bpp.pchain(self._wait_for_records(), single_gen(message)), None
             # A pause closes the shutter, so it is opened after each checkpoint.
             opened &= message.command != "checkpoint"
-            if (
-                self.iccd is None
-                and self.rig.shutter
-                and not opened
-                and message.command in ("trigger", "create")
-            ):
-                opened = True
-                return bpp.pchain(bps.mv(self.rig.shutter, True), single_gen(message)), None
-            return None, None
+            if opened or message.command not in ("trigger", "create"):
+                return None, None
+            opened = True
+            return bpp.pchain(bps.mv(self.rig.shutter, True), single_gen(message)), None
 
         return (yield from bpp.plan_mutator(plan, insert))
-
-    def _wait_for_records(self) -> Plan:
-        frame, lag = self.iccd.latest_frame, self.rig.record_lag
-        if lag and frame is not None and (left := frame.time + lag - time.time()) > 0:
-            yield from bps.sleep(min(left, lag))
 
     def _close_shutter(self) -> Plan:
         yield from bps.checkpoint()

@@ -13,13 +13,13 @@ from bluesky.utils import FailedStatus, IllegalMessageSequence, separate_devices
 from .. import shutdown
 from ..calibration.stored import CalibrationRecord
 from ..devices.interlock import State
+from ..devices.readers import PairedSignal, Reader
 from ..devices.threaded import ThreadedDevice
 from ..errors import DeviceError, InputError, LibsError
 from ..schema import Stream
 from ..tomography.arguments import finite
 from .arguments import Detectors, Plan, Step, check_frame_count, check_steps, listed, recorded, resolve, whole
 from .frames import FrameTaker
-from .readers import Reader
 from .spots import Spots
 from .timing import Timing, answer
 
@@ -137,7 +137,9 @@ class Sweep:
         yield from self._check(steps, accumulations)
         run = bpp.run_wrapper(self._frames(body), md=self._start_document())
         # Devices are unstaged in reverse, and the camera should not wait for the others.
-        staged = [*self.devices, *(each.signal for each in self.timing.others)]
+        # The sweep has its own stand-ins for meters.
+        staged = [each for each in self.devices if not isinstance(each, PairedSignal)]
+        staged += [each.signal for each in self.timing.others]
         run = bpp.stage_wrapper(run, sorted(staged, key=lambda device: device is iccd))
         if iccd is None:
             return (yield from run)

@@ -12,6 +12,7 @@ from ophyd import Component, Signal, SoftPositioner, Staged
 
 from ..devices import ICCD, CameraDriver, Frame, Gate, Instrument, Readout, SlitHeight, Spectrometer
 from ..devices.apertures import FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
+from ..devices.readers import PairedSignal
 from ..devices.threaded import sleep
 from ..errors import DeviceError
 from .scene import Exposure, Scene, Shot
@@ -22,7 +23,7 @@ _CRATER = 0.1  # mm across
 _SHOTS_TO_HALVE = 50
 
 
-class _EnergyMeter(Signal):
+class _EnergyMeter(PairedSignal):
     def describe(self) -> dict[str, Any]:
         return {name: {**key, "units": "mJ"} for name, key in super().describe().items()}
 

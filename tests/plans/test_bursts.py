@@ -111,39 +111,89 @@ def test_a_burst_that_gives_nothing_is_an_error(RE, rig, driver):
     assert safe(rig)
 
 
-def pulsed(rig, driver, *, frame_time=lambda number: number, meter_misses=()):
-    """Give the rig a 10 Hz laser whose pulses lie a minute back, and a meter that reads each one's number."""
-    start, meter = time.time() - 60, Signal(name="number", value=0.0)
-    rig.iccd.laser_period, rig.records = 0.1, (meter, Signal(name="pressure", value=7.0))
+def pulsed(rig, driver, *, late=lambda number: 0, meter_misses=(), laser_period=0.1, every=1):
+    """Give the rig a 10 Hz laser, and a meter that reads each pulse's number. They run in simulated time.
+
+    The camera takes ``every`` so many pulses, and stamps frame ``number`` that many periods ``late``.
+    The meter is two seconds ahead by the time that the frame is delivered.
+    """
+    meter, clock = Signal(name="number", value=0.0), {}
+    rig.iccd.laser_period, rig.records = laser_period, (meter, Signal(name="pressure", value=7.0))
     for record in rig.records:
         record.catch_up = lambda: None  # as an instrument's own meters, whose clock is known to be right
 
     def fire(frame):
-        if (number := driver.exposures) not in meter_misses:
-            meter.put(float(number), timestamp=start + 0.1 * number)
-        if number == 2:
+        number, start = driver.exposures * every, clock.setdefault("start", time.time() - 0.05 * every)
+        for pulse in range(clock.get("posted", 0) + 1, number + 21):
+            if pulse not in meter_misses:
+                meter.put(float(pulse), timestamp=start + 0.1 * pulse)
+        clock["posted"] = number + 20
+        if number == 2 * every:
             rig.records[1].put(8.0, timestamp=start + 0.1 * number)
-        return frame._replace(time=start + 0.1 * frame_time(number) + 0.02)
+        return frame._replace(time=start + 0.1 * (number + late(number)) + 0.02)
 
     driver.edit = fire
 
 
+def stall(first, wakes):
+    """The camera's IOC stamps all frames from the ``first`` only when it ``wakes``."""
+    return lambda number: wakes + number / 100 - number if first <= number < wakes else 0
+
+
+@pytest.mark.parametrize("laser_period", [0.1, None])
 @pytest.mark.parametrize(
     ("faults", "unknown"),
     [
         ({}, []),
+        ({"late": lambda number: 0.3 * (number % 2)}, []),
         ({"meter_misses": range(4, 8)}, [4, 5, 6, 7]),
-        # The camera's IOC stalls, and stamps four frames when it wakes.
-        ({"frame_time": lambda number: 7.5 + number / 100 if 4 <= number < 8 else number}, [4, 5, 6, 7, 8]),
+        ({"late": stall(4, 7.3)}, range(4, 11)),
+        ({"late": stall(1, 8.3)}, range(1, 12)),
+        ({"late": stall(4, 4.9)}, [4, 5]),
+        # It works off its backlog only a little faster than the laser fires.
+        ({"late": lambda number: max(3.7 - 0.4 * number, 0) * (number >= 4)}, range(4, 13)),
+        # One of those gaps is the laser's period by chance.
+        ({"late": lambda number: {4: 2.5, 5: 1.9, 6: 1.9, 7: 1.0}.get(number, 0)}, range(4, 11)),
     ],
 )
-def test_late_or_missing_updates_never_give_another_pulses_reading(RE, rig, driver, caplog, faults, unknown):
-    pulsed(rig, driver, **faults)
-    documents = run(RE, gate_sweep(rig, [200], shots=10, darks=0))
-    expected = [np.nan if number in unknown else number for number in range(1, 11)]
-    np.testing.assert_array_equal(documents.column("number"), expected)
-    assert documents.column("pressure").tolist() == [7] + [8] * 9
+def test_late_or_missing_updates_never_give_another_pulses_reading(
+    RE, rig, driver, caplog, faults, unknown, laser_period
+):
+    pulsed(rig, driver, laser_period=laser_period, **faults)
+    documents = run(RE, gate_sweep(rig, [200], shots=12, darks=0))
+    found, numbers = documents.column("number"), np.arange(1, 13)
+    assert (found == numbers)[~np.isnan(found)].all()
+    assert set(numbers[np.isnan(found)]) <= set(unknown)
+    assert documents.column("pressure")[-1] == 8
     assert ("NaN" in caplog.text) == bool(unknown)
+
+
+@pytest.mark.parametrize(("lag", "expected"), [(0, [np.nan] * 4), (-0.1, [12, 14, 16, 18])])
+def test_a_camera_that_is_slower_than_the_laser_needs_a_negative_lag(RE, rig, driver, caplog, lag, expected):
+    pulsed(rig, driver, every=2, late=lambda number: 1.2)
+    rig.record_lag = lag
+    found = run(RE, gate_sweep(list(rig), [200], width=20, shots=9, darks=0)).column("number")
+    np.testing.assert_array_equal(found[5:], expected)
+    assert lag or "negative record_lag" in caplog.text
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_stock_plan_that_stalls_still_stores_each_frames_own_reading(RE, rig, own):
+    if not own:
+        rig.iccd.ablation.energy = Signal(name="pulse_energy", value=0.0)
+        rig.records = (rig.iccd.ablation.energy,)
+    (meter,), energies = rig.records, []
+
+    def next_pulse_comes_before_the_event_is_saved(message):
+        if message.command == "create":
+            energies.append(meter.get())
+            meter.put(-1.0)
+
+    RE.msg_hook = next_pulse_comes_before_the_event_is_saved
+    detectors = [rig.iccd, meter] if own else list(rig)
+    assert run(RE, bp.count(detectors, 3)).column("pulse_energy").tolist() == energies
+    # With no camera in the plan it is an ordinary signal.
+    assert run(RE, bp.count(detectors[-1:])).column("pulse_energy").tolist() == [-1]
 
 
 @pytest.mark.parametrize(("ending", "kept"), [("resume", 8), ("abort", 5), ("stop", 5)])

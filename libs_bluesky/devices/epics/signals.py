@@ -13,6 +13,7 @@ from ophyd.status import Status
 from ophyd.utils.epics_pvs import data_shape, data_type
 
 from ...errors import InputError
+from ..readers import PairedSignal
 from ..threaded import waited
 from .ca import INVALID, Connection, Reading
 
@@ -106,7 +107,7 @@ class ShutterSignal(RecordSignal):
         return self._states.get(found, f"neither open nor closed: {found}")
 
 
-class Meter(RecordSignal):
+class Meter(PairedSignal, RecordSignal):
     """A record that is read with each shot. Its numbers are floats, and NaN while it is invalid or out of reach."""
 
     def __init__(self, connection: Connection, name: str, record: str) -> None:
