@@ -199,7 +199,8 @@ class ICCD(ThreadedDevice):
         self.interlock.try_to_make_safe()
 
     def destroy(self) -> None:
-        """Disconnect."""
+        """Switch off an intensifier that is on, and disconnect."""
+        self.interlock.close(self.timeout)
         shutdown.switched_off(self.interlock)
         shutdown.unregister(self)
         super().destroy()

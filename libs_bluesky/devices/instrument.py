@@ -85,8 +85,7 @@ class Instrument:
 
     def close(self) -> None:
         """Switch off an intensifier that is on, and disconnect."""
-        if self.iccd.armed:
-            self.iccd.stop()
+        self.iccd.interlock.close(self.iccd.timeout)
         # The camera comes last, since its connection serves them all.
         for device in (*filter(None, [self.shutter]), *reversed(list(self))):
             device.destroy()

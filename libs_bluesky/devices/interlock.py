@@ -92,6 +92,7 @@ class Interlock:
         self.doubts: dict[str, str] = {}
         self.saturated_in_a_row = 0
         self._gain_asked: float | None = None
+        self._closed = False
 
     @property
     def state(self) -> State:
@@ -177,7 +178,17 @@ class Interlock:
         self.bursts.interrupt(_WINDING_UP, excused=True)
         self.try_to_make_safe()
 
+    def close(self, timeout: float) -> None:
+        """Switch off for good, before the connection goes. A plan on another thread must not switch on again."""
+        if not self._closed:
+            self._closed = True
+            self.bursts.interrupt(timeout, excused=False)
+            if self.armed:
+                self.try_to_make_safe()
+
     def _refuse_if_unsafe(self, gain: float, width: float) -> None:
+        if self._closed:
+            raise DeviceError(f"{self.name} has been closed. Build the instrument again.")
         # The frame that tripped the count has been read by now, so stopping here loses no shot.
         if self.too_saturated:
             count, self.saturated_in_a_row = self.saturated_in_a_row, 0

@@ -86,6 +86,17 @@ def test_make_safe_ends_an_exposure(iccd):
     assert not iccd.intensifier_on
 
 
+@pytest.mark.parametrize("close", [lambda rig: rig.close(), lambda rig: rig.iccd.destroy()])
+def test_a_closed_camera_is_off_and_stays_off(close):
+    rig = make()
+    rig.iccd.stage()
+    rig.iccd.trigger().wait()
+    close(rig)
+    with pytest.raises(DeviceError, match="has been closed"):
+        rig.iccd.trigger().wait()
+    assert not rig.iccd.intensifier_on
+
+
 def test_making_safe_keeps_its_order_and_goes_on_past_a_failed_step(iccd, driver):
     driver.failing.add("abort")
     iccd.gate.pass_pulses = lambda passing: driver.calls.append("gate")
