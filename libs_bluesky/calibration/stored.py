@@ -26,6 +26,7 @@ LEAST_RESPONSE = 0.05
 """A pixel that responds less than this, relative to the others, is dead."""
 
 _MAPS = ("wavelength", "response")
+_BENDS = "wavelength_second_differences"
 _LARGEST_FILE = 2**30  # bytes, unpacked
 _LOBES = 4  # of the Lanczos kernel
 # How far the middle of a spectrometer's own axis may lie from that of a calibration's window. In pixels, if the
@@ -108,7 +109,9 @@ class Calibration(v.Model):
             with file:
                 if sum(each.file_size for each in file.zip.infolist()) > _LARGEST_FILE:
                     raise InputError("it is larger than any calibration.")
-                values = {name: file[name] if name in _MAPS else file[name].tolist() for name in file}
+                values = {name: value if value.ndim else value.item() for name, value in file.items()}
+            if _BENDS in values:
+                values["wavelength"] = values[_BENDS].cumsum(axis=0).cumsum(axis=0)
             if not values.keys() & {*_MAPS, "pixel_size"}:
                 raise InputError("it holds no calibration. Make one with libs-bluesky calibrate.")
             values["camera"] = json.loads(values.get("camera", "null"))
@@ -124,10 +127,14 @@ class Calibration(v.Model):
         """Write it as a NumPy ``.npz`` file at ``path``, with one entry for each attribute that is known."""
         Path(path).write_bytes(self.to_bytes())
 
-    def to_bytes(self) -> bytes:
-        """Return the contents of its file."""
-        facts: Any = self._facts() | ({"camera": self.camera.model_dump_json()} if self.camera else {})
-        np.savez_compressed(data := io.BytesIO(), **facts, **self._maps())
+    def to_bytes(self, *, small: bool = False) -> bytes:
+        """Return the contents of its file. ``small`` stores the wavelengths as their second differences, exactly."""
+        entries = (
+            self._facts() | self._maps() | ({"camera": self.camera.model_dump_json()} if self.camera else {})
+        )
+        if small and self.wavelength is not None:
+            entries[_BENDS] = np.diff(entries.pop("wavelength"), 2, axis=0, prepend=0 * self.wavelength[:2])
+        np.savez_compressed(data := io.BytesIO(), **entries)
         return data.getvalue()
 
     def _maps(self) -> dict[str, Any]:
@@ -216,7 +223,7 @@ def calibrations_in(value: Any) -> tuple[Calibration, ...]:
 
 def packed(calibration: Calibration) -> dict[str, str]:
     """Return a calibration as JSON can carry it: its file, in base 64."""
-    return {"npz": base64.b64encode(calibration.to_bytes()).decode()}
+    return {"npz": base64.b64encode(calibration.to_bytes(small=True)).decode()}
 
 
 def readout_of(setup: CameraSetup) -> CameraSetup:

@@ -13,6 +13,7 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 from scipy.signal import find_peaks, peak_widths
 
+from ..diagnostics.thresholds import INSTRUMENT_ERROR
 from ..errors import InputError
 from ..numerics.arrays import Array
 from ..numerics.noise import robust_sigma
@@ -124,6 +125,11 @@ def _result(
         logger.warning(
             f"The lines cover only {match.lines.min():.1f} to {match.lines.max():.1f} nm. Beyond them the "
             f"wavelengths are uncertain by up to {worst:.1f} pixels; a second lamp would help."
+        )
+    if (scatter := np.std(widths) / np.median(widths)) > 2 * INSTRUMENT_ERROR:
+        logger.warning(
+            f"The lines' widths scatter by {scatter:.0%}, and the error of an electron density allows only for "
+            f"{INSTRUMENT_ERROR:.0%}. Focus the spectrometer, or use only lines much wider than the instrument."
         )
     residuals = (axis(found) - match.lines) / steps
     used = found, match.lines, match.lamps, residuals

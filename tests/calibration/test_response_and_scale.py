@@ -3,6 +3,7 @@ import pytest
 from support.lamps import BIAS, Spectrometer, radiance
 
 from libs_bluesky.calibration import Calibration, calibrate_response, calibrate_scale
+from libs_bluesky.calibration.stored import calibrations_in, packed
 from libs_bluesky.errors import InputError
 from libs_bluesky.formats.responses import read_certificate
 from libs_bluesky.schema import CameraSetup
@@ -166,7 +167,8 @@ def test_a_file_keeps_all_and_a_bad_one_is_named(tmp_path):
     true, path = Spectrometer(), tmp_path / "window.npz"
     made = Calibration(wavelength=true.wavelength, gain=0, camera=CameraSetup(binning=(2, 1)))
     made.save(path)
-    assert Calibration.load(path) == made
+    assert Calibration.load(path) == made == calibrations_in(packed(made))[0]
+    assert len(packed(made)["npz"]) < path.stat().st_size / 3
     assert np.load(path)["wavelength"] == pytest.approx(true.wavelength, abs=1e-6)
     path.write_bytes(path.read_bytes()[:-99])
     with pytest.raises(InputError, match=r"window\.npz is damaged"):
