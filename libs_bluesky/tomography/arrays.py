@@ -31,10 +31,7 @@ def interpolation_matrix(wanted: Array, known: Array) -> Array:
 
 def interpolated_rows(values: Array, wanted: Array, known: Array) -> Array:
     """Return `interpolation_matrix` times ``values``, without making it."""
-    part, whole = np.modf(np.interp(wanted, known, np.arange(known.size)))
-    below = whole.astype(int)
-    lower, upper = values[below], values.take(below + 1, axis=0, mode="clip")
-    return lower + (upper - lower) * part[:, None].astype(np.float32)
+    return sharing_matrix(np.interp(wanted, known, np.arange(known.size)), known.size) @ values
 
 
 def banded_product(values: Array, matrix: Array, out: Array) -> Array:
@@ -57,8 +54,8 @@ class CoarseMap(NamedTuple):
         """Return the map at every one of so many ``rows`` and ``radii``, by linear interpolation."""
         if self.values.shape == (rows, radii):
             return self.values
-        by_row = interpolated_rows(self.values, np.arange(rows), self.rows)
-        return by_row @ interpolation_matrix(np.arange(radii), self.radii).T
+        by_radius = self.values @ interpolation_matrix(np.arange(radii), self.radii).T
+        return interpolated_rows(by_radius, np.arange(rows), self.rows)
 
 
 def cubic_matrix(wanted: Array, known: Array, precision: DTypeLike = np.float32) -> Array:
