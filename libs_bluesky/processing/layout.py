@@ -162,8 +162,8 @@ class Records:
         rig = aperture | spectrometer | _fields_of_device(camera, camera.field)
         moved = [name for motor in _names(start.get("motors")) for name in _positions(descriptor, motor)]
         listed = [name for name in _names(start.get("records")) if name in scalars]
-        # A plan may move more than its start document says. A sample stage's fresh spots are repeats, though,
-        # and only the project's own sweeps, which name all else that they move, can tell its motors apart.
+        # A plan may move more than its start document says, so every setpoint counts as a motor. The exception is a
+        # sweep with a sample stage: its fresh spots are repeats, and it lists all else that it moves.
         if not any(name.endswith("_spot") for name in scalars):
             named = rig.union(*(_fields_of_device(camera, name) for name in (*moved, *listed)))
             moved += [name for name in scalars if name not in named and _is_set(name, keys[name])]

@@ -205,9 +205,7 @@ class _RawRun:
             except InputError as error:
                 self._warn(f"A dark frame was left out. {error}")
         elif stream == Stream.FLAT and self._settings.flat:
-            self._recorded_flats |= {
-                key: it for key, it in event["data"].items() if key.endswith(Suffix.FLAT)
-            }
+            self._recorded_flats |= {k: it for k, it in event["data"].items() if k.endswith(Suffix.FLAT)}
             self._flats.clear()
         elif stream == Stream.CALIBRATION and "calibration_facts" in event["data"]:
             self._recorded_calibrations = CalibrationRecord.calibrations(event["data"])
@@ -215,10 +213,8 @@ class _RawRun:
 
     def check_streams(self) -> None:
         """Warn if the frames are in another stream than the one that was read."""
-        streams, chosen = (
-            {stream for stream, camera in self._streams.values() if camera},
-            self._settings.stream,
-        )
+        streams = {stream for stream, camera in self._streams.values() if camera}
+        chosen = self._settings.stream
         others = streams - ({chosen} if chosen != Stream.PRIMARY else set(Stream))
         if others and chosen not in streams:
             self._warn(
@@ -316,8 +312,8 @@ class _RawRun:
         if calibrated and calibrated.flat:
             # The response holds the flat field. Dividing by both would take the lamp out twice.
             flat = calibrated.flat
-        elif camera.name + Suffix.FLAT in self._recorded_flats and (
-            not flat or flat.factor.shape != frame.shape
+        elif camera.name + Suffix.FLAT in self._recorded_flats and not (
+            flat and flat.factor.shape == frame.shape
         ):
             flat = None
             flags.append(RunFlag.FLAT_UNUSED)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tomography.shots import ShotMean
+from ..tomography.stacking import ShotMean
 from ..units import format_time
 from .measures import Array, has_failed, measure
 from .run import Frame, RunInfo, is_stack
@@ -16,7 +16,7 @@ from .same_setting import KnownSettings, Setting, same
 from .words import describe_aperture, describe_positions, parse_aperture
 
 MOST_POINTS = 240
-# What tells one series from another, the weightiest first, and how a label says it.
+# What tells one series from another, the most important first, and how a label says it.
 _WORDS: dict[str, Callable[[Any], str]] = {
     "window": lambda ends: f"{round(sum(ends) / 2, 1):g} nm",
     "gain": "gain {:g}".format,
@@ -157,14 +157,15 @@ class Evolution:
             points.by_delay = _with(points.by_delay, point(next(earlier, delay)))
 
     def course(self) -> Course:
+        """Return the points against delay. Repeats or moves at a single delay are put against frame number."""
+        # Shots that were only stacked leave no points.
         own = self._shots if self._shots.by_frame else self._stacks
         stacks = {(point.setting, point.low, point.high): point for point in self._stacks.by_delay}
         points = [point.as_stacked(stacks) for point in own.by_delay]
-        repeats = len({point.x for point in points}) == 1 and (
-            any(point.shots > 1 and not point.stack for point in points)
-            or len({point.setting.positions for point in points}) > 1
-        )
-        by_delay = bool(points) and not repeats if own.by_frame else True
+        repeats = any(point.shots > 1 and not point.stack for point in points)
+        moves = len({point.setting.positions for point in points}) > 1
+        delays = len({point.x for point in points})
+        by_delay = not own.by_frame or delays > 1 or (delays == 1 and not (repeats or moves))
         series = _split(points if by_delay else own.by_frame, points, by_position=by_delay)
         return Course(by_delay, series, self.info.motors)
 
@@ -185,7 +186,10 @@ def course_of(info: RunInfo, frames: Iterable[Frame]) -> Course:
 
 
 def _with(points: list[Point], new: Point) -> list[Point]:
-    """Return a new list, so that a reader in another thread keeps a whole one."""
+    """Return ``points`` with a ``new`` one. If they are too many, the two lightest neighbours are merged.
+
+    The list is a new one, so that a reader in another thread keeps a whole one.
+    """
     for place, point in enumerate(points):
         if point.low <= new.low <= point.high and point.setting == new.setting:
             return [*points[:place], point.merged(new), *points[place + 1 :]]
@@ -204,7 +208,7 @@ def _with(points: list[Point], new: Point) -> list[Point]:
 
 
 def _split(points: list[Point], by_delay: list[Point], *, by_position: bool) -> list[Series]:
-    """A grid of exposures makes several series. An exposure that follows the delay does not."""
+    """Sort ``points`` into series. An exposure makes its own series only if a delay has more than one."""
     names = ["window", "gain"]
     for name in ("aperture", "width", "accumulations", *["positions"] * by_position):
         seen = {(point.x, *map(point.setting._asdict().get, (*names, name))) for point in by_delay}

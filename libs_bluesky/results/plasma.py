@@ -9,7 +9,7 @@ import numpy as np
 from ..diagnostics import Reason
 from ..errors import InputError
 from ..flags import merge_flags
-from ..tomography.shots import combine_shots
+from ..tomography.stacking import combine_shots
 from .fields import ResultField
 from .repeats import averaging_notes, repeated_frames, settings_of, stacks_of, with_results
 from .run import RunInfo, is_stack

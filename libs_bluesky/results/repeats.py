@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce
+from itertools import starmap
 from operator import add
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..flags import RunFlag, merge_flags, split_flags
-from ..tomography.shots import ShotMean
+from ..tomography.stacking import ShotMean
 from .fields import FIELDS, STACK_FIELDS
 from .measures import MEASURES
 from .run import AXES, FRAME, Frame, Frames, RunInfo, is_stack, uncropped
@@ -129,6 +130,7 @@ class StoredStacks:
         part = _selected_part(frames[groups[0][0]], self._shots)
         if part is None or len(set(places)) < len(places) or places.max() >= self._shots.sizes[FRAME]:
             return None
+        # A user may have rescaled the values in place. Two frames are enough to notice that.
         for at in (groups[0][0], groups[-1][-1]):
             original = self._shots["emissivity"].isel(part | {FRAME: places[at]})
             if not np.array_equal(original, frames[at]["emissivity"], equal_nan=True):
@@ -140,7 +142,7 @@ class StoredStacks:
         return None if stacks is None else stacks.isel(part).assign_attrs(shots.attrs)
 
     def _as_stored(self, groups: Sequence[Sequence[int]]) -> "xarray.Dataset | None":
-        """Return the stored stacks, if they were made of just these groups."""
+        """Return the stored stacks, if each was made of exactly one of these groups."""
         stacks, numbers = self._stored(), self._shots["stack_number"].values
         # A stack is solved several times as it grows.
         solved = list(zip(stacks["stack_number"].values, stacks["shots"].values, strict=True))
@@ -207,13 +209,9 @@ def averaging_notes(reconstruction: Any, groups: list[list[int]] | None = None) 
     groups = groups or (repeated_frames(reconstruction) if FRAME in reconstruction.dims else [])
     if max(map(len, groups), default=1) == 1 or stacks_of(reconstruction, groups) is not None:
         return []
-    remedy = (
-        "Stacks need the dataset as the store gave it, or a selection from it, and the raw run in the store."
-    )
+    remedy = "To stack them, keep the raw run in the store, and select only with `keep_shots`, isel or sel."
     if "sigma_common" not in reconstruction:
-        remedy = (
-            "An earlier version made this reconstruction. A replay does better: it stacks the frames first."
-        )
+        remedy = "An earlier version made this reconstruction. A replay does better: it stacks the frames."
     return [f"The shots' own results are averaged, so faint shots come out too smooth. {remedy}"]
 
 
@@ -236,10 +234,9 @@ def _travel(readings: np.ndarray) -> float:
 def repeated_frames(reconstruction: Any) -> list[list[int]]:
     """Return the places of each point's frames, in order of delay."""
     groups: dict[Any, list[int]] = {}
-    for place, (flags, setting) in enumerate(
-        zip(reconstruction["flags"].values, settings_of(reconstruction), strict=True)
-    ):
-        if RunFlag.FAILED not in split_flags(flags):
+    flags = reconstruction["flags"].values
+    for place, setting in enumerate(settings_of(reconstruction)):
+        if RunFlag.FAILED not in split_flags(flags[place]):
             groups.setdefault(place if setting.delay is None else setting, []).append(place)
     return [groups[key] for key in sorted(groups, key=lambda key: np.inf if isinstance(key, int) else key[0])]
 
@@ -274,31 +271,25 @@ def keep_shots(
         return reconstruction
     if FRAME not in reconstruction.dims:
         raise InputError("Shots cannot be rejected from one chosen frame.")
-    kept = np.ones(reconstruction.sizes[FRAME], bool)
-    spans = []
-    for name, pair in limits.items():
-        values, (low, high) = _readings(reconstruction, name), _ends(name, pair)
-        kept &= (low <= values) & (values <= high)
-        known = values[np.isfinite(values)]
-        spans.append(
-            f"{name} runs from {known.min():g} to {known.max():g}" if known.size else f"{name} is unknown"
-        )
+    spans = {name: _ends(name, pair) for name, pair in limits.items()}
+    readings = {name: _readings(reconstruction, name) for name in limits}
+    kept = np.all([(low <= readings[k]) & (readings[k] <= high) for k, (low, high) in spans.items()], axis=0)
     if "window_set" in reconstruction:
         sets = reconstruction["window_set"].values
         kept &= ~np.isin(sets, sets[~kept & (sets > 0)])
     if not kept.any():
-        raise InputError(f"Every shot would be rejected: {'; '.join(spans)}.")
-    earlier = json.loads(reconstruction.attrs.get("rejected", "[]"))
+        raise InputError(f"Every shot would be rejected: {'; '.join(starmap(_span, readings.items()))}.")
     rule = {
-        "limits": {
-            name: [float(end) if np.isfinite(end) else None for end in _ends(name, pair)]
-            for name, pair in limits.items()
-        },
+        "limits": {name: [end if np.isfinite(end) else None for end in ends] for name, ends in spans.items()},
         "frames": (reconstruction["raw_index"].values[~kept] + 1).tolist(),
     }
-    return reconstruction.isel({FRAME: np.flatnonzero(kept)}).assign_attrs(
-        rejected=json.dumps([*earlier, rule])
-    )
+    rules = [*json.loads(reconstruction.attrs.get("rejected", "[]")), rule]
+    return reconstruction.isel({FRAME: np.flatnonzero(kept)}).assign_attrs(rejected=json.dumps(rules))
+
+
+def _span(name: str, values: np.ndarray) -> str:
+    known = values[np.isfinite(values)]
+    return f"{name} runs from {known.min():g} to {known.max():g}" if known.size else f"{name} is unknown"
 
 
 def _readings(reconstruction: "xarray.Dataset", name: str) -> np.ndarray:

@@ -10,25 +10,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..results.repeats import StoredStacks
+from ..results.run import AXES, FRAME
 from ..results.selection import lazy_frames, with_measures
 from ..schema import Stream
 from .journal.codec import ArrayRef, Document
-from .journal.run import Columns, Run, Tail, collect_streams, read_streams
-from .journal.summary import RunSummary, SummaryBuilder, raw_uid_of
+from .journal.run import Columns, Run, Tail, read_streams
+from .journal.summary import RunSummary, raw_uid_of
 from .strict_json import plain_json
-
-_FRAME = "frame"
-_AXES = ("r", "height", "wavelength")
 
 
 def build_dataset(run: Run, raw: Run | None) -> xr.Dataset:
+    """Return a derived ``run``. Its ``raw`` run is None if that is not in the store."""
     summary, size, _ = run.state()
-    attributes = (
-        _attributes(summary, None)
-        if raw is None
-        else _attributes(summary, raw.state().summary) | _losses(raw)
-    )
-    return _build(read_streams(run, size), run.load, attributes, raw and (lambda: Tail(raw).read()))
+    attributes = attributes_of(summary, raw and raw.state().summary) | (_losses(raw) if raw else {})
+    return from_streams(read_streams(run, size), run.load, attributes, raw and (lambda: Tail(raw).read()))
 
 
 def _losses(raw: Run) -> dict[str, int]:
@@ -42,21 +37,10 @@ def _losses(raw: Run) -> dict[str, int]:
     }
 
 
-def dataset_from_documents(
-    documents: Sequence[tuple[str, Document]], raw: Sequence[tuple[str, Document]] = ()
-) -> xr.Dataset:
-    """Return the same for a derived run, and its ``raw`` run, that are in memory."""
-    builder = SummaryBuilder()
-    for name, doc in documents:
-        builder.add(name, doc)
-    attributes = _attributes(builder.summary(), RunSummary("success", raw[0][1], None, {}) if raw else None)
-    return _build(collect_streams(documents), lambda value: value, attributes, raw.__iter__ if raw else None)
-
-
-def _build(
+def from_streams(
     streams: dict[str, Columns], load: Callable[[Any], Any], attributes: dict[str, Any], read_raw: Any
 ) -> xr.Dataset:
-    """Return the shots. Their stacks are attached, for the averages."""
+    """Return the shots, with their stacks attached for the averages. ``read_raw()`` gives the raw run's documents."""
     shots, stacks = streams.get(Stream.PRIMARY, Columns()), streams.get(Stream.STACKS, Columns())
     # If the shots were only stacked, their own arrays are blank.
     blank = {key: spec for key, spec in stacks.data_keys.items() if spec.get("shape")}
@@ -92,17 +76,17 @@ def _dataset(
         for dim, length in zip(dims[key], shapes[key], strict=True):
             lengths[dim] = max(length, lengths.get(dim, 0))
 
-    variables = {"time": xr.Variable(_FRAME, np.array(stream.times, float), {"units": "s"})}
+    variables = {"time": xr.Variable(FRAME, np.array(stream.times, float), {"units": "s"})}
     for key, spec in specs.items():
         attrs = {"units": spec.get("units") or ""}
         if not dims[key]:
-            variables[key] = xr.Variable(_FRAME, _scalars(columns[key], spec), attrs)
+            variables[key] = xr.Variable(FRAME, _scalars(columns[key], spec), attrs)
             continue
         shape = tuple(lengths[dim] for dim in dims[key])
         frames = lazy_frames(load, columns[key], shape, _common_type(columns[key]))
-        variable = xr.Variable((_FRAME, *dims[key]), frames, attrs)
-        variables[key] = _shared_axis(variable) if key in _AXES and variable.ndim == 2 else variable
-    coords = {key: variables.pop(key) for key in ("time", "gate_delay", *_AXES) if key in variables}
+        variable = xr.Variable((FRAME, *dims[key]), frames, attrs)
+        variables[key] = _shared_axis(variable) if key in AXES and variable.ndim == 2 else variable
+    coords = {key: variables.pop(key) for key in ("time", "gate_delay", *AXES) if key in variables}
     if "element" in lengths:
         settings = json.loads(attributes["settings"])
         coords["element"] = xr.Variable("element", [*settings["elements"], *settings["gas"]])
@@ -152,7 +136,7 @@ def _shared_axis(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, variable.attrs)
 
 
-def _attributes(derived: RunSummary, raw: RunSummary | None) -> dict[str, Any]:
+def attributes_of(derived: RunSummary, raw: RunSummary | None) -> dict[str, Any]:
     """Text and numbers only, so that the dataset can be saved as it is."""
 
     def as_text(value: Any) -> str:

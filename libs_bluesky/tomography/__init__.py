@@ -6,7 +6,7 @@ from .optics.apertures import Aperture, Circular, Hyperbolic, Polygon, Rectangul
 from .optics.surface import Surface
 from .reconstructor import Reconstructor
 from .result import Result
-from .shots import combine_shots
+from .stacking import combine_shots
 
 FLAGS = FLAGS_BY_SOURCE["frame"]
 """The flags that `Reconstructor` raises, each with its meaning."""

@@ -11,10 +11,21 @@ from bluesky.plans import count, list_scan
 from ophyd import Component, Device, Signal
 from ophyd.sim import SynAxis
 from support.detectors import KINDS, in_files
-from support.runs import BIAS, PIXEL, SHAPE, Collected, dark, flags, light, raw_run, reconstructed, shot
+from support.runs import (
+    BIAS,
+    PIXEL,
+    SHAPE,
+    Collected,
+    dark,
+    dataset_from_documents,
+    flags,
+    light,
+    raw_run,
+    reconstructed,
+    shot,
+)
 
 from libs_bluesky.shots import combine_repeats
-from libs_bluesky.store.dataset import dataset_from_documents
 from libs_bluesky.units import conversion_factor
 
 FACTS = {"pixel_size": PIXEL, "aperture": None, "bias": BIAS}

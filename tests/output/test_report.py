@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pytest
 from support.results import AWKWARD, dataset, long_run
+from support.runs import dataset_from_documents
 
 from libs_bluesky.output.report import pictures, render_report
-from libs_bluesky.store.dataset import dataset_from_documents
 
 
 @cache

@@ -18,6 +18,7 @@ from support.runs import (
     PIXEL,
     Collected,
     dark,
+    dataset_from_documents,
     emissivity,
     light,
     raw_run,
@@ -32,7 +33,6 @@ from libs_bluesky.output.report import render_report
 from libs_bluesky.pipeline import reprocess
 from libs_bluesky.processing import stacking
 from libs_bluesky.shots import combine_repeats, keep_shots
-from libs_bluesky.store.dataset import dataset_from_documents
 
 
 def lit(factor=1.0, moved=0, **others):

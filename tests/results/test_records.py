@@ -6,7 +6,7 @@ import pytest
 import tifffile
 import xarray
 from support.results import dataset
-from support.runs import dark, raw_run, reconstructed, shot
+from support.runs import dark, dataset_from_documents, raw_run, reconstructed, shot
 
 from libs_bluesky import export
 from libs_bluesky.errors import InputError
@@ -14,7 +14,6 @@ from libs_bluesky.output.report import render_report
 from libs_bluesky.results.evolution import course_of
 from libs_bluesky.results.run import Frames, RunInfo
 from libs_bluesky.shots import combine_repeats, keep_shots
-from libs_bluesky.store.dataset import dataset_from_documents
 
 
 def scanned(name, readings):

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from support.runs import dataset_from_documents
 from support.store import (
     AWKWARD_METADATA,
     assert_same,
@@ -27,7 +28,6 @@ from support.store import (
 
 from libs_bluesky import open_store
 from libs_bluesky.errors import InputError, StoreError
-from libs_bluesky.store.dataset import dataset_from_documents
 from libs_bluesky.store.journal import codec
 from libs_bluesky.store.journal.arrays import ArrayFile, read_rows
 

@@ -5,11 +5,21 @@ import math
 from functools import cache
 
 import numpy as np
-from support.runs import BIAS, PIXEL, SETUP, Collected, dark, light, raw_run, reconstructed, shot
+from support.runs import (
+    BIAS,
+    PIXEL,
+    SETUP,
+    Collected,
+    dark,
+    dataset_from_documents,
+    light,
+    raw_run,
+    reconstructed,
+    shot,
+)
 
 from libs_bluesky import Circular
 from libs_bluesky.schema import CameraSetup
-from libs_bluesky.store.dataset import dataset_from_documents
 
 AWKWARD = "=1+1 <b>Cu & Zn</b> $x_1 \\frac$ [red] 銅 \x00"
 SIZES = {100.0: 0.3, 400.0: 0.4, 2000.0: 0.5}

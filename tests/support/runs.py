@@ -6,6 +6,9 @@ from scipy.special import erf
 
 from libs_bluesky import LiveReconstruction
 from libs_bluesky.schema import CameraSetup
+from libs_bluesky.store.dataset import attributes_of, from_streams
+from libs_bluesky.store.journal.run import collect_streams
+from libs_bluesky.store.journal.summary import RunSummary, SummaryBuilder
 
 PIXEL = 0.05
 SHAPE = (12, 65)
@@ -92,6 +95,17 @@ def reconstructed(documents, stacks=False, **settings):
     callback.subscribe(derived)
     send(documents, callback)
     return derived
+
+
+def dataset_from_documents(documents, raw=()):
+    """Return what a store would give for a derived run, and its ``raw`` run, that are in memory."""
+    builder = SummaryBuilder()
+    for name, doc in documents:
+        builder.add(name, doc)
+    attributes = attributes_of(builder.summary(), RunSummary("success", raw[0][1], None, {}) if raw else None)
+    return from_streams(
+        collect_streams(documents), lambda value: value, attributes, raw.__iter__ if raw else None
+    )
 
 
 def flags(frame):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import voigt_profile
+from support.runs import dataset_from_documents
 
 from libs_bluesky.diagnostics import CU_I
-from libs_bluesky.store.dataset import dataset_from_documents
 
 from .runs import Collected, reconstructed
 

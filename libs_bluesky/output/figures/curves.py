@@ -15,7 +15,7 @@ from ...results.evolution import Course, Point, Series
 from ...results.measures import Array, has_failed, shown_row, total_units
 from ...results.run import Frame, RunInfo, heights
 from ...results.words import parse_aperture
-from ...tomography.shots import ShotMean
+from ...tomography.stacking import ShotMean
 from ...units import format_time
 from .pictures import Scale, cell_edges, color_bar, from_the_axis
 from .style import (

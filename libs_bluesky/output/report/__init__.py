@@ -21,7 +21,7 @@ from ...results.plasma import plasma_at_delays
 from ...results.repeats import averaging_notes, with_results
 from ...results.run import Frames, RunInfo, as_run, is_stack, source_name, uncropped
 from ...results.words import assumptions, without_maps
-from ...tomography.shots import ShotMean
+from ...tomography.stacking import ShotMean
 from ...units import format_time
 from ..export.contents import by_saha, describe
 from ..figures.curves import evenly
