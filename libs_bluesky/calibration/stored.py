@@ -261,6 +261,23 @@ def choose(calibrations: Sequence[Calibration], nominal: Array | None) -> Calibr
     return calibrations[int(np.argmin(misses))]
 
 
+def require_window(calibrations: Sequence[Calibration], center: float, offset: float) -> None:
+    """Raise if no calibration can serve a spectrometer that is set to ``center``, before it is moved there.
+
+    The frames' middle lies about ``offset`` from the centre; both in nm. `choose` later makes the exact test.
+    """
+    axes = [each.wavelength[[0, -1], 0] for each in calibrations if each.wavelength is not None]
+    # The offset changes with the dispersion, by much less than half.
+    if axes and all(
+        abs(center + offset - it.mean()) > NEAR_WINDOW * np.ptp(it) + abs(offset) / 2 for it in axes
+    ):
+        raise OtherWindow(
+            f"No calibration is for the window at {center:g} nm. They are for "
+            f"{', '.join(f'{it.mean():.1f}' for it in axes)} nm. Calibrate this window too, or scan with "
+            '`calibration="none"`.'
+        )
+
+
 class CalibrationRecord:
     """A run's calibrations as one Bluesky reading. Each map is ``[calibration, row, column]``, NaN if absent."""
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
+import numpy as np
 from bluesky.utils import FailedStatus, IllegalMessageSequence, separate_devices
 
 from .. import shutdown
-from ..calibration.stored import CalibrationRecord
+from ..calibration.stored import CalibrationRecord, require_window
 from ..devices.interlock import State
 from ..devices.readers import PairedSignal, Reader
 from ..devices.threaded import ThreadedDevice
@@ -60,6 +61,7 @@ class Sweep:
             raise InputError(f"`{given[0]}=` needs an ICCD. Set it on this camera before the sweep.")
         self.camera_step: Step = {getattr(self.iccd, name): args[name] for name in given}
         self.spots = Spots(self.rig, args)
+        self.calibrations = self.rig.calibrations
         self.outer_signals: list[Any] = []
         self.outer_steps: list[Step] = [{}]
         self.positions: Step = defaultdict(lambda: None)
@@ -168,16 +170,26 @@ class Sweep:
         self.spots.check_fit(self.frames, int(accumulations))
         if self.iccd is not None:
             self.iccd.flat.get()  # refuses one of the wrong shape
-            setup = self.iccd.camera_setup
-            for calibration in self.rig.calibrations:
-                calibration.for_frames(
-                    self.iccd.readout.shape[:: -1 if setup.orientation.transpose else 1], setup
-                )
+            self.calibrations = self._fitting_calibrations()
         elif self.darks and self.rig.shutter is None:
             self.darks = self.args["darks"] = 0
             logger.warning(
                 "No dark frames are taken: that needs an ICCD, or a laser shutter among the detectors."
             )
+
+    def _fitting_calibrations(self) -> tuple[Any, ...]:
+        """Return the rig's calibrations for the camera's binning and region, unless a window has none."""
+        if not self.calibrations:
+            return ()
+        setup, readout, spectrometer = self.iccd.camera_setup, self.iccd.readout, self.rig.spectrometer
+        turn = -1 if setup.orientation.transpose else 1
+        shape, sensor = readout.shape[::turn], np.divide(readout.sensor, readout.binning)[::turn]
+        fitting = tuple(each.for_frames(shape, setup, sensor) for each in self.calibrations)
+        if spectrometer is not None:
+            now, axis = spectrometer.center_wavelength.get(), spectrometer.wavelengths.get()
+            for center in self.args.get("windows") or [now]:
+                require_window(fitting, center, float(np.mean(axis[[0, -1]])) - now)
+        return fitting
 
     def _start_document(self) -> dict[str, Any]:
         delay = self.timing.delay
@@ -210,11 +222,10 @@ class Sweep:
             if self.iccd is not None and self.iccd.has_flat:
                 yield from bps.checkpoint()
                 yield from bps.trigger_and_read([self.iccd.flat], name=Stream.FLAT.value)
-            if self.rig.calibrations:
+            if self.calibrations:
                 yield from bps.checkpoint()
-                yield from bps.trigger_and_read(
-                    [CalibrationRecord(self.rig.calibrations)], name=Stream.CALIBRATION.value
-                )
+                record = CalibrationRecord(self.calibrations)
+                yield from bps.trigger_and_read([record], name=Stream.CALIBRATION.value)
             yield from body
         except Exception as failure:
             # That failure is the one to tell.

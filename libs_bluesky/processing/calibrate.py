@@ -52,10 +52,8 @@ def of_one_gate(shots: Iterable[Shot], delay: float | None = None) -> list[Shot]
         middle = delays[len(delays) // 2]
         logger.warning("The frames have several delays; those at %s are used.", format_time(middle))
         lit = [shot for shot in lit if _has_delay(shot, middle)]
-    if (
-        len({(shot.counts.shape, shot.camera.setup.pixel_size, shot.camera.setup.row_size) for shot in lit})
-        > 1
-    ):
+    kinds = {(shot.counts.shape, shot.camera.setup.pixel_size, shot.camera.setup.row_size) for shot in lit}
+    if len(kinds) > 1:
         raise InputError(
             "The frames differ in shape or pixel size. Take them all with one binning and region."
         )
@@ -76,32 +74,17 @@ def defocus(shots: Sequence[Shot]) -> calibration.Measured:
         logger.warning(
             "With one frame through each half, the error leaves out how much the plume moves from shot to shot."
         )
-    return calibration.measure_defocus(
-        _frames(shots),
-        _apertures(shots),
-        setup.pixel_size,
-        row_size=setup.row_size,
-        aberration=setup.table.aberration,
-    )
+    return calibration.measure_defocus(**_views(shots), aberration=setup.table.aberration)
 
 
 def lens(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredLens:
     """Measure the aberration in images of a knife edge or a pinhole through several openings."""
-    setup: Any = shots[0].camera.setup
-    known = optics_keywords(setup, len(shots[0].counts))[0]["blur"]
     by_opening = sorted(shots, key=lambda shot: shot.aperture.throughput if shot.aperture else 0)
     if np.nansum(by_opening[-1].counts) < np.nansum(by_opening[0].counts):
         logger.warning(
             "The widest opening gave less light than the narrowest. Check the order of the openings."
         )
-    return calibration.measure_lens(
-        _frames(shots),
-        _apertures(shots),
-        setup.pixel_size,
-        row_size=setup.row_size,
-        blur=known,
-        pinhole=pinhole,
-    )
+    return calibration.measure_lens(**_views(shots), blur=_known_blur(shots), pinhole=pinhole)
 
 
 def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibration.MeasuredSurface:
@@ -115,11 +98,8 @@ def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibr
     if missing := [f"`{name}=`" for name in ("blur", "defocus") if getattr(optics, name) is None]:
         logger.warning("The row is surer if you first give %s, even as 0mm.", " and ".join(missing))
     found = calibration.measure_surface(
-        _frames(shots),
-        _apertures(shots),
-        setup.pixel_size,
-        row_size=setup.row_size,
-        blur=optics_keywords(setup, len(shots[0].counts))[0]["blur"],
+        **_views(shots),
+        blur=_known_blur(shots),
         defocus=optics.defocus,
         defocus_error=optics.defocus_error,
         edge_distance=edge_distance,
@@ -179,10 +159,8 @@ def response(
         )
     total = np.sum(_frames(shots), axis=0)
     made: Any = lamps.calibrate_response(total, certificate, time, base, wavelength=filter_wavelength)
-    lit, variances = (
-        np.isfinite(made.response),
-        [shot.variance for shot in shots if shot.variance is not None],
-    )
+    lit = np.isfinite(made.response)
+    variances = [shot.variance for shot in shots if shot.variance is not None]
     return made.changed(
         response_noise=np.median(np.sqrt(np.sum(variances, axis=0)[lit]) / total[lit]) if variances else 0.0,
         gain=_known(first.exposure.gain),
@@ -230,11 +208,16 @@ def _frames(shots: Sequence[Shot]) -> list[Array]:
     return frames
 
 
-def _apertures(shots: Sequence[Shot]) -> list[Any]:
-    """Return the shots' apertures. Those that differ only by an encoder's flicker are equal."""
-    known = KnownSettings()
+def _views(shots: Sequence[Shot]) -> dict[str, Any]:
+    """Return the frames, their apertures and their scale. Apertures that differ by an encoder's flicker are equal."""
+    setup, known = shots[0].camera.setup, KnownSettings()
     settings = (known.snap(Setting(aperture=aperture_to_json(shot.aperture))) for shot in shots)
-    return [parse_aperture(setting.aperture) for setting in settings]
+    views = {"frames": _frames(shots), "apertures": [parse_aperture(each.aperture) for each in settings]}
+    return views | {"pixel_size": setup.pixel_size, "row_size": setup.row_size}
+
+
+def _known_blur(shots: Sequence[Shot]) -> Any:
+    return optics_keywords(_scaled_setup(shots), len(shots[0].counts))[0]["blur"]
 
 
 def _has_delay(shot: Shot, wanted: float | None) -> bool:

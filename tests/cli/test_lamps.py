@@ -231,7 +231,12 @@ def test_a_rehearsal_on_the_simulator(tmp_path, monkeypatch):
         run(f"calibrate scale {scan} --width 1us --shots 1 --spacing {lamps.RULER_PERIOD}mm --json").out
     )
     assert Calibration.load("w.npz").gain is not None
-    run(f"scan {scan} --windows 520nm,656nm --delays 1us --calibration w.npz --no-view")
+    sweep = f"scan {scan} --windows 520nm,656nm --delays 1us --no-view --calibration"
+    assert "window at 656 nm" in run(f"{sweep} w.npz", 1).err
+    run(f"{sweep.replace(',656nm', '')} w.npz")
+    assert latest().emissivity.attrs["units"] == "W / m^3 / sr / nm"
+    run(f"{sweep} none")
+    run("replay -1 --calibration w.npz --store store --no-view")
     results = latest()
     assert size["pixel_size"] == pytest.approx(float(results.r[1]), rel=0.005)
     assert results.emissivity.attrs["units"] == "W / m^3 / sr / nm"

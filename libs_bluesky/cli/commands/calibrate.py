@@ -1,9 +1,6 @@
-import json
-import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
@@ -15,20 +12,69 @@ from ...options import values as v
 from ...options.files import DECIMAL_MARKS, ApertureOptions, ReadingOptions, SeriesOptions
 from ...options.values import Option
 from ...units import parse_length, split_list
-from ..lamps import LampCalibration, LampOptions
 from ..options import OpticsOptions, StoreOption
-from ..terminal import note, result, result_json
+from ..terminal import note
 
 if TYPE_CHECKING:
     from ...processing.shots import Shot
-    from ...tomography.calibration import Measured, MeasuredBlur
 
 _What = Literal["wavelength", "response", "scale", "blur", "focus", "lens", "surface"]
 _SOURCES: dict[str, Any] = {"wavelength": "arc", "response": "standard", "scale": "ruler"}
 _SHOTS = 8
-_LENGTHS = ("blur", "defocus", "edge_distance")
-_LISTS = ("aberration", "window_defocus")
 _SIDES = {"left": "lower", "right": "higher"}
+
+
+# The options that each needs, and the others that it takes.
+_OPTIONS = {
+    "wavelength": (("lamp", "output"), ("span",)),
+    "response": (
+        ("certificate", "output"),
+        ("certificate_unit", "certificate_error", "diffuser", "wavelength"),
+    ),
+    "scale": (("spacing",), ("output",)),
+}
+
+
+def _share(text: str) -> float:
+    return v.check(v.Number, text.strip().removesuffix("%"), "it") / (100 if "%" in text else 1)
+
+
+_Share = Annotated[v.Fraction, v.Text("PERCENT", _share)]
+
+
+class _Lamp(v.Model):
+    lamp: Annotated[str | None, Option(metavar="Hg,Ar")] = None
+    """For wavelength: the elements in the lamp. Any of Hg, Ar, Ne, Kr, Xe and He."""
+    span: (
+        Annotated[tuple[v.Wavelength, v.Wavelength], v.Text("FIRST:LAST", lambda text: text.split(":"))]
+        | None
+    ) = None
+    """For wavelength: a rough guess of the wavelengths of the first and last rows, like 459nm:533nm. By default
+    it is taken from the frames."""
+    certificate: Path | None = None
+    """For response: the lamp's certificate, as a table of wavelength and radiance or irradiance."""
+    certificate_unit: Annotated[str | None, Option(metavar="UNIT")] = None
+    """For response: the certificate's unit, if the file gives none, like uW/cm2/sr/nm."""
+    certificate_error: _Share | None = None
+    """For response: the certificate's relative standard deviation, like 3%."""
+    diffuser: _Share | None = None
+    """For response, if the certificate gives an irradiance: the reflectance of the white screen, like 99%."""
+    wavelength: Annotated[v.Wavelength | None, Option(spellings=("--filter", "--wavelength"))] = None
+    """For the response of an image through a filter: the filter's central wavelength."""
+    spacing: v.Length | None = None
+    """For scale: the distance between the ruler's finest marks."""
+    output: Annotated[Path | None, Option(spellings=("--output", "-o"))] = None
+    """For wavelength, response and scale: the .npz file to write the calibration to."""
+    force: v.Switch = False
+    """Overwrite the output if it exists."""
+
+    def check(self, what: str) -> None:
+        """Raise unless these are the options of ``calibrate what``."""
+        needed, optional = _OPTIONS.get(what, ((), ()))
+        if stray := [name for name in self.given() if name not in (*needed, *optional, "force")]:
+            raise InputError(f"`{stray[0]}=` does not go with calibrate {what}.")
+        if missing := [name for name in needed if name not in self.given()]:
+            raise InputError(f"calibrate {what} needs `{missing[0]}=`.")
 
 
 class _Frames(SeriesOptions):
@@ -45,7 +91,7 @@ class _Frames(SeriesOptions):
     ] = None
     """The spectrometer's centre wavelength. Default: as it stands."""
     calibration: Annotated[v.Files | None, Field(max_length=1), Option(metavar="FILE")] = None
-    """response, scale: the calibration to add to."""
+    """For response and scale: an earlier calibration, to which this one is added."""
     shots: Annotated[v.Count | None, Field(le=32)] = None
     """Frames at each opening of a scan. Default: 8."""
     instrument: Annotated[Path | None, Option(metavar="FILE|sim-table")] = None
@@ -54,38 +100,38 @@ class _Frames(SeriesOptions):
 
 class _Catalogue(v.Model):
     prescription: Annotated[str | None, Option(metavar="LIST")] = None
-    """lens: instead of frames, radius, thickness, glass, radius... from the side of the parallel light, like
-    46mm,4mm,silica,inf."""
+    """For lens, in place of frames: the lens's data from a catalogue. Give a radius, the thickness, the glass, the
+    next radius and so on, beginning on the side of the parallel light: 46mm,4mm,silica,inf."""
     at: v.Wavelengths | None = None
-    """lens: the prescription's wavelengths, of which the first is in focus."""
+    """For a prescription: the wavelengths to trace. The first is the one in focus."""
     lenses: v.Count = 2
-    """lens: 2 for a 1:1 relay of two such lenses, which is the default, or 1."""
+    """For a prescription: 1 for a single lens, or 2 for a 1:1 relay of two such lenses. Default: 2."""
 
 
 def command(
     what: Annotated[_What, typer.Argument(metavar="|".join(get_args(_What)))],
-    lamp: LampOptions,
+    lamp: _Lamp,
     frames: _Frames,
     catalogue: _Catalogue,
     optics: OpticsOptions,
     aperture: ApertureOptions,
     reading: ReadingOptions,
     files: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FILE]...", help="Files or folders, instead of a scan.")
+        list[Path] | None, typer.Argument(metavar="FILE", help="Files or folders, instead of a scan.")
     ] = None,
     run: Annotated[
         list[str] | None,
         typer.Option("--run", metavar="RUN", help="A stored run, instead of a scan; repeatable."),
     ] = None,
     pinhole: Annotated[
-        str, typer.Option(metavar="LENGTH", help="blur, lens: the pinhole's diameter.")
+        str, typer.Option(metavar="LENGTH", help="For blur and lens: the pinhole's diameter.")
     ] = "0mm",
     halves: Annotated[
         Literal["left-right", "lower-upper"],
-        typer.Option(help="focus: the open half in each of the two files."),
+        typer.Option(help="For focus: the open half in each of the two files."),
     ] = "left-right",
     f_numbers: Annotated[
-        str | None, typer.Option(metavar="N,N", help="lens, surface: the round aperture of each file.")
+        str | None, typer.Option(metavar="N,N", help="For lens and surface: the f-number of each file.")
     ] = None,
     store: StoreOption = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="A simulation's random seed.")] = None,
@@ -101,13 +147,14 @@ def command(
     pinhole at the plume's axis through several openings, or a catalogue's --prescription. surface takes the
     plume through a wide and a narrow aperture, and is best done last.
     """
-    from ...processing import calibrate
+    from ...processing.calibrate import of_one_gate
+    from ..calibration_results import LampCalibration, from_catalogue, measure_optics, print_optics
 
     lamp.check(what)
     if catalogue.given():
         if what != "lens" or catalogue.prescription is None or files or run or frames.given():
             raise InputError("--prescription, --at and --lenses go with lens, and with no frames.")
-        _print(_from_catalogue(catalogue, aperture), None, as_json)
+        print_optics(from_catalogue(aperture, **dict(catalogue)), None, as_json)
         return
     diameter, settings, lamps = parse_length(pinhole), optics.settings(), None
     if what in _SOURCES:
@@ -127,52 +174,11 @@ def command(
     else:
         shots = _from_runs(what, run or [], frames, settings, store, seed, lamp.lamp)
     # A scan has only the delay that it was asked for, as nearly as the camera could set it.
-    lit = calibrate.of_one_gate(shots, _first(frames.delays) if files or run else None)
-    setup = lit[0].camera.setup
-    if lamps is not None:
-        lamps.measure(lit, as_json=as_json)
-        return
-    if what == "blur":
-        found = _blur(calibrate.blur(lit, diameter), setup)
-    elif what == "focus":
-        found = _with_errors(defocus=calibrate.defocus(lit))
-    elif what == "lens":
-        lens = calibrate.lens(lit, diameter)
-        found = _with_errors(blur=lens.blur, defocus=lens.defocus) | {"aberration": _rounded(lens.aberration)}
+    lit = of_one_gate(shots, _first(frames.delays) if files or run else None)
+    if lamps is None:
+        print_optics(measure_optics(what, lit, diameter, edge), lit[0].camera.setup, as_json)
     else:
-        seen = calibrate.surface(lit, edge)
-        found = _with_errors(surface=seen.row, edge_distance=seen.edge_distance, reflectance=seen.reflectance)
-    _print(found, setup, as_json)
-
-
-def _from_catalogue(catalogue: _Catalogue, options: ApertureOptions) -> dict[str, Any]:
-    """Return the aberration, and the defocus if the sharpest image is sought at the first wavelength."""
-    from ...tomography import aperture_from_dict
-    from ...tomography.calibration import best_defocus, trace_lens
-
-    if (description := options.description()) is None or not catalogue.at:
-        raise InputError(
-            "Give the widest opening and the wavelengths, such as --f-number 4 --at 515nm,656nm."
-        )
-    aperture, parts = aperture_from_dict(description), []
-    for place, text in enumerate(split_list(catalogue.prescription or "")):
-        is_number = re.fullmatch(r"[-+]?([\d.]*\d|inf)", text.strip(), re.IGNORECASE) and text.count(".") < 2
-        parts.append(float(text) if is_number else text.strip() if place % 3 == 2 else parse_length(text))
-    traced = [trace_lens(parts, aperture, each, lenses=catalogue.lenses) for each in catalogue.at]
-    focus, aberration = traced[0]
-    best = best_defocus(aperture, aberration)
-    note(
-        f"The defocus holds if you focus for the smallest spot at {catalogue.at[0]:g} nm, through this opening."
-    )
-    found = {"defocus": round(best, 2), "aberration": _rounded(aberration)}
-    windows = [
-        (at, round(best + each - focus, 2)) for at, (each, _) in zip(catalogue.at, traced, strict=True)
-    ]
-    return found | ({"window_defocus": windows} if len(windows) > 1 else {})
-
-
-def _rounded(values: tuple[float, ...]) -> list[float]:
-    return [float(f"{each:.4g}") for each in values]
+        lamps.measure(lit, as_json=as_json)
 
 
 def _file_options(frames: _Frames) -> dict[str, Any]:
@@ -233,24 +239,23 @@ def _from_runs(
         )
     if "binning" in optics:
         raise InputError("--binning goes with files. A scan or a run describes itself.")
-    settings, delay, width = Settings.of(optics), _first(frames.delays), _first(frames.width)
+    settings = Settings.of(optics)
     with (open_existing if runs else open_store)(store) as opened:
         if not runs:
             with open_instrument(str(frames.instrument), seed) as rig:
                 settings.camera(rig.iccd.camera_setup)
-                exposure = {
-                    "width": width,
-                    "gain": frames.gain,
-                    "accumulations": _first(frames.accumulations),
-                }
+                exposure = {"gain": frames.gain, "accumulations": _first(frames.accumulations)}
+                exposure |= {"width": _first(frames.width), "shots": frames.shots or _SHOTS}
                 if what in _SOURCES:
-                    exposure |= {"window": _first(frames.windows), "lamp": lamp}
-                runs = list(_scan(what, rig, opened, delay, shots=frames.shots or _SHOTS, **exposure))
+                    exposure |= {"window": _first(frames.windows)}
+                runs = list(_scan(what, rig, opened, _first(frames.delays), lamp, **exposure))
         for run in runs:
             yield from read_shots(opened.documents(run), settings)
 
 
-def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any) -> Iterator[str]:
+def _scan(
+    what: str, rig: Any, store: Any, delay: float | None, lamp: str | None, **exposure: Any
+) -> Iterator[str]:
     """Take and store the frames for one calibration, and yield the uid of each run."""
     from ...plans import calibration as plans
     from ...sim.lamps import show
@@ -269,14 +274,12 @@ def _scan(what: str, rig: Any, store: Any, delay: float | None, **exposure: Any)
         return uid
 
     if what in ("blur", "lens", *_SOURCES):
-        lamp = exposure.pop("lamp", None)
         if scene is None and rig.shutter is None and sys.stdin.isatty():
             _wait_for("No shutter keeps the laser off the target. Block its beam")
         rig.calibrations = ()
         with show(rig, _SOURCES.get(what, "lens" if what == "lens" else "edge"), lamp=lamp or "Hg,Ar"):
-            yield take(
-                (plans.target_at_openings if what == "lens" else plans.target_frames)(rig, delay, **exposure)
-            )
+            plan = plans.target_at_openings if what == "lens" else plans.target_frames
+            yield take(plan(rig, delay, **exposure))
         return
     plans.whole_aperture(rig)
     if what == "surface":
@@ -313,62 +316,3 @@ def _wait_for(deed: str) -> None:
 
 def _first(values: list[Any] | None) -> Any:
     return values[0] if values else None
-
-
-def _blur(found: "MeasuredBlur", setup: Any) -> dict[str, Any]:
-    """Describe the blur. If it has a halo, save it as a kernel."""
-    import numpy as np
-
-    note(
-        f"The {found.target} is blurred by {found.width.value / setup.pixel_size:.2f} columns, in full width."
-    )
-    if found.halo_share is None or found.halo_width is None:
-        return _with_errors(blur=found.width)
-    names = (f"blur{f'-{number}' * (number > 1)}.npy" for number in count(1))
-    path = next(path for name in names if not (path := Path.cwd() / name).exists())
-    np.save(path, found.kernel(setup.pixel_pitch / setup.magnification))
-    note(
-        f"{100 * found.halo_share.value:.1f} ± {100 * found.halo_share.error:.1f} % of the light lies in a halo "
-        f"{found.halo_width.value:.2g} mm wide, so the blur is a kernel, in unbinned pixels: {path}"
-    )
-    return _with_errors(blur=found.width) | {"blur": path}
-
-
-def _with_errors(**measured: "Measured | None") -> dict[str, Any]:
-    """Return each value that was measured, and its error, rounded to the error's second digit."""
-    found: dict[str, Any] = {}
-    for name, each in measured.items():
-        if each is not None:
-            digits = 1 - int(f"{each.error or 0.1:e}".partition("e")[2])
-            found |= {name: round(each.value, digits) + 0.0, f"{name}_error": round(each.error, digits)}
-    return found
-
-
-def _print(found: dict[str, Any], setup: Any, as_json: bool) -> None:
-    """JSON and options count in the frames' rows; an instrument file counts in the whole sensor's."""
-    if as_json:
-        result_json(found)
-        return
-    keys = dict(found)
-    if "surface" in found:
-        keys["surface"] = round(setup.sensor_row(found["surface"]), 3)
-        keys["surface_error"] *= setup.sensor_row(1) - setup.sensor_row(0)
-    result("[table]")
-    for key, value in keys.items():
-        text = _text(key, value, " ")
-        result(
-            f"{key} = {json.dumps(text, ensure_ascii=False) if key.startswith(_LENGTHS + _LISTS) else text}"
-        )
-    if not (isinstance(found.get("blur"), Path) and max(setup.binning) > 1):
-        options = (f"--{key.replace('_', '-')}={_text(key, value)}" for key, value in found.items())
-        result(f"# As options, for frames like these: {' '.join(options)}")
-
-
-def _text(key: str, value: Any, space: str = "") -> str:
-    if isinstance(value, Path):
-        return value.as_posix() if space else value.name
-    if key == "window_defocus":
-        return f",{space}".join(f"{at:g}{space}nm:{each:g}{space}mm" for at, each in value)
-    if key == "aberration":
-        return f",{space}".join(f"{each:g}" for each in value)
-    return f"{value:g}" + f"{space}mm" * key.startswith(_LENGTHS)
