@@ -53,10 +53,8 @@ class MeasuredBlur:
         """
         parts = [(1.0, self.width.value)]
         if self.halo_share and self.halo_width:
-            parts = [
-                (1 - self.halo_share.value, self.width.value),
-                (self.halo_share.value, self.halo_width.value),
-            ]
+            share = self.halo_share.value
+            parts = [(1 - share, self.width.value), (share, self.halo_width.value)]
         sizes = row_size or pixel_size, pixel_size
         reaches = (min(math.ceil(1.5 * parts[-1][1] / size), MAX_KERNEL // 2) for size in sizes)
         z, y = (np.arange(-reach, reach + 1) * size for reach, size in zip(reaches, sizes, strict=True))
@@ -185,9 +183,8 @@ def _pinhole(values: Array, bright: Mask, aspect: float, diameter: float) -> _Ta
         spread = math.hypot(sigma, diameter / 4)
         return _in_pixel(z - place[0], aspect, spread) * _in_pixel(y - place[1], 1, spread)
 
-    return _Target(
-        "pinhole", pixels, image, np.ones((len(z), 1)), _tiles(z, y, 4), max(min(reach, 2 * room), 2)
-    )
+    reach = max(min(reach, 2 * room), 2)
+    return _Target("pinhole", pixels, image, np.ones((len(z), 1)), _tiles(z, y, 4), reach)
 
 
 def _edge(bright: Mask, aspect: float) -> _Target:

@@ -95,9 +95,8 @@ def without_spikes(values: Array) -> Array:
     """Return an image with its hot pixels and cosmic rays replaced by their neighbours' median."""
     smooth = ndimage.median_filter(values, 3)
     around = ndimage.maximum_filter(smooth, 3)
-    return np.where(
-        values - around > (around - smooth.min()) / 2 + SPIKE * robust_sigma(values), smooth, values
-    )
+    is_spike = values - around > (around - smooth.min()) / 2 + SPIKE * robust_sigma(values)
+    return np.where(is_spike, smooth, values)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -38,9 +39,8 @@ def half_aperture(aperture: Aperture, side: Side) -> Polygon:
     place = points[:, int(side in ("lower", "upper"))]
     depth = (place - (place.min() + place.max()) / 2) * (1 if side in ("right", "upper") else -1)
     kept = []
-    for point, here, following, there in zip(
-        points, depth, np.roll(points, -1, 0), np.roll(depth, -1), strict=True
-    ):
+    corners = list(zip(points, depth, strict=True))
+    for (point, here), (following, there) in pairwise([*corners, corners[0]]):
         kept += [point] * int(here >= 0)
         if here * there < 0:
             kept.append(point + (following - point) * here / (here - there))

@@ -145,11 +145,9 @@ def measure_surface(
                 "The frames show no sample's edge. The plume must stand on the surface and lie at higher rows, with "
                 "some rows below it in view. Check `flip_rows=`, use an earlier gate, or add a narrower aperture."
             )
-        doubt = (
-            (row.value - seen[0].value) / 2
-            if is_pinned
-            else _UNKNOWN_OPTICS * (blur is None or defocus is None)
-        )
+        doubt = _UNKNOWN_OPTICS * (blur is None or defocus is None)
+        if is_pinned:
+            doubt = (row.value - seen[0].value) / 2
         row = Measured(seen[0].value, math.hypot(seen[0].error, doubt))
     if misfit > _WORST_MISFIT:
         raise InputError(
@@ -180,8 +178,12 @@ def _seen_edges(plumes: Plumes, settings: Settings) -> list[Measured]:
 
 
 class _Problem:
-    """The parameters are the surface's place, the log of the edge distance, the reflectance, the defocus, the
-    blur's sigma, and for each aperture after the first the log of the plume's brightness and of its size."""
+    """The fit of one plume on a sample to its frames through all apertures.
+
+    The parameters are the surface's place, the log of the edge distance, the reflectance, the defocus, the
+    blur's sigma, and for each aperture after the first the log of the plume's brightness and of its size.
+    The plume's own splines are linear, and are solved for inside each step (variable projection).
+    """
 
     def __init__(self, plumes: Plumes, settings: Settings, knows_blur: bool, knows_defocus: bool) -> None:
         if len(plumes.groups) > _MOST_APERTURES:
@@ -201,29 +203,21 @@ class _Problem:
         self._wavenumbers = np.pi * np.arange(COSINES) / radius
         self._sharp = lru_cache(maxsize=6 * _MOST_APERTURES)(self._trace)
         self._data = self._amplitudes(plumes)
-        self._noise = [_noise(each) for each in self._data]
+        self._noise = np.array([_noise(each) for each in self._data])
+        self._weighted_data = (self._data / self._noise[..., None]).ravel()
+        self._aberration = tuple(np.divide(settings.aberration or (0, 0, 0), settings.pixel_size))
         self._bending = _bending() / _USUAL_BEND
 
         edge = settings.surface.edge_distance if settings.surface else _USUAL_EDGE
         width = radius * settings.pixel_size
+        log_edges = math.log(min(1.5 * width, edge / 2)), math.log(1e4)
+        defocus_error = max(settings.defocus_error, 0.02) if knows_defocus else 0.5
         # Each parameter: what is expected, how firmly, its bounds, and the step of its derivative.
         parameters = [
             (self._rows / 2, self._rows, 0, self._rows - 8, 0.02),
-            (
-                math.log(edge),
-                1e-3 if settings.surface else 1.5,
-                math.log(min(1.5 * width, edge / 2)),
-                math.log(1e4),
-                0.02,
-            ),
+            (math.log(edge), 1e-3 if settings.surface else 1.5, *log_edges, 0.02),
             (0.1, 0.5, 0, 1, 0.01),
-            (
-                settings.defocus or 0,
-                max(settings.defocus_error, 0.02) if knows_defocus else 0.5,
-                -width,
-                width,
-                0.01,
-            ),
+            (settings.defocus or 0, defocus_error, -width, width, 0.01),
             (self._blur.sigma if knows_blur else 1, 1e-3 if knows_blur else 2, -1e-9, radius, 0.02),
         ] + [(0, 1, -9, 9, 1e-3), (0, 0.03, -0.2, 0.2, 3e-3)] * (len(self._apertures) - 1)
         self._expected, self._firmness, self._low, self._high, self._steps = np.array(parameters).T
@@ -249,9 +243,9 @@ class _Problem:
         return found._replace(values=values)
 
     def solve(self, seen: list[Measured]) -> Fit:
-        totals = [each[:, 0] for each in self._data]
+        totals = self._data[..., 0]
         start = self._expected.clip(self._low + 1e-6, self._high - 1e-6)
-        start[5::2] = [math.log(each.max() / totals[0].max()) for each in totals[1:]]
+        start[5::2] = np.log(totals[1:].max(axis=1) / totals[0].max())
         # A surface that is too low fits nearly as well, under a plume with a dark foot, so the start matters.
         cheap = [1, 2, *range(5, len(start), 2)]
         # So does the defocus's sign, which is easily mistaken.
@@ -285,42 +279,32 @@ class _Problem:
 
     def _likely_places(self, seen: list[Measured]) -> list[tuple[float, float]]:
         """Return places of the surface to start from, each with a reflectance."""
-        places = [(self.place(each.value), 0.1) for each in seen[:1]]
-        if not seen:
-            totals = np.maximum(np.sum(self._data, axis=0)[:, 0], 0)
-            rising = totals[: totals.argmax() + 3]
-            # A good mirror: the darkest row between the plume and its image, or else the one they are even about.
-            dip = (np.maximum.accumulate(rising) - rising)[: totals.argmax() + 1]
-            even = (
-                dip.argmax() if dip.max() > 0.03 * totals.max() else np.convolve(totals, totals).argmax() / 2
-            )
-            places = [
-                (np.diff(rising).argmax() + 0.5, 0.1),
-                (even, 0.6),
-                (np.diff(rising, 2).argmax() + 1, 0.4),
-            ]
-        return [(float(np.clip(place, 2, self._rows - 9)), reflectance) for place, reflectance in places]
+        if seen:
+            return [(self.place(seen[0].value), 0.1)]
+        totals = np.maximum(np.sum(self._data, axis=0)[:, 0], 0)
+        rising = totals[: totals.argmax() + 3]
+        steepest, sharpest = np.diff(rising).argmax() + 0.5, np.diff(rising, 2).argmax() + 1
+        # A good mirror: the darkest row between the plume and its image, or else the one they are even about.
+        dip = (np.maximum.accumulate(rising) - rising)[: totals.argmax() + 1]
+        even = dip.argmax() if dip.max() > 0.03 * totals.max() else np.convolve(totals, totals).argmax() / 2
+        places = np.clip([steepest, even, sharpest], 2, self._rows - 9).tolist()
+        return list(zip(places, (0.1, 0.6, 0.4), strict=True))
 
     def _residuals(self, values: Array, anchor: float) -> Array:
         place, log_edge, reflectance, defocus, sigma = values[:5]
-        aberration = tuple(np.divide(self._settings.aberration or (0, 0, 0), self._settings.pixel_size))
         pixel, anchor, blur = self._settings.pixel_size, round(anchor), replace(self._blur, sigma=sigma)
         edge, starts = math.exp(log_edge) / pixel, 2 * (np.arange(self._rows) + self._margin) - 1
         shots, parts = np.exp(np.r_[0, 0, values[5:]]).reshape(-1, 2), []
         for aperture, noise, (brightness, size) in zip(self._apertures, self._noise, shots, strict=True):
-            direct, mirrored = self._sharp(
-                Optics(aperture, None, max(defocus / pixel, -edge / 2), aberration), edge, size, anchor
-            )
+            optics = Optics(aperture, None, max(defocus / pixel, -edge / 2), self._aberration)
+            direct, mirrored = self._sharp(optics, edge, size, anchor)
             images, shift = direct + float(reflectance) * mirrored, (place - anchor) * self._step
             rows = in_rows(images, blur, self._wavenumbers, self._step / 2, starts, 2, shift)
             parts.append(rows.swapaxes(0, 1) * (brightness / noise)[:, None, None])
         design = np.reshape(parts, (-1, _RADIAL * _AXIAL))
-        data = np.concatenate(
-            [(a / b[:, None]).ravel() for a, b in zip(self._data, self._noise, strict=True)]
-        )
         normal = design.T @ design
         normal += 1e-9 * normal.diagonal().max() * np.eye(len(normal))
-        bending = self._bending
+        bending, data = self._bending, self._weighted_data
         amounts = solve(normal + bending.T @ bending, design.T @ data, assume_a="pos")
         return np.r_[design @ amounts - data, bending @ amounts, ((values - self._expected) / self._firmness)]
 
@@ -328,29 +312,25 @@ class _Problem:
         """Return `sharp_images` in half rows, for a surface at the row ``anchor`` and a plume scaled by ``size``."""
         radius, top = self._radius * size, 2 * (self._rows + self._margin - anchor)
         y = np.linspace(-radius, radius, 65)
-        radial = even_splines(
-            np.hypot(y, depths(radius)[:, None]) / radius * (_RADIAL + 1), _RADIAL
-        ).toarray()
+        r = np.hypot(y, depths(radius)[:, None]) / radius
+        radial = even_splines(r * (_RADIAL + 1), _RADIAL).toarray()
         waves = np.cos(np.outer(y, self._wavenumbers)) * np.sinc(self._wavenumbers / (2 * np.pi)) / 32
         profiles = np.einsum("dyp,yq->qdp", radial.reshape(-1, y.size, _RADIAL), waves)
         heights = (np.arange(2 * top) + 0.5) / (top * size)
         axial = BSpline.design_matrix(heights.clip(0, 1), _KNOTS, 3).toarray() * (heights < 1)[:, None]
         cells = range(-2 * (self._margin + anchor), top)
-        images = sharp_images(
-            optics, edge_distance, radius, self._wavenumbers, profiles, axial, cells, self._step / 2
-        )
+        step = self._step / 2
+        images = sharp_images(optics, edge_distance, radius, self._wavenumbers, profiles, axial, cells, step)
         return images.reshape(2, COSINES, len(cells), -1)
 
-    def _amplitudes(self, plumes: Plumes) -> list[Array]:
-        """Return each aperture's mean ``[row, cosine]``, for the same throughput."""
+    def _amplitudes(self, plumes: Plumes) -> Array:
+        """Return the mean through each aperture, ``[aperture, row, cosine]``, for the same throughput."""
         rows = slice(self._first, self._first + self._rows * self.binning)
         y = np.arange(plumes.frames.shape[2]) - plumes.centroids()[:, None]
         each = plumes.frames[:, rows] @ np.cos(y[..., None] * self._wavenumbers)
         each = each.reshape(len(each), self._rows, self.binning, COSINES).mean(axis=2)
-        means = [
-            each[members].mean(axis=0) / aperture.throughput for aperture, members in plumes.groups.items()
-        ]
-        return [mean / means[0].max() for mean in means]
+        means = [each[shots].mean(axis=0) / aperture.throughput for aperture, shots in plumes.groups.items()]
+        return np.divide(means, means[0].max())
 
 
 def _bending() -> Array:

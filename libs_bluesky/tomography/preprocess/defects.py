@@ -38,7 +38,7 @@ def find_spikes(
     rows = np.minimum(bands * height + np.arange(bands.size) % height, len(values) - 1)
     own, beside = values[rows, columns], _around(values, rows, columns, _NEIGHBOURS[2:4])
     is_used = fold.column_weights(fold.samples)[columns] > 0
-    kept = is_used & (np.abs(own[:, None] - beside).max(axis=1) > limit[bands, columns])
+    kept = is_used & (np.abs(own - beside).max(axis=0) > limit[bands, columns])
     if not kept.any():
         return None
     rows, columns = rows[kept], columns[kept]
@@ -46,7 +46,7 @@ def find_spikes(
     rise, scatter = _prominence(values, rows, columns)
     # A variance that follows the counts is too low at a pixel that happens to be dim.
     around = _around(values, rows, columns), None if stated is None else _around(stated, rows, columns)
-    found = rise > np.maximum(SPIKE * np.sqrt(noise.variance(*around).max(axis=1)), least)
+    found = rise > np.maximum(SPIKE * np.sqrt(noise.variance(*around).max(axis=0)), least)
     if not found.any():
         return None
     mirrors = round(2 * fold.center) - columns
@@ -59,16 +59,16 @@ def find_spikes(
 
 
 def _around(values: Array, rows: Array, columns: Array, offsets: Array = _NEIGHBOURS) -> Array:
-    """Return [pixel, neighbour] from the pixels' own rows, which are mirrored at their ends."""
+    """Return [neighbour, pixel] from the pixels' own rows, which are mirrored at their ends."""
     last = values.shape[1] - 1
-    return values[rows[:, None], last - np.abs(last - np.abs(columns[:, None] + offsets))]
+    return values[rows, last - np.abs(last - np.abs(columns + offsets[:, None]))]
 
 
 def _prominence(values: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     """Return how far pixels lie outside the middle of their neighbours, and how much those neighbours vary."""
     columns = np.clip(columns, 0, values.shape[1] - 1)
-    own, around = values[rows, columns], np.sort(_around(values, rows, columns))
-    return np.abs(own - np.clip(own, around[:, 2], around[:, 3])), around[:, -2] - around[:, 1]
+    own, around = values[rows, columns], np.sort(_around(values, rows, columns), axis=0)
+    return np.abs(own - np.clip(own, around[2], around[3])), around[-2] - around[1]
 
 
 def find_dead_rows(sums: Array, variance: Array) -> Array:
