@@ -12,12 +12,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..flags import RunFlag, merge_flags
-from ..numerics.arrays import Array, block_means
+from ..numerics.arrays import Array, block_means, scaled
 from ..results.fields import FIELDS, STACK_FIELDS
 from ..results.run import AXES
 from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Aperture, Reconstructor, Result
-from ..tomography.arrays import scaled
 from ..tomography.optics.apertures import aperture_to_json
 from ..tomography.stacking import Stack
 from .corrections import PER_ENERGY

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from .arrays import CoarseMap
+from ..numerics.arrays import Array, CoarseMap
 from .checks import check
 from .optics.system import refuse_wider_than
 from .preprocess.frame import MIN_COLUMNS, Frame

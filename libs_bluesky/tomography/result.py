@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from .arrays import CoarseMap
+from ..numerics.arrays import Array, CoarseMap
 
 
 class Findings(NamedTuple):

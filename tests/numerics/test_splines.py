@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.interpolate import BSpline
 
-from libs_bluesky.numerics.splines import even_splines, splines
+from libs_bluesky.numerics.arrays import even_splines, splines
 
 PLACES = np.append(np.random.default_rng(0).uniform(0, 7, 50), [0, 3, 7])
 

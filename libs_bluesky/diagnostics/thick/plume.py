@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...numerics.arrays import Array
-from ...numerics.splines import even_splines
+from ...numerics.arrays import Array, even_splines
 from ..lines import BOLTZMANN, EV_NM, Line
 from .ratios import planck
 from .transfer import Shells

@@ -16,9 +16,8 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solve
 
 from ...errors import InputError
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, even_splines
 from ...numerics.noise import robust_sigma
-from ...numerics.splines import even_splines
 from ..optics import Optics
 from ..optics.apertures import Aperture
 from ..optics.blur import FWHM_PER_SIGMA, Blur

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ...numerics.arrays import Array
-from ..arrays import cubic_matrix, interpolation_matrix
+from ...numerics.arrays import Array, cubic_matrix, interpolation_matrix
 from ..optics import Optics
 from .basis import Basis
 from .cache import operator

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...numerics.arrays import Array
-from ...numerics.splines import even_splines
+from ...numerics.arrays import Array, even_splines
 from .cache import operator
 
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy.fft import dct
 
-from ...numerics.arrays import Array
-from ..arrays import row_chunks
+from ...numerics.arrays import Array, row_chunks
 from .cache import operator
 
 

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import toeplitz
 
-from ...numerics.arrays import Array, block_means, block_sizes
-from ..arrays import cubic_matrix
+from ...numerics.arrays import Array, block_means, block_sizes, cubic_matrix
 from ..optics import Optics
 from ..optics.blur import Blur
 from .absorption import Transmission, transmission_at

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array
-from ..arrays import sharing_matrix
+from ...numerics.arrays import Array, sharing_matrix
 from ..optics import Optics, Rays
 from .basis import Basis
 from .cache import operator

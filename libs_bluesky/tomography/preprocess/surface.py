@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, splines
 from ...numerics.noise import Correlation, robust_sigma
-from ...numerics.splines import splines
 from ..optics import Optics
 from ..optics.surface import Surface
 from ..settings import Settings

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ...numerics.arrays import Array, block_centers, block_means
-from ..arrays import interpolated_rows, interpolation_matrix
+from ...numerics.arrays import Array, block_centers, block_means, interpolated_rows, interpolation_matrix
 from ..operators.basis import Heights
 from ..operators.cosines import to_cosines
 from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, mode_gains, noise_by_cosine

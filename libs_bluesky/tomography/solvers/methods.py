@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...numerics.arrays import Array
-from ..arrays import banded_product, scaled
+from ...numerics.arrays import Array, banded_product, scaled
 from ..operators.abel import parallel_projection
 from ..operators.basis import at_pixels
 from ..preprocess.prepare import Prepared

@@ -10,8 +10,7 @@ from scipy.fft import dct, idct
 from scipy.linalg import solve_triangular
 
 from ...errors import InputError
-from ...numerics.arrays import Array
-from ..arrays import scaled
+from ...numerics.arrays import Array, scaled
 from ..operators.abel import around_rings, pixel_blur
 from ..operators.cache import operator
 from ..operators.cosines import cosines_at, curvature, to_cosines

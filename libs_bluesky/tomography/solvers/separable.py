@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.fft import dct
 
-from ...numerics.arrays import Array, block_centers, block_means, block_sizes
+from ...numerics.arrays import Array, block_centers, block_means, block_sizes, interpolated_rows
 from ...numerics.noise import Correlation
-from ..arrays import interpolated_rows
 from ..operators.basis import Basis, Heights, at_pixels
 from ..operators.cache import operator
 from ..operators.cosines import cosine_matrix, first_cosines

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array
-from ..arrays import CoarseMap, scaled
+from ...numerics.arrays import Array, CoarseMap, scaled
 
 
 class Misfit(NamedTuple):

@@ -5,8 +5,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 from scipy.sparse import diags_array, eye_array, vstack
 
-from ...numerics.arrays import Array
-from ...numerics.splines import even_splines
+from ...numerics.arrays import Array, even_splines
 from ..operators.abel import ANGLES, pixel_blur
 from ..preprocess.axis import find_center
 from ..preprocess.prepare import Prepared
