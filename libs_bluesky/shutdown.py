@@ -32,8 +32,8 @@ from .errors import DeviceError
 
 logger = logging.getLogger(__name__)
 
-# A closed terminal sends SIGHUP. On Windows it sends SIGBREAK, as Ctrl-Break does.
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+# A closed terminal sends SIGHUP, and Ctrl-Backslash SIGQUIT. On Windows, SIGBREAK stands for both.
+_ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")]
 _CONSOLE_EVENTS = {0: "Ctrl-C", 1: "Ctrl-Break"}
 _ANY = 0  # no signal has this number
 

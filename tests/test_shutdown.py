@@ -175,6 +175,24 @@ def test_an_ending_at_any_moment_leaves_the_rig_safe_for_good(rig, driver, plan)
         assert (documents.column("iccd_peak") > 1000).all()
 
 
+def test_a_slow_command_to_switch_on_is_undone_before_the_users_handler_runs(rig, driver):
+    arm, found = driver.real.arm, []
+
+    def slow_arm(gain):
+        if not found:
+            seen = len(driver.calls)
+            terminate()
+            assert waited(lambda: "disarm" in driver.calls[seen:], 20, time.sleep)
+            time.sleep(0.05)
+        return arm(gain)
+
+    driver.real.arm = slow_arm
+    signal.signal(signal.SIGTERM, lambda *_: found.append(driver.calls.count("disarm")))
+    RunEngine()(gate_sweep(rig, [500], darks=0))
+    # At staging, for the signal, and after the slow command.
+    assert found == [3]
+
+
 def test_a_main_thread_that_cannot_answer_does_not_keep_the_rig_on(rig):
     signal.signal(signal.SIGTERM, lambda *_: None)
     rig.iccd.stage()

@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 # Of the second in which a shutdown must make the rig safe: the head start of the shutter, and the time
 # for a burst to end by itself, s.
 _SHUTTER_FIRST, _WINDING_UP = 0.1, 0.4
+_SLOW_COMMAND = 3.0  # s
 
 
 class IntensifierLimits(BaseModel):
@@ -177,6 +178,8 @@ class Interlock:
         waited(lambda: self.shutter is None or not self.shutter.may_be_open, _SHUTTER_FIRST)
         self.bursts.interrupt(_WINDING_UP, excused=True)
         self.try_to_make_safe()
+        # A slow command to switch on may still be under way. Its burst undoes it, if the program lives that long.
+        waited(lambda: not self.bursts.winding_up(), _SLOW_COMMAND)
 
     def close(self, timeout: float) -> None:
         """Switch off for good, before the connection goes. A plan on another thread must not switch on again."""

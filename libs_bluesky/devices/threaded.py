@@ -66,6 +66,10 @@ class Jobs:
         """Return whether the work behind ``status`` is still going on."""
         return any(job.status is status for job in self._running.copy())
 
+    def winding_up(self) -> bool:
+        """Return whether any work that was interrupted has yet to end."""
+        return any(job.interrupted.is_set() for job in self._running.copy())
+
     def interrupt(self, timeout: float, *, excused: bool) -> bool:
         """End the other jobs, wait ``timeout`` seconds for that, and return whether there were any.
 
