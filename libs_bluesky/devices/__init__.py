@@ -7,14 +7,12 @@ from ..lazy import on_first_use
 
 if TYPE_CHECKING:
     from .apertures import FixedAperture, FourBladeSlit, HyperbolicMask, Iris, MotorizedAperture
-    from .driver import CameraDriver, Frame, Readout
+    from .driver import CameraDriver, Frame, Gate, Readout
     from .epics.build import load_instrument
-    from .gate import Gate
     from .iccd import ICCD
     from .instrument import Instrument
-    from .interlock import IntensifierLimits
+    from .interlock import IntensifierLimits, LaserShutter
     from .sample_stage import SampleStage, SlitHeight
-    from .shutter import LaserShutter
     from .spectrometer import Grating, Spectrometer
 
 # Each name is imported when first used, so that an instrument file can be read without loading ophyd.
@@ -22,12 +20,10 @@ _HOMES = {
     **dict.fromkeys(("FixedAperture", "FourBladeSlit", "HyperbolicMask", "Iris"), "apertures"),
     "MotorizedAperture": "apertures",
     "load_instrument": "epics.build",
-    "Gate": "gate",
     "ICCD": "iccd",
     "Instrument": "instrument",
-    "IntensifierLimits": "interlock",
-    "LaserShutter": "shutter",
-    **dict.fromkeys(("CameraDriver", "Frame", "Readout"), "driver"),
+    **dict.fromkeys(("IntensifierLimits", "LaserShutter"), "interlock"),
+    **dict.fromkeys(("CameraDriver", "Frame", "Gate", "Readout"), "driver"),
     **dict.fromkeys(("SampleStage", "SlitHeight"), "sample_stage"),
     **dict.fromkeys(("Grating", "Spectrometer"), "spectrometer"),
 }

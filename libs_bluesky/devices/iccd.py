@@ -14,10 +14,8 @@ from .. import shutdown
 from ..errors import DeviceError, InputError
 from ..schema import CameraSetup
 from .acquisition import Acquisition, Losses, Request, TakenFrame
-from .driver import CameraDriver, Frame, HookDriver, Readout
-from .gate import Gate
-from .interlock import IntensifierLimits, Interlock, State
-from .shutter import LaserShutter
+from .driver import CameraDriver, Frame, Gate, HookDriver, Readout
+from .interlock import IntensifierLimits, Interlock, LaserShutter, State
 from .threaded import DeferredSignal, ReadOnlySignal, ThreadedDevice
 
 

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from .apertures import FixedAperture, MotorizedAperture
 from .iccd import ICCD
+from .interlock import LaserShutter
 from .readers import PairedSignal, RecordReader, is_record
 from .sample_stage import SampleStage, SlitHeight
-from .shutter import LaserShutter
 from .spectrometer import Spectrometer
 
 

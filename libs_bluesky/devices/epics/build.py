@@ -19,9 +19,8 @@ from ..apertures import FixedAperture
 from ..instrument import Instrument
 from ..instrument_file.reading import RigOptics, optics_of, read_instrument_file
 from ..instrument_file.sections import InstrumentFile
-from ..interlock import IntensifierLimits
+from ..interlock import IntensifierLimits, LaserShutter
 from ..sample_stage import SampleStage, SlitHeight
-from ..shutter import LaserShutter
 from .area_detector import DRIVER_KEYS, AreaDetectorICCD
 from .ca import Connection, Record
 from .gates import DG645Gate

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DeviceError
-from ..gate import Gate
+from ..driver import Gate
 from ..threaded import waited
 from .ca import Record, Records, Refused, get_together, put_together, read_together, settles
 
