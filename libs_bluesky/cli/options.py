@@ -177,7 +177,7 @@ class LineOptions(LineFitOptions):
     """The sample's elements, like Cu,Zn. Their lines are fitted together, in place of --lines, and give the
     composition."""
     gas: Annotated[str | None, Option(metavar="SYMBOL,...|none")] = None
-    """Other elements that emit, like Ar,H. They count in no fraction."""
+    """Other elements that emit, like Ar,H. They are fitted too, but are not part of the composition."""
     stark: Annotated[list[str] | None, Option(metavar="LINE:WIDTH[:EXPONENT]", repeatable=True)] = None
     """A line's full Stark width at 1e17 cm^-3, like 515.324nm:0.19nm or H-alpha:0.549nm. May be repeated."""
     response: Annotated[str | None, Option(metavar="FILE|none")] = None

@@ -43,12 +43,8 @@ class _Column(NamedTuple):
     text: Callable[[Any], str]
 
 
-PLASMA_COLUMNS = (
-    _Column("temperature", "T/K", 6, _at_brightest("temperature", ".0f")),
-    _Column("electron_density", "ne/cm^-3", 8, _at_brightest("electron_density", ".2e")),
-)
 # A run gets the columns whose field it has.
-_COLUMNS = (
+COLUMNS = (
     _Column("raw_index", "frame", 5, lambda data: str(data["raw_index"] + 1)),
     _Column("sample_spot", "spot", 4, lambda data: _number(data["sample_spot"], ".0f")),
     _Column("slit_height", "height/mm", 9, lambda data: _number(data["slit_height"], "g")),
@@ -61,7 +57,8 @@ _COLUMNS = (
     _Column(
         "emissivity", "emissivity", 10, lambda data: _number(np.fmax.reduce(data["emissivity"], None), ".4g")
     ),
-    *PLASMA_COLUMNS,
+    _Column("temperature", "T/K", 6, _at_brightest("temperature", ".0f")),
+    _Column("electron_density", "ne/cm^-3", 8, _at_brightest("electron_density", ".2e")),
 )
 
 
@@ -174,11 +171,11 @@ def _head(title: str, keys: dict[str, Any]) -> str:
         title += (
             "\nT and ne are at the radius where the lines are brightest. They use this delay's windows so far"
         )
-    heads = [column.head.rjust(column.width) for column in _COLUMNS if column.field in keys]
+    heads = [column.head.rjust(column.width) for column in COLUMNS if column.field in keys]
     return f"{title}\n{'  '.join([*heads, 'flags'])}"
 
 
 def _line(data: dict[str, Any]) -> str:
-    cells = [column.text(data).rjust(column.width) for column in _COLUMNS if column.field in data]
+    cells = [column.text(data).rjust(column.width) for column in COLUMNS if column.field in data]
     remarks = ", ".join(split_flags(data["flags"])) + (f": {data['message']}" if data["message"] else "")
     return "  ".join([*cells, as_options(remarks)]).rstrip()

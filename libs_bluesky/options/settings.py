@@ -58,7 +58,7 @@ class OpticalOptions(Model):
     reflectance: Annotated[v.Fraction, _Optical()] = 0.0
     """The sample's reflectance at grazing angles, 0 to 1."""
     height: Annotated[v.Length | None, _Optical()] = None
-    """The height above the surface at which a spectrometer or a profile looks."""
+    """For a spectrometer or a single row of pixels: its height above the sample's surface."""
     blur: Annotated[
         float | dict[str, Any] | None,
         PlainValidator(_width_or_kernel),
@@ -75,15 +75,15 @@ class OpticalOptions(Model):
     absorption: Annotated[v.Map | None, Option(metavar="FILE", none="none")] = None
     """A map of the plume's absorption per mm. It has the same rows and radii as the emissivity."""
     surface_error: Annotated[v.RowError, _Optical()] = 0.0
-    """Standard deviation of the surface's row, in rows."""
+    """The uncertainty of the surface's row, in rows, as one standard deviation."""
     edge_distance_error: Annotated[v.Width, _Optical()] = 0.0
-    """Standard deviation of the edge's distance."""
+    """The uncertainty of the edge's distance, as one standard deviation."""
     reflectance_error: Annotated[v.Fraction, _Optical()] = 0.0
-    """Standard deviation of the reflectance."""
+    """The uncertainty of the reflectance, as one standard deviation."""
     blur_error: Annotated[v.Width, _Optical()] = 0.0
-    """Standard deviation of the blur's width."""
+    """The uncertainty of the blur's width, as one standard deviation."""
     defocus_error: Annotated[v.Width, _Optical()] = 0.0
-    """Standard deviation of the defocus."""
+    """The uncertainty of the defocus, as one standard deviation."""
 
 
 class OrientationOptions(Model):
@@ -135,11 +135,11 @@ class SolverOptions(Model):
     strength: Annotated[v.NonNegative | None, Field(le=1e4), Option(none=AUTO)] = None
     """How much the result is smoothed, as a length in columns. Default: it is chosen from the noise."""
     nonnegative: Annotated[bool, _RigDefault(spellings=("--nonnegative/--allow-negative",))] = False
-    """Keep the emissivity at or above zero."""
+    """Keep the emissivity at or above zero. By default, noise may take it below."""
     side: Literal["both", "left", "right"] = "both"
     """Which side of the axis to use."""
     tilt: Annotated[v.Number | None, Field(ge=-45, le=45), Option(none=AUTO)] = 0.0
-    """The tilt of the plume's axis, in degrees."""
+    """The tilt of the plume's axis, in degrees. auto finds it. Default: 0."""
     smear: Annotated[v.Fraction | None, Option(none=AUTO)] = 0.0
     """For a camera with no shutter: the share of a column's light that each pixel gains during the read-out."""
     noise_correlation: Annotated[v.NonNegative | None, Field(le=10), Option(spellings=None)] = None

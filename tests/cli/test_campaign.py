@@ -172,7 +172,6 @@ def test_one_quantity_is_as_wide_as_a_column(campaign, tmp_path):
     ("arguments", "cause"),
     [
         ((1, 2, "-o", "a.h5"), "holds one run"),
-        ((1, "--where", "gas=air", "-o", "a.csv"), "either runs"),
         (("--where", "gas=neon", "-o", "a.csv"), "matches the search"),
         (
             (1, 2, "--delay", "3us", "-o", "a.csv"),
@@ -263,6 +262,14 @@ def test_heights_are_drawn_as_maps(heights):
         figure = quantity_figure([run], "temperature")
     for axes in (next(a for a in view.axes if a.get_ylabel() == "height (mm)"), figure.axes[1]):
         np.testing.assert_allclose(axes.collections[0].get_array().filled(np.nan), late, rtol=1e-3)
+
+
+def test_a_number_at_one_delay_is_drawn_against_the_height(heights):
+    with open_store(heights / "s") as store:
+        run = store.reconstruction(-1)
+    figure, (curve,) = drawn([run.isel(frame=[4, 2, 3])], "plume_radius")
+    assert figure.axes[0].get_xlabel() == "slit height (mm)"
+    np.testing.assert_allclose(curve, np.c_[HEIGHTS, [0.075 * 1.1774] * 3], rtol=0.03)
 
 
 def test_a_quantity_with_no_value_makes_no_empty_figure(heights, tmp_path):

@@ -135,6 +135,8 @@ def test_auto_means_found_from_the_frame():
         ("import a.npy --center left", 1),
         ("scan --instrument sim --seed -1", 2),
         ("scan", 2),
+        ("export -o a.csv", 2),
+        ("export 1 --where gas=air -o a.csv", 2),
         ("export 1 -o a.csv --frame first", 2),
     ],
 )

@@ -62,7 +62,7 @@ def export_runs(
     search: Search,
     runs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[RUN]...", help="Scan numbers or uids, or -1 for the latest."),
+        typer.Argument(metavar="RUN", help="Scan numbers or uids, or -1 for the latest."),
     ] = None,
     force: ForceOption = False,
     store: StoreOption = None,
@@ -76,7 +76,9 @@ def export_runs(
     from ...store.core import open_existing
 
     if bool(runs) == bool(search.given()):
-        raise InputError("Give either runs, such as -1 or 3 4 5, or a search, such as --where gas=argon.")
+        raise typer.BadParameter(
+            "Give either runs, such as -1 or 3 4 5, or a search, such as --where gas=argon."
+        )
     if options.frame is not None and options.delays is not None:
         raise InputError("Give either --frame or --delays.")
     how: dict[str, Any] = {"force": force, "quantity": options.quantity, "average": options.average}

@@ -203,23 +203,28 @@ def _print(dataset: "xarray.Dataset") -> None:
     from ...results.repeats import true_stacks
     from ...results.run import Frames, RunInfo, is_stack
     from ...results.words import describe_stack
-    from ..watching import PLASMA_COLUMNS
+    from ..watching import COLUMNS
 
-    plasma = [column for column in PLASMA_COLUMNS if column.field in dataset]
+    optional = {"slit_height", "temperature", "electron_density"}.intersection(dataset)
+    extra = [column for column in COLUMNS if column.field in optional]
     rows = []
     shown = [dataset if RunInfo.from_dataset(dataset).each_shot else None, true_stacks(dataset)]
     for frame in Frames(*(each for each in shown if each is not None)):
         number = describe_stack(frame) if is_stack(frame) else frame["raw_index"] + 1
         remarks = filter(None, (frame["flags"].replace(",", ", "), as_options(frame["message"])))
         numbers = [f"{frame['center']:.2f}", f"{np.fmax.reduce(frame['emissivity'], axis=None):.4g}"]
-        numbers += [column.text(frame) for column in plasma]
+        numbers += [column.text(frame) for column in extra]
         rows.append((number, format_time(frame["gate_delay"]), *numbers, ": ".join(remarks)))
     units = dataset.emissivity.attrs["units"].replace(" ", "")
-    heads = [f"highest emissivity ({units})", *(column.head for column in plasma)]
+    heads = [f"highest emissivity ({units})", *(column.head for column in extra)]
     result_table(rows, ("frame", "delay", "center", *heads, "flags"))
-    if plasma:
+    if "temperature" in dataset:
         notes = [text for text in dataset["diagnostics_note"].values if text]
-        result(" ".join(["T and ne are those where the lines are brightest.", *map(as_options, notes[-1:])]))
+        result(
+            " ".join(
+                ["T and ne are at the radius where the lines are brightest.", *map(as_options, notes[-1:])]
+            )
+        )
 
 
 class _Import(Model):
@@ -231,9 +236,7 @@ class _Import(Model):
 
 
 def import_(
-    paths: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Files of frames, or folders of them.")
-    ],
+    paths: Annotated[list[Path], typer.Argument(metavar="FILE", help="Files of frames, or folders of them.")],
     how: _Import,
     series: SeriesOptions,
     reading: ReadingOptions,

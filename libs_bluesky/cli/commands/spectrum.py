@@ -32,7 +32,7 @@ class _Spectrum(v.Model):
 
 
 def command(
-    paths: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Spectra, or a folder of them.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="FILE", help="Spectra, or a folder of them.")],
     options: _Spectrum,
     reading: ReadingOptions,
     series: SeriesOptions,
@@ -146,7 +146,9 @@ def _summary(facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append((title, text if math.isfinite(facts[name]) else "none"))
     for symbol in facts.get("atomic_fraction", ()):
         atoms, mass = (_share(facts, kind, symbol) for kind in ("atomic", "mass"))
-        rows.append((symbol, f"{atoms} of the atoms, {mass} of the mass"))
+        rows.append(
+            (symbol, "no usable line" if atoms == "unknown" else f"{atoms} of the atoms, {mass} of the mass")
+        )
     # A composition rests on too many lines to list; --json has them.
     for line in [] if "atomic_fraction" in facts else facts["lines"]:
         parts = [f"area {plus_minus(line['area'], line['area_sigma'])}"]

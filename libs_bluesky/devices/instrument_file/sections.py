@@ -24,6 +24,14 @@ class Section(Model):
     def _in_any_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value
 
+    @model_validator(mode="after")
+    def _checked(self) -> Self:
+        self.check()
+        return self
+
+    def check(self) -> None:
+        """Raise an ``InputError`` if the section's keys do not go together."""
+
     def need(self, section: str, key: str, example: str) -> Any:
         """Return the value of a key that is optional elsewhere."""
         if getattr(self, key) is None:
@@ -100,11 +108,9 @@ class CameraSection(CameraKeys):
             raise InputError(f"it must be one of {', '.join(map(repr, driver_names(CAMERAS)))}.")
         return driver
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.bias is not None and self.full_scale is not None and self.bias >= self.full_scale:
             raise InputError("bias must be below full_scale.")
-        return self
 
 
 class OpticsSection(OpticsKeys):
@@ -134,8 +140,7 @@ class GateSection(Section):
     block: Literal["trigger", "inhibit"] = "trigger"
     polarity: Literal["POS", "NEG"] = "POS"
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.driver == "camera":
             self.refuse(
                 ["prefix", "output", "reference", "trigger", "block", "polarity"],
@@ -145,7 +150,6 @@ class GateSection(Section):
             raise InputError(f"reference cannot be a channel of the gate's own output, {self.output}.")
         if self.block == "inhibit" and self.output != "AB":
             raise InputError('block = "inhibit" needs output = "AB": no other can be inhibited alone.')
-        return self
 
 
 class BladesSection(Section):
@@ -153,13 +157,11 @@ class BladesSection(Section):
     slit: f.RecordName | None = None
     outward: bool = False
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.slit is not None:
             self.refuse(["outward"], "slit, whose CoordSys record says the same")
         if self.motors[0] == self.motors[1]:
             raise InputError("motors names one motor twice; each blade needs its own.")
-        return self
 
 
 class TravelSection(Section):
@@ -194,8 +196,7 @@ class ApertureSection(Section):
     tolerance: v.Length = 0.02
     timeout: f.Seconds = 60.0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         used = {"kind", *(APERTURE_SIZES | MOTORIZED_KINDS).get(self.kind, ())}
         if self.kind != "none":
             used.add("offset")
@@ -209,18 +210,15 @@ class ApertureSection(Section):
         motors = [motor for blades in (self.across, self.along) if blades for motor in blades.motors]
         if len(set(motors)) < len(motors):
             raise InputError("across and along share a motor; each blade needs its own.")
-        return self
 
 
 class WindowSection(Section):
     center: v.Wavelength
     points: Annotated[list[tuple[v.Number, v.Wavelength]], Field(min_length=2)]
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if not _monotonic(self.points):
             raise InputError("in points, the wavelength must only rise or only fall with the pixel.")
-        return self
 
 
 class GratingSection(Section):
@@ -231,11 +229,9 @@ class GratingSection(Section):
     slit_width: v.Length | None = None
     wavelength_range: f.WavelengthRange | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.dispersion is not None:
             self.refuse(["grooves_per_mm"], "dispersion")
-        return self
 
 
 class SpectrometerSection(Section):
@@ -252,8 +248,7 @@ class SpectrometerSection(Section):
     timeout: f.Seconds = 60.0
     gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingSection] = Field({})
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.slit == "manual":
             self.refuse(["slit_record"], 'slit = "manual", the default')
         else:
@@ -267,7 +262,6 @@ class SpectrometerSection(Section):
         if any(grating.grooves_per_mm for grating in self.gratings.values()):
             self.need("spectrometer", "focal_length", '"300 mm"')
             self.need("spectrometer", "inclusion_angle", '"30.4 deg"')
-        return self
 
 
 class SampleStageSection(Section):
@@ -280,15 +274,13 @@ class SampleStageSection(Section):
     tolerance: v.Length = 0.02
     timeout: f.Seconds = 60.0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.y is None:
             self.refuse(["area_y"], "a stage that has no y")
         else:
             self.need("sample_stage", "area_y", '["-5 mm", "5 mm"]')
         if self.x == self.y:
             raise InputError("x and y name one motor; for a stage with one axis, remove y and area_y.")
-        return self
 
 
 class HeightSection(Section):
@@ -307,13 +299,11 @@ class ShutterSection(Section):
     settle: f.Seconds | None = None
     timeout: f.Seconds = 2.0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.open == self.closed:
             raise InputError("open and closed must differ.")
         if type(self.open) is not type(self.closed):
             raise InputError("give both open and closed, as numbers or as names.")
-        return self
 
 
 class SweepSection(Section):
@@ -323,11 +313,9 @@ class SweepSection(Section):
     windows: tuple[v.Wavelength, ...] = ()
     cleaning_shots: Annotated[v.Whole, Field(ge=0)] = 0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.width is not None:
             self.refuse(["width_fraction"], "width")
-        return self
 
 
 class SimulationSection(Section):
@@ -350,9 +338,8 @@ class InstrumentFile(Section):
     camera: CameraSection
     optics: OpticsSection
     orientation: Orientation = Orientation()
-    table: OpticalKeys = (
-        OpticalKeys()
-    )  # Its rows and its kernel count in pixels of the whole unbinned sensor.
+    # Its rows and its kernel count in pixels of the whole unbinned sensor.
+    table: OpticalKeys = OpticalKeys()
     reconstruction: RigDefaults = RigDefaults()
     noise: NoiseModel | None = None
     limits: LimitsSection | None = None
@@ -365,8 +352,7 @@ class InstrumentFile(Section):
     records: Annotated[dict[f.FieldName, f.RecordOrField], Field(max_length=100)] = Field({})
     sweep: SweepSection = SweepSection()
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.aperture is not None and self.aperture.kind != "none":
             self.optics.need("optics", "focal_length", '"100 mm"')
         if self.aperture is not None and self.sample_stage is not None:
@@ -387,4 +373,3 @@ class InstrumentFile(Section):
             raise InputError("sweep.windows needs a [spectrometer] section; add one, or remove the windows.")
         if self.limits is not None and (self.camera.gain or 0) > self.limits.max_gain:
             raise InputError(f"camera.gain is above limits.max_gain, {self.limits.max_gain:g}; lower it.")
-        return self

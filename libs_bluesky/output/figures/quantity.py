@@ -20,6 +20,7 @@ from ...results.plasma import PLASMA_FIELDS, plasma_at_delays
 from ...results.repeats import combine_repeats
 from ...results.run import FRAME, Frames, RunInfo, as_run
 from ...results.selection import height_maps
+from ...schema import SLIT_HEIGHT
 from ...units import format_time
 from ..export.contents import IDENTIFIERS, by_saha, choose, describe, noted_in
 from . import style
@@ -32,7 +33,7 @@ COLUMN = 3.37
 """The width of a journal's column, in inches: 85.6 mm."""
 
 _PANEL_HEIGHT, _MAP_HEIGHT, _LEGEND_LINE = 2.3, 1.4, 0.17
-RADIUS, DELAY = "radius (mm)", "delay"
+RADIUS, HEIGHT, DELAY = "radius (mm)", "slit height (mm)", "delay"
 _MOST_DELAYS, _MOST_CURVES = 6, len(style.SERIES_COLORS)
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 
@@ -96,7 +97,7 @@ class Panel(NamedTuple):
         labels = [each.label for each in shown.traces]
         entries = shown.draw(axes, labels, style.delay_colors(len(labels)))
         texts = [style.drawable(label, 80) for label in entries]
-        axes.legend(entries.values(), texts, frameon=True, edgecolor="none")
+        axes.legend(entries.values(), texts, frameon=bool(texts), edgecolor="none")
 
 
 class Maps(NamedTuple):
@@ -112,7 +113,10 @@ class Maps(NamedTuple):
         norm, reach = color_scale(self.values), style.reach(*((self.r, each) for each in self.values))
         for place, (axes, title, rows, values) in enumerate(zip(cells, *self[1:], strict=False)):
             mesh = draw_map(axes, self.r, rows.centers, values, norm)
-            axes.set(title=style.drawable(title, 24), xlim=(0, reach))
+            axes.set(
+                title="\n".join(style.drawable(part, 20) for part in title.replace("slit ", "").split(", ")),
+                xlim=(0, reach),
+            )
             same_rows = place % wide and np.array_equal(rows.centers, self.rows[place - 1].centers)
             axes.tick_params(labelleft=not same_rows, labelbottom=place >= len(self.values) - wide)
             if rows.in_mm:
@@ -147,10 +151,18 @@ class Quantity:
         else:
             averages = combine_repeats(run).rename_dims(point=FRAME)
         self.data = averages if name in averages and run.sizes[FRAME] > 1 else run
-        self.frames = Frames(self.data)
-        self.units = self.data[name].attrs.get("units", "")
+        if has_heights := SLIT_HEIGHT in self.data:
+            self.data = self.data.sortby(["gate_delay", SLIT_HEIGHT])
+        self.frames, self.units = Frames(self.data), self.data[name].attrs.get("units", "")
         self.delays = self.data["gate_delay"].values
-        self.time = DELAY if np.isfinite(self.delays).any() else FRAME
+        self.one_delay = len(set(map(format_time, self.delays))) == 1
+        self.when = format_time(self.delays[0]) if self.one_delay and math.isfinite(self.delays[0]) else ""
+        if self.one_delay and has_heights and len(self.frames) > 1:
+            self.against, self._x = HEIGHT, self.data[SLIT_HEIGHT].values
+        elif np.isfinite(self.delays).any():
+            self.against, self._x = DELAY, self.delays
+        else:
+            self.against, self._x = FRAME, np.arange(len(self.frames)) + 1.0
         self.elements = {"": 0}
         if "element" in self.dims:
             # By its label, the place of each element that has a value.
@@ -159,10 +171,10 @@ class Quantity:
                 for place, symbol in enumerate(self.data["element"].values.tolist())
                 if np.isfinite(self.data[name].values[:, place]).any()
             }
-        self.settings, self._notes = self._settings(), " ".join(words.diagnostics_notes(run))
+        self._settings, self._notes = self._differences(), " ".join(words.diagnostics_notes(run))
 
-    def _settings(self) -> list[str]:
-        """Say what tells each point from the others at its delay."""
+    def _differences(self) -> dict[str, list[str]]:
+        """Return, in words for each point, the settings that tell it from the others at its delay."""
         forms: dict[str, Callable[[Any], str]] = {
             **{motor: partial(words.reading, motor, self.info.units[motor]) for motor in self.info.motors},
             "wavelength": lambda wavelengths: f"{wavelengths.mean():.0f} nm",
@@ -170,13 +182,13 @@ class Quantity:
             "gate_width": lambda width: f"gate {format_time(width)}",
             "gain": "gain {:g}".format,
         }
-        keys = [(format_time(delay),) for delay in self.delays]
+        found: dict[str, list[str]] = {}
+        delays = list(map(format_time, self.delays))
         for name in filter(self.data.__contains__, forms):
-            longer: Any = [
-                (*key, forms[name](frame[name])) for key, frame in zip(keys, self.frames, strict=True)
-            ]
-            keys = longer if len(set(longer)) > len(set(keys)) else keys
-        return [", ".join(key[1:]) for key in keys]
+            texts, known = [forms[name](frame[name]) for frame in self.frames], [delays, *found.values()]
+            if len(set(zip(*known, texts, strict=True))) > len(set(zip(*known, strict=True))):
+                found[name] = texts
+        return found
 
     def why_empty(self) -> str:
         """Return why there is no value to draw, or nothing if there is one."""
@@ -185,10 +197,10 @@ class Quantity:
         return f"{words.run_title(self.info)} has no {describe(self.name)}. {self._notes}".strip()
 
     def title(self, point: int) -> str:
-        delay = self.delays[point]
-        return _joined(
-            format_time(delay) if math.isfinite(delay) else f"no. {point + 1}", self.settings[point]
-        )
+        """Return what tells a point from the others."""
+        delay = "" if self.one_delay else format_time(self.delays[point])
+        title = _joined(delay, *(texts[point] for texts in self._settings.values()))
+        return _joined(f"no. {point + 1}", title) if self.against == FRAME and len(self.frames) > 1 else title
 
     def at(self, point: int, element: str) -> tuple[Array, Array]:
         """Return a number or a radial profile, and its error. A map gives its brightest row."""
@@ -206,13 +218,16 @@ class Quantity:
         return [Trace(self.title(point), self.data["r"].values, *self.at(point, element)) for point in points]
 
     def trends(self, element: str, radius: float) -> list[Trace]:
-        """Return a curve over the delay for each setting; of a profile, for its value at ``radius``."""
+        """Return a curve over ``against`` for each setting; of a profile, for its value at ``radius``."""
         place = np.abs(self.data["r"].values - radius).argmin() if self.dims else ()
         values = np.array([[part[place] for part in self.at(n, element)] for n in range(len(self.frames))])
-        x = self.delays if self.time == DELAY else np.arange(1.0, len(values) + 1)
-        order, settings = np.argsort(x, kind="stable"), np.array(self.settings)
-        chosen = {label: order[settings[order] == label] for label in self.settings}
-        return [Trace(label, x[points], *values[points].T) for label, points in chosen.items()]
+        own = [
+            texts for name, texts in self._settings.items() if (name, self.against) != (SLIT_HEIGHT, HEIGHT)
+        ]
+        curves: dict[str, list[int]] = {}
+        for point in np.argsort(self._x, kind="stable"):
+            curves.setdefault(_joined(*(texts[point] for texts in own)), []).append(point)
+        return [Trace(label, self._x[points], *values[points].T) for label, points in curves.items()]
 
     def maps(self, most: int = _MOST_DELAYS) -> dict[str, Maps]:
         """Return each element's maps over the radius and the height or wavelength. Profiles alone give none."""
@@ -221,26 +236,24 @@ class Quantity:
             points = evenly(range(len(self.frames)), most)
             rows = [row_scale(self.info, self.frames[point]) for point in points]
             values = [self.frames[point][self.name] for point in points]
-            return {"": Maps(r, list(map(self.title, points)), rows, values)}
+            return {"": Maps(r, [_joined(self.when, self.title(point)) for point in points], rows, values)}
         if not self.dims or (grid := height_maps(self.data, [self.name])) is None:
             return {}
         grid = grid.isel(gate_delay=evenly(range(grid.sizes["gate_delay"]), most))
-        titles, heights = list(map(format_time, grid["gate_delay"].values)), grid["slit_height"].values
-        rows = [Scale("slit height (mm)", heights)] * len(titles)
+        titles = [self.when] if self.one_delay else list(map(format_time, grid["gate_delay"].values))
+        heights = grid[SLIT_HEIGHT].values
+        rows = [Scale(HEIGHT, heights)] * len(titles)
         by_element = grid[self.name].values.reshape(len(titles), -1, len(heights), len(r)).swapaxes(0, 1)
         return {
             label: Maps(r, titles, rows, list(by_element[place])) for label, place in self.elements.items()
         }
 
     def panels(self) -> tuple[Panel, Panel]:
-        """Return the radial profiles, and the value near the axis against the delay."""
+        """Return the radial profiles, and the value near the axis against the delay or the height."""
         radius = innermost(self.data, self.name)
-        trend = Panel(self.name, self.units, self.trends("", radius), self.time, f"r = {radius:.2g} mm")
-        profiles, title = self.profiles(""), ""
-        if len(profiles) > 1 and len(set(self.delays)) == 1:
-            title = format_time(self.delays[0])
-            profiles = [each._replace(label=each.label.removeprefix(f"{title}, ")) for each in profiles]
-        return Panel(self.name, self.units, profiles, RADIUS, title), trend
+        where = _joined(self.when, f"r = {radius:.2g} mm")
+        trend = Panel(self.name, self.units, self.trends("", radius), self.against, where)
+        return Panel(self.name, self.units, self.profiles(""), RADIUS, self.when), trend
 
 
 def innermost(data: xarray.Dataset, name: str) -> float:
@@ -300,15 +313,16 @@ def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     first = runs[0]
     if len(units := {run.units for run in runs}) > 1:
         raise InputError(f"The runs give {first.name} in different units: {' and '.join(sorted(units))}.")
-    delays = [set(map(format_time, run.delays)) for run in runs]
-    common, *other_delays = set.union(*delays)
+    other_delays = len({format_time(delay) for run in runs for delay in run.delays}) > 1
     one_result_each = len(runs) > 1 and all(len(run.frames) == 1 for run in runs)
     key = _varied_number(noted) if one_result_each and not other_delays else None
-    is_trend = not first.dims or (len(runs) > 1 and max(map(len, delays)) > 1)
+    is_trend = not first.dims or (len(runs) > 1 and not all(run.one_delay for run in runs))
     is_trend |= key is not None and len(runs) > _MOST_CURVES
-    if is_trend and len({run.time for run in runs}) > 1:
-        raise InputError("Some of the runs have no delays, so they cannot be drawn with the others.")
-    against = RADIUS if not is_trend else first.time if key is None else style.drawable(key, 40)
+    if is_trend and len({run.against for run in runs}) > 1:
+        raise InputError(
+            "Only some of the runs are scans of the delay. Choose one delay with `delays=`, or other runs."
+        )
+    against = RADIUS if not is_trend else first.against if key is None else style.drawable(key, 40)
     # Runs of one point each are joined in one curve, unless their metadata differs.
     unlisted = (key, *IDENTIFIERS) if is_trend and one_result_each and (key or other_delays) else ()
     radius = max(innermost(run.data, run.name) for run in runs) if first.dims and is_trend else math.nan
@@ -316,18 +330,19 @@ def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     by_element: dict[str, dict[str, Trace]] = {}
     for run, values in zip(runs, noted, strict=True):
         name = _in_words({k: value for k, value in values.items() if k not in unlisted})
+        name = _joined(name, run.when) if other_delays and not is_trend else name
         for element in run.elements:
             curves = run.trends(element, radius) if is_trend else run.profiles(element)
             traces = by_element.setdefault(element, {})
             for label, x, y, sigma in curves:
-                label = name if len(curves) == 1 and (is_trend or not other_delays) else _joined(name, label)
+                label = _joined(name, label)
                 x = np.array([values[key]], float) if is_trend and key else x
                 traces[label] = Trace(label, x, y, sigma).joined(traces.get(label))
 
     shown = {element: list(traces.values()) for element, traces in by_element.items()}
     if len(runs) == 1 and all(len(curves) == 1 for curves in shown.values()):
         shown = {"": [curves[0]._replace(label=element) for element, curves in shown.items()]}
-    when = common if not other_delays and first.time == DELAY else ""
+    when = "" if other_delays else first.when
     where = "" if math.isnan(radius) else f"r = {radius:.2g} mm"
     return [
         Panel(first.name, first.units, shown[each], against, _joined(each, when, where)) for each in shown
