@@ -269,7 +269,7 @@ def test_a_number_at_one_delay_is_drawn_against_the_height(heights):
         run = store.reconstruction(-1)
     figure, (curve,) = drawn([run.isel(frame=[4, 2, 3])], "plume_radius")
     assert figure.axes[0].get_xlabel() == "slit height (mm)"
-    np.testing.assert_allclose(curve, np.c_[HEIGHTS, [0.075 * 1.1774] * 3], rtol=0.03)
+    np.testing.assert_allclose(curve, np.c_[HEIGHTS, run.plume_radius[2:]], rtol=1e-5)
 
 
 def test_a_quantity_with_no_value_makes_no_empty_figure(heights, tmp_path):

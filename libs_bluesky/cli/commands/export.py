@@ -17,7 +17,7 @@ from ..terminal import note, result, warn
 if TYPE_CHECKING:
     import xarray
 
-    from ...store import Store
+    from ...store import RunSummary, Store
 
 
 def _limits(texts: list[str]) -> dict[str, Any]:
@@ -96,7 +96,8 @@ def _search(store: "Store", search: Search) -> "list[xarray.Dataset]":
     """Return the reconstructions of the runs that match, and warn of runs that the user may not expect."""
     if not (runs := search.among(store.runs)):
         raise InputError(f"No run in {store.location} matches the search.")
-    found, imports = [], {}
+    found = []
+    imports: dict[Any, RunSummary] = {}
     for run in runs:
         try:
             found.append(store.reconstruction(run))

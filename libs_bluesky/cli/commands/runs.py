@@ -36,7 +36,9 @@ def list_runs(
     from ...schema import metadata_of
 
     runs = _find(search, store, source)
-    noted = [{"file": source_name(run.start) or None, "metadata": metadata_of(run.start)} for run in runs]
+    noted: list[Any] = [
+        {"file": source_name(run.start) or None, "metadata": metadata_of(run.start)} for run in runs
+    ]
     if as_json:
         result_json([run.to_dict() | each for run, each in zip(runs, noted, strict=True)])
     elif runs:
@@ -109,8 +111,8 @@ def show(run: RunArgument, as_json: JsonOption = False, store: StoreOption = Non
             _section(f"Stream {name}: {len(stream.times)} events", fields)
         _section("Reconstructions", [_reconstruction(one, streams_of(opened, one)) for one in derived])
         # Of the reconstruction that export and report would take.
-        if one := summary if RAW_UID in summary.start else latest_whole(derived):
-            _section(f"Assumptions of {one.uid[:8]}", list(_assumptions(one, streams_of(opened, one))))
+        if used := summary if RAW_UID in summary.start else latest_whole(derived):
+            _section(f"Assumptions of {used.uid[:8]}", _assumptions(used, streams_of(opened, used)))
 
 
 def _assumptions(run: "RunSummary", streams: "dict[str, Columns]") -> "list[Assumption]":

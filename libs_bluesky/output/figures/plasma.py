@@ -148,7 +148,8 @@ class HeightMap:
 
     def __init__(self, axes: Axes, info: RunInfo, name: str, element: tuple[int, str] | None = None) -> None:
         self.axes, self._name, self._info = axes, name, info
-        self._part, self._element = element or (..., "")
+        self._part: Any = element[0] if element else ...
+        self._element = element[1] if element else ""
         self._mesh: Any = None
         self._bar = color_bar(axes, ScalarMappable(cmap=style.colormap("inferno")))
         place: Any = {"transform": axes.transAxes, "ha": "right", "va": "top", "size": 8.5}
