@@ -100,7 +100,7 @@ def test_unusable_settings_do_not_displace_a_good_reconstruction(store):
 def test_flags_are_explained_once(store):
     send(raw_run(shot(), shot(), scan_id=5), store.write)
     done = replay(store, "-1")
-    assert done.out.count("no_dark") == 2
+    assert done.out.count("no_dark") == 3  # two shots and their stack
     assert done.err.count("No dark frame") == 1
 
 
