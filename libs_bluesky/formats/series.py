@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..tomography.thresholds import CEILINGS, FEWEST_CLIPPED
+from ..tomography.preprocess.frame import is_clipped
+from ..tomography.thresholds import FEWEST_CLIPPED
 from .names import NamePattern, misplaced_delay, unnamed_heights
 from .reading import opened
 from .recording import IN_VACUUM, Crop, Hints, Recording, Region
@@ -256,31 +256,10 @@ def _spread(values: Sequence[float], counts: list[int], name: str, *, per_file: 
 
 # Saturation is told by a flat top, since files seldom record the camera's full scale.
 
-_SHOULDER = 0.02
-# No camera saturates this low, and a few photons tie by chance.
-_LOWEST_CEILING = 100
 # How much a dark differs from pixel to pixel, as a share of the full scale.
 _DARK_PATTERN = 0.005
 _FALSE_PLATEAU = 1e-3
 _MOST_LINES = 50
-
-
-def is_clipped(frame: NDArray[Any], lowest: float, peak: float) -> bool:
-    """Whether the frame's highest value, ``peak``, is a ceiling that its light has run into."""
-    top = frame == peak
-    count = np.count_nonzero(top)
-    if count < FEWEST_CLIPPED or not peak > max(lowest, _LOWEST_CEILING):
-        return False
-    if peak in CEILINGS:
-        return True
-    # A rounded top has about as many pixels just below its peak as at it.
-    rest = frame[np.isfinite(frame) & ~top]
-    shoulder = min(float(rest.max()), peak - _SHOULDER * (peak - lowest))
-    if count <= 3 * np.count_nonzero(rest >= shoulder):
-        return False
-    for axis, size in enumerate(frame.shape):
-        top = sliding_window_view(top, min(size, FEWEST_CLIPPED), axis).all(axis=-1)
-    return bool(top.any())
 
 
 def plateau_level(spectra: NDArray[Any]) -> float:

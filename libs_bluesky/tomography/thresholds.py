@@ -67,6 +67,10 @@ CEILINGS = {(2**bits - 1) << shift for bits in (10, 12, 14, 16) for shift in (0,
 """The largest counts of 10 to 16 bits, at either end of a 16-bit word. Not 255: pictures are often scaled to it."""
 FEWEST_CLIPPED = 3
 """So many pixels that share a frame's highest value are no chance."""
+LOWEST_CEILING = 100
+"""Counts. No camera saturates this low, and a few photons tie by chance."""
+SHOULDER = 0.02
+"""The part of a frame's range that counts as just below its highest value."""
 
 # --- Other tolerances.
 

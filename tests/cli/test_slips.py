@@ -5,10 +5,10 @@ import pytest
 from support.cli import run_cli
 
 from libs_bluesky import LibsError, open_store
-from libs_bluesky.formats.series import is_clipped
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.plans.arguments import resolve
 from libs_bluesky.sim import simulated_instrument
+from libs_bluesky.tomography.preprocess.frame import is_clipped
 
 PLACES = np.linspace(-0.6, 0.6, 31)
 

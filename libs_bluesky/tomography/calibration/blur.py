@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...numerics.arrays import Array, Mask
 from ...options.values import Length, Width, check
 from ..optics.blur import FWHM_PER_SIGMA, MAX_KERNEL
+from ..settings import Settings
 from .fitting import Fit, Measured, cleaned, fit, without_spikes
 
 MAX_WIDTH = 16
@@ -25,6 +26,11 @@ _LEAST_HALO = 0.015
 # Of the width, for a blur that is not quite Gaussian, and not quite the same across the frame.
 _SHAPE_ERROR = 0.01
 _NO_TARGET = "The frame shows neither a straight, sharp edge nor a pinhole"
+# The largest misfit, over the frame's contrast, and what a larger one means. An edge may be lit unevenly.
+_SHAPES = {
+    "pinhole": (0.05, "its spot is not round and bell-shaped. Is the pinhole small, and in focus?"),
+    "edge": (0.25, "its light is not a single step. Is it a slit, or are two edges in view?"),
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class MeasuredBlur:
         if self.halo_share and self.halo_width:
             share = self.halo_share.value
             parts = [(1 - share, self.width.value), (share, self.halo_width.value)]
-        sizes = row_size or pixel_size, pixel_size
+        sizes = check(Length, row_size or pixel_size, "row_size"), check(Length, pixel_size, "pixel_size")
         reaches = (min(math.ceil(1.5 * parts[-1][1] / size), MAX_KERNEL // 2) for size in sizes)
         z, y = (np.arange(-reach, reach + 1) * size for reach, size in zip(reaches, sizes, strict=True))
         shapes = [(share, 0.5 ** (4 * (z[:, None] ** 2 + y**2) / width**2)) for share, width in parts]
@@ -98,8 +104,8 @@ def measure_blur(
     >>> round(measure_blur(edge, pixel_size=0.02).width.value, 4)
     0.0942
     """
-    pixel_size = check(Length, pixel_size, "pixel_size")
-    aspect = check(Length, row_size or pixel_size, "row_size") / pixel_size
+    settings = Settings(None, pixel_size, row_size=row_size or None)
+    pixel_size, aspect = settings.pixel_size, settings.aspect or 1.0
     diameter = check(Width, pinhole, "pinhole") / pixel_size
     values = cleaned(frame)
     smooth = ndimage.median_filter(values, 3)
@@ -162,10 +168,9 @@ def _check(target: _Target, found: Fit, diameter: float) -> None:
     canvas = np.zeros([each.max() + 1 for each in target.pixels])
     canvas[target.pixels] = found.residuals
     misfit = np.abs(ndimage.gaussian_filter(canvas, max(sigma / 2, 1))).max()
-    if target.kind == "pinhole" and misfit > 0.05 + 2 * np.median(np.abs(found.residuals)):
-        raise InputError(
-            f"{_NO_TARGET}: its spot is not round and bell-shaped. Is the pinhole small, and in focus?"
-        )
+    most, wrong_shape = _SHAPES[target.kind]
+    if misfit > most + 2 * np.median(np.abs(found.residuals)):
+        raise InputError(f"{_NO_TARGET}: {wrong_shape}")
     if target.kind == "pinhole" and diameter / 4 > sigma:
         raise InputError("The pinhole is too wide beside the blur. Use a smaller one, or a knife edge.")
 
@@ -176,7 +181,7 @@ def _pinhole(values: Array, bright: Mask, aspect: float, diameter: float) -> _Ta
     rows, columns = np.ogrid[: len(values), : values.shape[1]]
     z, y = np.broadcast_arrays((rows - center[0]) * aspect, columns - center[1])
     reach = min(_REACH, 8 * math.sqrt(bright.sum() * aspect) + 8)
-    pixels = np.nonzero(np.hypot(z, y) < reach)
+    pixels = np.nonzero(np.hypot(z, y) < max(reach, aspect))
     z, y = z[pixels], y[pixels]
 
     def image(place: Array, sigma: float) -> Array:

@@ -13,11 +13,13 @@ from ...errors import InputError
 from ...numerics.arrays import Array
 from ...numerics.noise import robust_sigma
 from ..optics.apertures import Aperture
-from ..preprocess.frame import MIN_COLUMNS, checked_frame
-from ..thresholds import SPIKE
+from ..preprocess.frame import MIN_COLUMNS, checked_frame, is_clipped
+from ..thresholds import NOISELESS, SPIKE
 
 # In standard deviations of a pixel's noise. A fainter frame gives no width or place to a tenth.
 _LEAST_CONTRAST = 15.0
+# Of the bright pixels. Neighbours can stand in for every second one, but not for more.
+_MOST_MISSING = 0.6
 
 
 class Measured(NamedTuple):
@@ -64,25 +66,31 @@ def fit(
 def cleaned(frame: ArrayLike) -> Array:
     """Return an image with its missing pixels mended, or say why it cannot be measured.
 
-    Saturated pixels are those that are infinite, or at the top of an integer type's range.
+    Saturated pixels are those that are infinite, or at a ceiling: the top of their type's range, or a flat top.
     """
     checked = checked_frame(frame, None, None, None)
     if len(checked.values) < MIN_COLUMNS:
         raise InputError(f"A calibration needs an image of at least {MIN_COLUMNS} rows, not a profile.")
     values = checked.values.astype(float) * checked.scale
-    given = np.asarray(frame)
-    clipped = given == (np.inf if given.dtype.kind in "fb" else np.iinfo(given.dtype).max)
+    given = np.asarray(frame, float)
+    clipped = given == (np.fmax.reduce(given, axis=None) if "saturated" in checked.flags else np.inf)
     if checked.bad is not None:
         nearest = ndimage.distance_transform_edt(checked.bad, return_distances=False, return_indices=True)
         values = values[tuple(nearest)]
     smooth = ndimage.median_filter(values, 3)
     low, high = np.percentile(smooth, 2), smooth.max()
-    # A few saturated pixels among many bright ones, or in the dark, are hot pixels or cosmic rays.
     bright = smooth > (low + high) / 2
+    # A computed frame has a flat top too, but no noise.
+    is_noisy = np.abs(values - smooth)[~bright].mean() > NOISELESS * (high - low)
+    if is_noisy and is_clipped(values, low, values.max()):
+        clipped |= values == values.max()
+    # A few saturated pixels among many bright ones, or in the dark, are hot pixels or cosmic rays.
     if (clipped & bright).sum() > 0.002 * bright.sum():
         raise InputError(
             "The frame is saturated, which flattens what is to be measured. Shorten the gate or lower the gain."
         )
+    if checked.bad is not None and checked.bad[bright].sum() > _MOST_MISSING * bright.sum():
+        raise InputError("Most of the frame's bright pixels are masked or NaN, so it cannot be measured.")
     if high - low <= _LEAST_CONTRAST * (noise := robust_sigma(values)):
         raise InputError(
             f"The frame is too faint or too even: its contrast is {high - low:.3g} and its noise {noise:.3g}. "
@@ -123,13 +131,13 @@ class Plumes:
         mean = ndimage.uniform_filter(np.mean(images, axis=0), 3)
         mean -= np.percentile(mean, 10)
         threshold = max(0.01 * mean.max(), 3 * np.median(np.abs(mean[mean < 0])) if mean.min() < 0 else 0)
-        patches, _ = ndimage.label(mean > threshold)
-        rows, columns = ndimage.find_objects(patches)[patches.flat[mean.argmax()] - 1]
         if mean[:, [0, -1]].max() > 0.03 * mean.max():
             raise InputError(
                 "The light reaches the side of the frame. The whole width of the plume must be in view: "
                 "use an earlier gate, or check `transpose=`."
             )
+        patches, _ = ndimage.label(mean > threshold)
+        rows, columns = ndimage.find_objects(patches)[patches.flat[mean.argmax()] - 1]
         margin = 2 + (columns.stop - columns.start) // 12
         kept = slice(max(columns.start - margin, 0), columns.stop + margin)
         beside = np.ones(mean.shape[1], bool)

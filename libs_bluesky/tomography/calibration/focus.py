@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...numerics.arrays import Array
-from ...options.values import Length, check
 from ..optics import Optics
 from ..optics.apertures import Aperture, Polygon
+from ..settings import Settings
 from .fitting import Measured, Plumes
 
 Side = Literal["left", "right", "lower", "upper"]
@@ -33,6 +33,8 @@ def half_aperture(aperture: Aperture, side: Side) -> Polygon:
         "right" is the side of the lens on which lie the objects that appear in the frame's higher columns, and
         "upper" that of its higher rows.
     """
+    if not isinstance(aperture, Aperture):
+        raise InputError(f"Only an aperture has halves, not {aperture!r}.")
     if side not in ("left", "right", "lower", "upper"):
         raise InputError(f"An aperture's half is left, right, lower or upper, not {side!r}.")
     points = aperture._corners() + aperture.offset
@@ -57,7 +59,7 @@ def measure_defocus(
     pixel_size: float,
     *,
     row_size: float | None = None,
-    aberration: Sequence[float] | None = None,
+    aberration: tuple[float, float, float] | None = None,
 ) -> Measured:
     """Measure the defocus from frames taken through opposite halves of the aperture.
 
@@ -80,11 +82,12 @@ def measure_defocus(
     Measured
         How much nearer to the lens the axis is than the plane in focus, mm.
     """
-    sizes = [check(Length, size, "pixel_size") for size in (row_size or pixel_size, pixel_size)]
+    settings = Settings(None, pixel_size, row_size=row_size or None, aberration=aberration)
+    sizes = [settings.row_size or settings.pixel_size, settings.pixel_size]
     plumes = Plumes.of(frames, apertures)
     slopes, moved = np.zeros((2, len(frames), 2))
     for aperture, members in plumes.groups.items():
-        rays = Optics(aperture, aberration=tuple(aberration or (0, 0, 0))).rays()
+        rays = Optics(aperture, aberration=settings.aberration or (0, 0, 0)).rays()
         moved[members] = np.average(rays.focus * [rays.v, rays.u], axis=1, weights=rays.light) / sizes
         slopes[members] = np.average([rays.v, rays.u], axis=1, weights=rays.light)
     axis = int(np.ptp(slopes, axis=0).argmax())

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import toeplitz
 
+from ...errors import InputError
 from ...numerics.arrays import Array, block_means, block_sizes, cubic_matrix
 from ..optics import Optics
 from ..optics.blur import Blur
@@ -214,6 +215,8 @@ def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
     deviations = _products(grid)[2] ** -0.5
     images = _images(optics, grid) * deviations
     squared_values, shapes = np.linalg.eigh(images.T @ images)
+    if squared_values[-1] < 1e-15:
+        raise InputError("With this `absorption=`, no light leaves the plume. Check its unit: it is per mm.")
     # A mode that the optics all but hide is lost in rounding.
     seen = np.flatnonzero(squared_values > 1e-15 * squared_values[-1])[::-1]
     shapes = shapes.T[seen] / np.sqrt(squared_values[seen, None])

@@ -17,6 +17,8 @@ from .rays import PARALLEL, Chords, Rays
 # A part of the optics is ignored if it changes no detail of the image by more than about a thousandth.
 NEGLIGIBLE_SPREAD = 0.02  # columns
 NEGLIGIBLE_OPTICAL_DEPTH = 1e-3
+# The optical depth of one column that lets no light through. Larger ones would only overflow.
+_OPAQUE = 50.0
 
 
 class Sample(NamedTuple):
@@ -47,7 +49,7 @@ class Absorption:
         """Return None if even the ray through the axis is hardly absorbed."""
         if per_mm is None or 2 * per_mm.sum(axis=1).max() * pixel_size < NEGLIGIBLE_OPTICAL_DEPTH:
             return None
-        return cls(np.multiply(per_mm, pixel_size, dtype=np.float32).tobytes(), per_mm.shape[1])
+        return cls(np.minimum(per_mm * pixel_size, _OPAQUE).astype(np.float32).tobytes(), per_mm.shape[1])
 
     @property
     def values(self) -> Array:

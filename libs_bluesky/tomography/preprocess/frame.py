@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...numerics.arrays import Array, Mask
-from ..thresholds import CEILINGS, FEWEST_CLIPPED
+from ..thresholds import CEILINGS, FEWEST_CLIPPED, LOWEST_CEILING, SHOULDER
 
 MIN_COLUMNS = 7
 MAX_COLUMNS = 4096
@@ -62,7 +63,9 @@ def checked_frame(
     extremes = float(values.min()), float(values.max())
     if not math.isfinite(sum(extremes)):
         masks.append(~np.isfinite(values))
-    if _is_ceiling(extremes[1], values):
+    # Other flat tops may be a computed frame's own.
+    largest = float((np.finfo if values.dtype.kind == "f" else np.iinfo)(values.dtype).max)
+    if extremes[1] == largest or (extremes[1] in CEILINGS and is_clipped(values, *extremes)):
         clipped = np.logical_or(clipped, values == values.max())
     noise = None if variance is None else _like(variance, values, "The variance")
     if noise is not None:
@@ -124,11 +127,22 @@ def checked_absorption(absorption: ArrayLike, rows: int) -> Array:
     return np.broadcast_to(given.astype(float), (rows, given.shape[-1]))
 
 
-def _is_ceiling(peak: float, values: Array) -> bool:
-    """Return whether the highest of the ``values`` is the largest number of their type, or of a camera's converter."""
-    if peak == float((np.finfo if values.dtype.kind == "f" else np.iinfo)(values.dtype).max):
+def is_clipped(frame: Array, lowest: float, peak: float) -> bool:
+    """Return whether the frame's highest value, ``peak``, is a ceiling that its light has run into."""
+    top = frame == peak
+    count = np.count_nonzero(top)
+    if count < FEWEST_CLIPPED or not peak > max(lowest, LOWEST_CEILING):
+        return False
+    if peak in CEILINGS:
         return True
-    return peak in CEILINGS and np.count_nonzero(values == peak) >= FEWEST_CLIPPED
+    # A rounded top has about as many pixels just below its peak as at it.
+    rest = frame[np.isfinite(frame) & ~top]
+    shoulder = min(float(rest.max()), peak - SHOULDER * (peak - lowest))
+    if count <= 3 * np.count_nonzero(rest >= shoulder):
+        return False
+    for axis, size in enumerate(frame.shape):
+        top = sliding_window_view(top, min(size, FEWEST_CLIPPED), axis).all(axis=-1)
+    return bool(top.any())
 
 
 def _numbers(value: ArrayLike, name: str) -> Array:

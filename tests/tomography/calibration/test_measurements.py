@@ -64,6 +64,10 @@ def test_a_pinholes_own_width_is_taken_out():
     [
         (lambda: photograph(TARGETS["edge"], counts=10), "too faint"),
         (lambda: photograph(TARGETS["edge"], counts=1e5).clip(0, 65535).astype(np.uint16), "saturated"),
+        (lambda: photograph(TARGETS["edge"]).clip(0, 6000), "saturated"),
+        (lambda: photograph(TARGETS["edge"]).clip(0, 4095).round(), "saturated"),
+        (lambda: np.ma.masked_greater(photograph(TARGETS["edge"]), 5000), "masked"),
+        (lambda: 1000 * np.exp(-((Y[:40, 180:220] / 2) ** 2)), "a slit"),
         (lambda: photograph(1.0 * (np.hypot(Z, Y) < 120)), "neither a straight"),
         (lambda: photograph(TARGETS["edge"], 30), "into focus"),
         (lambda: frame(F2), "neither a straight"),

@@ -165,7 +165,13 @@ def test_an_undescribed_blur_is_flagged(stated):
 
 @pytest.mark.parametrize(
     ("absorption", "cause"),
-    [(np.ones((3, 9)), "80 rows"), ([1.0], "shape"), ([1, np.nan], "finite"), ([1, -1], "negative")],
+    [
+        (np.ones((3, 9)), "80 rows"),
+        ([1.0], "shape"),
+        ([1, np.nan], "finite"),
+        ([1, -1], "negative"),
+        ([1e300] * 60, "no light"),
+    ],
 )
 def test_a_bad_absorption_map_is_refused(absorption, cause):
     with pytest.raises(InputError, match=cause):
