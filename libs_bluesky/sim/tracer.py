@@ -264,19 +264,22 @@ class _Lens:
         rows, columns = len(images), images.shape[-1]
         # Mirrored, the rows have no jump where they wrap around.
         waves = rfftn(np.concatenate([images, images[::-1]]), axes=(0, 3))
-        along, across = (
-            2j * np.pi * np.fft.fftfreq(2 * rows, row_size),
-            2j * np.pi * np.fft.rfftfreq(columns, step),
-        )
+        along, across = np.fft.fftfreq(2 * rows, row_size), np.fft.rfftfreq(columns, step)
         total = np.zeros((2 * rows, across.size), complex)
         for index, band in enumerate(self._bands):
             up, right = (
-                np.exp(np.outer(k, self._focus[band] * slope[band]).astype(np.complex64))
+                _phases(np.outer(k, self._focus[band] * slope[band]))
                 for k, slope in ((along, self._v), (across, self._u))
             )
             shares = self._shares[band].reshape(up.shape[1], -1).T.astype(np.float32)
             total += np.einsum("kuq,ukq->kq", waves[:, index], up @ (shares[..., None] * right.T))
         return irfftn(total, (2 * rows, columns))[self._margin : rows - self._margin]
+
+
+def _phases(cycles: Array) -> Any:
+    """Return exp(2 pi i ``cycles``). A sine and a cosine are many times faster than the complex function."""
+    angles = (2 * np.pi * cycles).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
 
 
 def _heights(edges: Array, sample: Sample | None) -> tuple[Array, Array]:
