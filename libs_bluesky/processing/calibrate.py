@@ -84,7 +84,8 @@ def lens(shots: Sequence[Shot], pinhole: float = 0.0) -> calibration.MeasuredLen
         logger.warning(
             "The widest opening gave less light than the narrowest. Check the order of the openings."
         )
-    return calibration.measure_lens(**_views(shots), blur=_known_blur(shots), pinhole=pinhole)
+    rough = _scaled_setup(shots).table.defocus
+    return calibration.measure_lens(**_views(shots), blur=_known_blur(shots), pinhole=pinhole, defocus=rough)
 
 
 def surface(shots: Sequence[Shot], edge_distance: float | None = None) -> calibration.MeasuredSurface:

@@ -1,6 +1,7 @@
 """A lens's spherical aberration: from images of a sharp target at several openings, or from its prescription."""
 
 import itertools
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.polynomial import polyfit
 from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.special import j1
@@ -21,7 +23,10 @@ from ..optics import Optics
 from ..optics.apertures import Aperture
 from ..optics.blur import FWHM_PER_SIGMA, Blur
 from ..settings import Settings
+from ..thresholds import LIKELY
 from .fitting import Fit, Measured, cleaned, fit, without_spikes
+
+logger = logging.getLogger(__name__)
 
 # Columns: how far from the target its light is fitted, and the step of the model's samples.
 _REACH, _STEP = 160, 0.25
@@ -34,6 +39,10 @@ _STARTS = (-0.12, -0.06, -0.03, 0, 0.03, 0.06, 0.12), (-0.4, -0.27, -0.18, -0.1,
 _USUAL = 20, 200
 # Of the peak: the rms misfit, beyond the noise, at which the frames are refused; and the model's own error.
 _MISFIT, _LEAST_NOISE = 0.008, 1e-3
+# The ratio of two fits' costs that tells them apart.
+_CLEARLY = 1.2
+# How far, mm, a traced ray may land from where the three numbers of the aberration put it.
+_TRACING_ERROR = 0.02
 # Sellmeier's B, and C in square micrometres. Silica: Malitson, J. Opt. Soc. Am. 55, 1205 (1965). N-BK7: Schott.
 _GLASSES = {
     "silica": ((0.6961663, 0.4079426, 0.8974794), (0.0684043**2, 0.1162414**2, 9.896161**2)),
@@ -77,6 +86,7 @@ def measure_lens(
     row_size: float | None = None,
     blur: float | ArrayLike | None = None,
     pinhole: float = 0.0,
+    defocus: float | None = None,
 ) -> MeasuredLens:
     """Measure the aberration and the defocus from images of a pinhole or a knife edge at several openings.
 
@@ -92,6 +102,8 @@ def measure_lens(
         As for `Reconstructor`. If ``blur`` is None it is fitted too. Give it if it has a halo.
     pinhole
         Its diameter, mm, which is allowed for.
+    defocus
+        A rough value, mm. Only its sign is used, and only if the lens has too little aberration to show the sign.
 
     Returns
     -------
@@ -157,17 +169,45 @@ def measure_lens(
 
     best = min((fitted(start(each)) for each in _STARTS[1]), key=_cost)
     signs = best, fitted(best.values * [-1, -1, -1, -1, 1, 1, 1])
+    has_aberration = abs(best.values[1]) > LIKELY * math.hypot(best.errors[1], _MODEL_ERROR)
+
+    def is_likelier(values: Array) -> bool:
+        return bool(focus(values).deriv()(0) < 0 if has_aberration else values[0] * (defocus or 1) > 0)
+
     # The other sign needs a clearly better fit, which only a lopsided aperture can give.
-    best = min(signs, key=lambda each: _cost(each) * (1.2 if focus(each.values).deriv()(0) > 0 else 1))
-    if (left := best.residuals.std()) > _MISFIT + 2 * robust_sigma(best.residuals, 3):
-        raise InputError(
-            f"No lens explains these frames: they differ from the best one by {left:.1%} of their peak. Check the "
-            "order of the openings, and that the target is one pinhole or one straight edge that did not move."
+    best = min(signs, key=lambda each: _cost(each) * (1 if is_likelier(each.values) else _CLEARLY))
+    error = math.hypot(best.errors[0], _MODEL_ERROR)
+    _check_misfit(best.residuals)
+    is_ambiguous = max(map(_cost, signs)) < _CLEARLY * _cost(best) and abs(best.values[0]) > LIKELY * error
+    if is_ambiguous and not (has_aberration or defocus):
+        logger.warning(
+            "This lens has so little aberration that the frames do not show the sign of the defocus. "
+            "It is given as positive. On a sample the sign matters: measure it with `calibrate focus`."
         )
-    defocus, a, b, c = (np.pad(focus(best.values).convert(kind=Polynomial).coef, (0, 3))[:4] * size).tolist()
+    paraxial, a, b, c = (np.pad(focus(best.values).convert(kind=Polynomial).coef, (0, 3))[:4] * size).tolist()
     width = Measured(*(abs(float(each[4])) * FWHM_PER_SIGMA * size for each in (best.values, best.errors)))
-    error = math.hypot(best.errors[0], _MODEL_ERROR) / steepest * size
-    return MeasuredLens(Measured(defocus, error), (a, b, c), width if blur is None else None)
+    return MeasuredLens(
+        Measured(paraxial, error / steepest * size), (a, b, c), width if blur is None else None
+    )
+
+
+def _check_misfit(residuals: Array) -> None:
+    """Refuse frames that no lens explains. Warn if only a part of them differs, such as the core of a spot."""
+    noise, local = robust_sigma(residuals, 3), np.abs(ndimage.uniform_filter1d(residuals, 4)).max()
+    advice = (
+        "Check the order of the openings, and that the target is one pinhole or one straight edge that did not "
+        "move and is not saturated. If the blur has a halo, give it as `blur=`."
+    )
+    if (left := residuals.std()) > _MISFIT + 2 * noise:
+        raise InputError(
+            f"No lens explains these frames: they differ from the best one by {left:.1%} of their peak. {advice}"
+        )
+    if local > _MISFIT + LIKELY * noise:
+        logger.warning(
+            "In places these frames differ from the best lens by %.1f %% of their peak. %s",
+            100 * local,
+            advice,
+        )
 
 
 def _cost(found: Fit) -> float:
@@ -302,7 +342,10 @@ def trace_lens(
         raise InputError(
             "That lens cannot focus the rays of this aperture. Check the radii's signs and their unit."
         )
-    _, a, b, c = np.polynomial.polynomial.polyfit(nominal**2, focus, 3).tolist()
+    fitted = Polynomial(polyfit(nominal**2, focus, 3))
+    if np.abs((fitted(nominal**2) - focus) * nominal).max() > _TRACING_ERROR:
+        raise InputError("Through so wide an aperture, that lens gives no usable image. Give a narrower one.")
+    _, a, b, c = fitted.coef.tolist()
     return lenses * float(behind), (a, b, c)
 
 

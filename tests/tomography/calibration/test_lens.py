@@ -46,13 +46,14 @@ def target_frame(target, aperture, focus, seed, fine=3):
         ("edge", SLITS),
     ],
 )
-def test_every_rays_displacement_is_found_to_a_part_of_a_pixel(target, apertures):
+def test_every_rays_displacement_is_found_to_a_part_of_a_pixel(target, apertures, caplog):
     frames = [target_frame(target, each, SINGLET, seed) for seed, each in enumerate(apertures)]
     found = measure_lens(frames, apertures, PIXEL)
     s = np.linspace(0, math.tan(apertures[-1].chords.widest_angle))
     error = (polyval(s**2, [found.defocus.value, *found.aberration]) - polyval(s**2, SINGLET)) * s
     assert np.sqrt(np.mean(error**2)) < 0.3 * PIXEL
     assert found.blur.value == pytest.approx(BLUR, rel=0.05)
+    assert not caplog.text
 
 
 def test_frames_that_cannot_tell_the_aberration_are_refused():
@@ -61,6 +62,26 @@ def test_frames_that_cannot_tell_the_aberration_are_refused():
         measure_lens(frames[:1], IRISES[:1], PIXEL)
     with pytest.raises(LibsError, match="No lens explains"):
         measure_lens([frames[0], np.roll(frames[2], 12, axis=1)], IRISES[::2], PIXEL)
+
+
+def test_a_perfect_lens_takes_the_sign_of_its_defocus_from_the_user_or_warns(caplog):
+    frames = [target_frame("edge", each, (-0.8, 0, 0, 0), 0) for each in IRISES[::2]]
+    assert measure_lens(frames, IRISES[::2], PIXEL, defocus=-0.1).defocus.value == pytest.approx(
+        -0.8, abs=0.1
+    )
+    assert not caplog.text
+    assert measure_lens(frames, IRISES[::2], PIXEL).defocus.value == pytest.approx(0.8, abs=0.1)
+    assert "sign of the defocus" in caplog.text
+
+
+def test_frames_in_the_wrong_order_get_a_warning(caplog):
+    measure_lens([target_frame("edge", each, SINGLET, 0) for each in IRISES], IRISES[::-1], PIXEL)
+    assert "order of the openings" in caplog.text
+
+
+def test_an_aperture_too_wide_for_three_numbers_is_refused():
+    with pytest.raises(LibsError, match="narrower"):
+        trace_lens([46.2, 4, "silica", math.inf], Circular.from_f_number(1.5), 500)
 
 
 def test_a_thin_plano_convex_lens_has_the_aberration_of_third_order_theory():
