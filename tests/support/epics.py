@@ -16,7 +16,7 @@ from libs_bluesky.devices import load_instrument
 from libs_bluesky.errors import DeviceError
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.sim.ioc import SimulatedIOC
-from libs_bluesky.sim.ioc.database import PREFIX
+from libs_bluesky.sim.ioc.server import PREFIX
 
 DRIVERS = ("lightfield", "istar", "dg645")
 every_driver = pytest.mark.parametrize("driver", DRIVERS)

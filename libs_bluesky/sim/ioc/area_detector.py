@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..scene import CENTER_HEIGHT, Exposure, Scene
-from .database import DISABLE_ENABLE, NO_YES, PREFIX, Database, RecordGroup, Rejected, sleep_until
 from .laser import Laser, Pulse
 from .plugins import DATA_TYPES, ArrivedFrame, Plugin
+from .server import DISABLE_ENABLE, NO_YES, PREFIX, Database, RecordGroup, Rejected, sleep_until
 
 _INSTRUMENT_WIDTHS = (0.22, 0.11)
 _DISPERSIONS = (0.07, 0.035)  # nm for each column

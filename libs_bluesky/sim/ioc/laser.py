@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .database import PREFIX, Database, RecordGroup, sleep_until
 from .motors import Motor
+from .server import PREFIX, Database, RecordGroup, sleep_until
 
 _ON_DEMAND_PERIOD = 0.1
 _SHUTTER_TRAVEL = 0.015

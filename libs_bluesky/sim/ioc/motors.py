@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .database import PREFIX, Database, RecordGroup
+from .server import PREFIX, Database, RecordGroup
 
 APERTURES = ("iris", "slit", "2slit", "mask", "fixed")
 FOCAL_LENGTH = 100.0

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .database import DISABLE_ENABLE, NO_YES, OFF_ON, Characters, Database, RecordGroup, Rejected
 from .laser import Conditions
+from .server import DISABLE_ENABLE, NO_YES, OFF_ON, Characters, Database, RecordGroup, Rejected
 
 DATA_TYPES = ("Int8", "UInt8", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Float32", "Float64")
 _PLUGIN_LAG = 0.2

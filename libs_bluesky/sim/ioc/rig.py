@@ -15,11 +15,10 @@ from ...lazy import driver_class, driver_names
 from ..scene import CENTER_HEIGHT, Scene
 from . import cameras
 from .area_detector import Camera
-from .database import PREFIX, Database
 from .laser import Laser
 from .motors import APERTURES, FOCAL_LENGTH, ApertureMotors, Motor
 from .plugins import HDF5Plugin, ImagePlugin
-from .server import LOOPBACK, Server
+from .server import LOOPBACK, PREFIX, Database, Server
 
 HEADING = "# Written by libs-bluesky ioc. It holds only while that IOC runs.\n"
 _LASER_RATES = (0.1, 100.0)  # Hz

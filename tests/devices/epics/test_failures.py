@@ -10,7 +10,7 @@ from support.epics import every_driver, record_frames, until
 
 from libs_bluesky.devices import load_instrument
 from libs_bluesky.errors import DeviceError
-from libs_bluesky.sim.ioc.database import PREFIX
+from libs_bluesky.sim.ioc.server import PREFIX
 
 IMPATIENT = {"channel_access.timeout": "2 s"}
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..area_detector import Camera
-from ..database import DISABLE_ENABLE, PREFIX, Database, RecordGroup, Rejected
+from ..server import DISABLE_ENABLE, PREFIX, Database, RecordGroup, Rejected
 
 _CHANNELS = "ABCDEFGH"
 _SOURCES = (

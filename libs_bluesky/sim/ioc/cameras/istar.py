@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..area_detector import Camera
-from ..database import OFF_ON, Rejected
+from ..server import OFF_ON, Rejected
 
 _GAINS = (1, 255)
 _READOUT = 0.001  # s

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ... import sensor
 from ..area_detector import STATES, Camera
-from ..database import DISABLE_ENABLE, NO_YES, Characters, Rejected
+from ..server import DISABLE_ENABLE, NO_YES, Characters, Rejected
 
 GROOVES_PER_MM = (1200, 1800)
 INSTRUMENT_WIDTHS = (0.22, 0.13)
