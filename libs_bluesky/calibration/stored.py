@@ -208,6 +208,15 @@ def completed(
     return setup.model_copy(update={"pixel_pitch": pitch, "magnification": pitch / sizes[0]})
 
 
+def refuse_second_response(calibrations: Iterable[Calibration], *others: object) -> None:
+    """Raise if a calibration has a response, and one of the ``others``, a flat field or a response, is given too."""
+    if any(others) and any(each.response is not None for each in calibrations):
+        raise InputError(
+            "The calibration holds the flat field and the spectral response already, and they must not be "
+            "divided out twice. Leave out `flat=` and `response=`."
+        )
+
+
 def calibrations_in(value: Any) -> tuple[Calibration, ...]:
     """Return the calibrations in a setting: one or a list, each a `Calibration`, a file, or `packed`."""
     if isinstance(value, list | tuple):

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.nominal import SAME_WINDOW, fitted_wavelengths
-from ..calibration.stored import NEAR_WINDOW, Calibration, choose, completed
+from ..calibration.stored import NEAR_WINDOW, Calibration, choose, completed, refuse_second_response
 from ..devices.instrument_file import RigOptics, load_optics
 from ..errors import InputError
 from ..formats.documents import FileRun, on_pixels_of, recorded_setup
@@ -76,13 +75,7 @@ class FileRuns:
             raise InputError(
                 "`windows=` chooses among the windows of an `instrument=` file, and there are none."
             )
-        if any(each.response is not None for each in self._calibrations.values()) and (
-            series.flat or self.settings.response
-        ):
-            raise InputError(
-                "The calibration holds the flat field and the spectral response already, and they must not be "
-                "divided out twice. Leave out `flat=` and `response=`."
-            )
+        refuse_second_response(self._calibrations.values(), series.flat, self.settings.response)
 
     def files(self, path: Path) -> list[Path]:
         """Return the files that ``path`` stands for: itself, or those in it."""
@@ -210,6 +203,8 @@ class FileRuns:
 
     def _with_windows(self, series: Series, rig: RigOptics, setup: CameraSetup) -> Series:
         """Give each file the wavelengths that the instrument file has for its window."""
+        from ..devices.spectrometer import SAME_WINDOW, fitted_wavelengths  # slow to import
+
         typed: Any = self._options.windows or [None]
         axis = int(setup.orientation.transpose)
         if len(typed) not in (1, len(series.parts)):

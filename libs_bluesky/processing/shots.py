@@ -12,7 +12,14 @@ from typing import Any
 import event_model
 import numpy as np
 
-from ..calibration.stored import Calibration, CalibrationRecord, OtherWindow, choose, completed
+from ..calibration.stored import (
+    Calibration,
+    CalibrationRecord,
+    OtherWindow,
+    choose,
+    completed,
+    refuse_second_response,
+)
 from ..errors import InputError, LibsError
 from ..filling import Filler
 from ..flags import RunFlag, describe_flag, split_flags
@@ -287,8 +294,7 @@ class _RawRun:
         if calibrated is None:
             return shot, None
         made = calibrated.calibration
-        if made.response is not None and settings.response is not None:
-            raise InputError("The calibration holds the spectral response already. Leave out `response=`.")
+        refuse_second_response([made], settings.response)
         if changes := calibrated.changes(shot.exposure.gain, camera.slit_width(shot.readings), shot.aperture):
             self._warn(f"Since the calibration was made, {' and '.join(changes)}.")
             shot = shot.flagged(RunFlag.CALIBRATION_MISMATCH)

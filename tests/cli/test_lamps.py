@@ -235,6 +235,8 @@ def test_a_rehearsal_on_the_simulator(tmp_path, monkeypatch):
     assert "window at 656 nm" in run(f"{sweep} w.npz", 1).err
     run(f"{sweep.replace(',656nm', '')} w.npz")
     assert latest().emissivity.attrs["units"] == "W / m^3 / sr / nm"
+    Path("response.txt").write_text("400 1\n800 1\n")
+    assert run(f"{sweep} w.npz --response response.txt", 1).err.startswith("Error: The calibration holds")
     run(f"{sweep} none")
     run("replay -1 --calibration w.npz --store store --no-view")
     results = latest()

@@ -29,7 +29,7 @@ def test_quantities_arrive_in_the_projects_units():
     with building(EXAMPLES / "camera_dg645.toml") as (rig, _), rig:
         assert (rig.name, rig.delays[-1], rig.width_fraction) == ("Camera and DG645", 2000, 0.1)
         assert (rig.iccd.limits.max_gate_width, rig.iccd.limits.max_accumulations) == (5000, 1)
-        assert (rig.iccd.gate_table.time_zero, rig.iccd.driver.section.exposure) == (140_000, 0.005)
+        assert (rig.iccd.gate_section.time_zero, rig.iccd.driver.section.exposure) == (140_000, 0.005)
         assert (rig.aperture.focal_length, rig.aperture.acceptance_f_number) == (100, 2)
 
 

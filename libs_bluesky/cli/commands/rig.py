@@ -36,7 +36,7 @@ def check(options: _Check, as_json: JsonOption = False) -> None:
             result(f"{instrument} is built in and has no connections to check.")
         return
 
-    from ...devices.epics.record_check import check_records
+    from ...devices.epics.build import check_records
 
     addresses, devices = check_records(instrument)
     if as_json:

@@ -174,7 +174,7 @@ def scan(
     metadata = parse_metadata(md, sample)
     settings = run_settings(analysis, aperture)
 
-    from ...calibration.stored import calibrations_in
+    from ...calibration.stored import calibrations_in, refuse_second_response
     from ...pipeline import Publisher
     from ...processing.settings import Settings
     from ...store import open_store
@@ -187,6 +187,8 @@ def scan(
         Settings.of(**settings).camera(rig.iccd.camera_setup)  # refuses a clash before the first shot
         if calibration.given() and not isinstance(calibration.calibration, str):
             rig.calibrations = calibrations_in(calibration.calibration)
+        defaults = rig.iccd.camera_setup.reconstruction
+        refuse_second_response(rig.calibrations, Settings.of(defaults, settings).response)
         if "aperture" in settings and rig.motorized_aperture is not None:
             raise InputError(
                 "This instrument's aperture is motorised, and the aperture options would not move it. "

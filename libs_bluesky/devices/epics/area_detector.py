@@ -260,7 +260,7 @@ class TimedDriver(AreaDetectorDriver):
             self._check_exposure()
 
     def _check_exposure(self) -> None:
-        closes = (self.gate.table.time_zero + sum(self.gate.latest)) / 1e9
+        closes = (self.gate.section.time_zero + sum(self.gate.latest)) / 1e9
         if (exposure := self._exposure_seconds()) < closes:
             raise DeviceError(
                 f"{self.name}: the exposure, {exposure:.4g} s, ends before the gate does, {closes:.4g} s. "
@@ -277,7 +277,7 @@ class AreaDetectorICCD(ICCD):
     def __init__(
         self, connection: Connection, section: CameraSection, gate: GateSection, folder: Path, **kwargs: Any
     ) -> None:
-        self.connection, self.gate_table, self.timeout = connection, gate, connection.timeout
+        self.connection, self.gate_section, self.timeout = connection, gate, connection.timeout
         self.driver = self.driver_class(connection, section, folder, kwargs.setdefault("name", "iccd"))
         super().__init__(str(section.prefix), driver=self.driver, **kwargs)
         self.driver.gate, self.laser_period = self.gate, section.laser_period

@@ -18,7 +18,7 @@ _SHORTEST_LASER_PERIOD = 0.001  # s, assumed where the instrument file gives non
 
 
 class EpicsGate(Gate):
-    """Takes its connection and its table of the instrument file from the camera that holds it.
+    """Takes its connection and its section of the instrument file from the camera that holds it.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class EpicsGate(Gate):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.table, self.connection = self.parent.gate_table, self.parent.connection
+        self.section, self.connection = self.parent.gate_section, self.parent.connection
         self.latest = math.nan, math.nan
         self._circuit = 0
         self._writing = threading.RLock()
@@ -54,7 +54,7 @@ class EpicsGate(Gate):
     def _recorded(self) -> dict[str, float]:
         delay, width = self._seconds()
         # To a femtosecond, which clears the dust of the conversion.
-        return {"delay": round(delay * 1e9 - self.table.time_zero, 6), "width": round(width * 1e9, 6)}
+        return {"delay": round(delay * 1e9 - self.section.time_zero, 6), "width": round(width * 1e9, 6)}
 
     def _both(self) -> tuple[float, float]:
         self._refresh()
@@ -78,7 +78,7 @@ class EpicsGate(Gate):
         self.connection.monitors.on_change(readbacks, lambda: signal.announce(self._recorded()[setting]))
 
     def _write(self, setting: str, value: float) -> None:
-        self._pair(setting)[0].put((value + self.table.time_zero * (setting == "delay")) / 1e9)
+        self._pair(setting)[0].put((value + self.section.time_zero * (setting == "delay")) / 1e9)
         # The closest match is awaited, since the old value too may lie within the tolerance.
         if not waited(lambda: abs(self._recorded()[setting] - value) < 0.011, 0.05):
             settles(lambda: self._reached(setting, value))
@@ -139,13 +139,13 @@ class DG645Gate(EpicsGate):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        first, second = output = self.table.output
-        self._references = {f"{first}ReferenceMO": self.table.reference, f"{second}ReferenceMO": first}
+        first, second = output = self.section.output
+        self._references = {f"{first}ReferenceMO": self.section.reference, f"{second}ReferenceMO": first}
         self._timing = [f"{channel}{name}" for name in ("DelayAI", "ReferenceMI") for channel in output]
         self._polarity = f"{output}OutputPolarityBI"
         self._skipping = ["TriggerAdvancedModeBI", "TriggerHoldoffAI", "TriggerPrescaleLI"]
         self._skipping.append(f"{output}TriggerPrescaleLI")
-        self._inhibiting = self.table.block == "inhibit"
+        self._inhibiting = self.section.block == "inhibit"
         settings = [
             *self._references,
             "TriggerSourceMO",
@@ -157,7 +157,7 @@ class DG645Gate(EpicsGate):
         self.records = Records(
             self.connection,
             self.name,
-            self.table.prefix,
+            self.section.prefix,
             readbacks={setting: f"{setting[:-1]}I" for setting in settings},
             commands=[f"{readback}.PROC" for readback in processed],
             readings=[
@@ -169,7 +169,7 @@ class DG645Gate(EpicsGate):
         )
 
     def _channel(self, setting: str) -> str:
-        return self.table.output[_SETTINGS.index(setting)]
+        return self.section.output[_SETTINGS.index(setting)]
 
     def _pair(self, setting: str) -> tuple[Record, Record]:
         channel = self._channel(setting)
@@ -192,8 +192,8 @@ class DG645Gate(EpicsGate):
     def _seconds(self) -> tuple[float, float]:
         # A time that counts from an unexpected channel is unknown.
         first, second, first_origin, second_origin = self._channels()
-        widths = {first_origin: second - first, self.table.output[0]: second}
-        return first if first_origin == self.table.reference else math.nan, widths.get(
+        widths = {first_origin: second - first, self.section.output[0]: second}
+        return first if first_origin == self.section.reference else math.nan, widths.get(
             second_origin, math.nan
         )
 
@@ -201,7 +201,7 @@ class DG645Gate(EpicsGate):
         with self._writing:
             self._refresh()
             origins = self._channels()[2:]
-            if origins[1] != self.table.output[0]:
+            if origins[1] != self.section.output[0]:
                 # A channel keeps its number when its reference changes, which would widen the gate.
                 self._pair("width")[0].put(float(np.fmax(self._seconds()[1], 0)))
             for (menu, reference), origin in zip(self._references.items(), origins, strict=True):
@@ -213,9 +213,9 @@ class DG645Gate(EpicsGate):
 
     def _check_polarity(self) -> None:
         record = self.records[self._polarity]
-        if (polarity := record.text()) != self.table.polarity:
+        if (polarity := record.text()) != self.section.polarity:
             raise record.error(
-                f"is {polarity}, which holds the gate open between pulses. Set it to {self.table.polarity}; "
+                f"is {polarity}, which holds the gate open between pulses. Set it to {self.section.polarity}; "
                 f'or if the gate input needs it so, give gate.polarity = "{polarity}" in the instrument file'
             )
 
@@ -259,7 +259,7 @@ class DG645Gate(EpicsGate):
 
     def _enable(self) -> None:
         self._check_output(*["TriggerSourceMI"] * self._inhibiting)
-        self.records.set({"TriggerSourceMO": self.table.trigger}, force=not self._inhibiting)
+        self.records.set({"TriggerSourceMO": self.section.trigger}, force=not self._inhibiting)
         if self._inhibiting:
             self.records.set({"TriggerInhibitMO": "Off"})
 

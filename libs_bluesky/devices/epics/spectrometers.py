@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration.nominal import SAME_WINDOW, fitted_wavelengths, grating_wavelengths
 from ...errors import DeviceError, InputError
 from ..instrument_file.sections import GratingSection, SpectrometerSection
-from ..spectrometer import Grating, Spectrometer
+from ..spectrometer import SAME_WINDOW, Grating, Spectrometer, fitted_wavelengths, grating_wavelengths
 from .ca import Connection, Record, Records, Refused, settles
 
 _READY_PERIOD = 1.1  # LightField's readiness is refreshed once a second
@@ -21,17 +20,17 @@ class EpicsSpectrometer(Spectrometer):
     """The completion of a write is the only sign that a move has ended."""
 
     def __init__(
-        self, connection: Connection, table: SpectrometerSection, prefix: str, **kwargs: Any
+        self, connection: Connection, section: SpectrometerSection, prefix: str, **kwargs: Any
     ) -> None:
-        self.connection, self.table, self.timeout = connection, table, table.timeout
+        self.connection, self.section, self.timeout = connection, section, section.timeout
         self._moving = threading.Lock()
         gratings = {
             number: Grating(each.dispersion, each.instrument_width, each.wavelength_range or (0.0, math.inf))
-            for number, each in table.gratings.items()
+            for number, each in section.gratings.items()
         }
         super().__init__(prefix, gratings=gratings, **kwargs)
         self._suffixes, settings, readings = self._own_records()
-        if table.slit == "manual":
+        if section.slit == "manual":
             del self._suffixes["slit_width"]
         settings = [*self._suffixes.values(), *settings]
         self.records = Records(connection, self.name, prefix, settings=settings, readings=readings)
@@ -45,7 +44,7 @@ class EpicsSpectrometer(Spectrometer):
 
     def _read_setting(self, setting: str) -> float:
         if setting not in self._suffixes:
-            return self.table.slit_width or math.nan
+            return self.section.slit_width or math.nan
         value = self.records[f"{self._suffixes[setting]}_RBV"].get()
         return {"grating": value + 1, "center_wavelength": value, "slit_width": value / 1000}[setting]
 
@@ -68,11 +67,11 @@ class EpicsSpectrometer(Spectrometer):
             return 1, len(self.records[self._suffixes["grating"]].choices())
         return super()._range(setting)
 
-    def _grating_table(self) -> GratingSection:
-        return self.table.gratings.get(self.grating.get(), GratingSection())
+    def _grating_section(self) -> GratingSection:
+        return self.section.gratings.get(self.grating.get(), GratingSection())
 
     def _instrument_width(self) -> float:
-        grating = self._grating_table()
+        grating = self._grating_section()
         # It holds only for the slit with which it was measured.
         changed = grating.slit_width and abs(self.slit_width.get() - grating.slit_width)
         if changed and changed > self._tolerance("slit_width"):
@@ -88,7 +87,7 @@ class LightFieldSpectrometer(EpicsSpectrometer):
     """No record carries LightField's calibration, so the axis comes from the instrument file."""
 
     def _own_records(self) -> tuple[dict[str, str], list[str], list[str]]:
-        slit = self.table.slit_record or f"LFEntrance{self.table.slit.capitalize()}Width"
+        slit = self.section.slit_record or f"LFEntrance{self.section.slit.capitalize()}Width"
         suffixes = {"grating": "LFGrating", "center_wavelength": "LFGratingWL", "slit_width": slit}
         return suffixes, ["LFSAGEnable"], ["Acquire_RBV", "LFReadyToRun"]
 
@@ -117,13 +116,13 @@ class LightFieldSpectrometer(EpicsSpectrometer):
             self._wait_until(self.records["LFReadyToRun"].get, "LightField is not ready after the move")
 
     def _calibration(self) -> NDArray[np.float64]:
-        table, grating, center = self.table, self._grating_table(), self.center_wavelength.get()
+        section, grating, center = self.section, self._grating_section(), self.center_wavelength.get()
         for window in grating.windows or ():
             if abs(window.center - center) <= SAME_WINDOW:
                 return fitted_wavelengths(window.points, self._pixels)
-        middle = (self._pixels - 1) / 2 if table.center_pixel is None else table.center_pixel
+        middle = (self._pixels - 1) / 2 if section.center_pixel is None else section.center_pixel
         x = (np.arange(self._pixels) - middle) * (self.camera.camera_setup.pixel_pitch or math.nan)
-        x = -x if table.reversed else x
+        x = -x if section.reversed else x
         if grating.dispersion:
             return center + grating.dispersion * x
         if grating.grooves_per_mm is None:
@@ -132,13 +131,13 @@ class LightFieldSpectrometer(EpicsSpectrometer):
                 "dispersion under "
                 f"[spectrometer.gratings.{self.grating.get()}] in the instrument file."
             )
-        mount = table.model_dump(include={"focal_length", "inclusion_angle", "detector_angle"})
+        mount = section.model_dump(include={"focal_length", "inclusion_angle", "detector_angle"})
         return grating_wavelengths(center, x, grooves_per_mm=grating.grooves_per_mm, **mount)
 
 
 class ShamrockSpectrometer(EpicsSpectrometer):
     def _own_records(self) -> tuple[dict[str, str], list[str], list[str]]:
-        slit = 1 if self.table.slit == "side" else 2
+        slit = 1 if self.section.slit == "side" else 2
         suffixes = {"grating": "Grating", "center_wavelength": "Wavelength", "slit_width": f"SlitSize{slit}"}
         each = ("MinWavelength", "MaxWavelength")
         readings = ["Calibration", f"SlitExists{slit}", *(f"{name}{n}" for name in each for n in (1, 2, 3))]
@@ -186,4 +185,4 @@ class ShamrockSpectrometer(EpicsSpectrometer):
             raise record.error(
                 "does not include the centre wavelength, so it is out of date; set the wavelength"
             )
-        return values[::-1] if self.table.reversed else values
+        return values[::-1] if self.section.reversed else values

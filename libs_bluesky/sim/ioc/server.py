@@ -1,4 +1,7 @@
-"""Serves a database on loopback, from a thread. It sends no beacons and nothing unasked."""
+"""Records, and the server that offers them on loopback from a thread. It sends no beacons and nothing unasked.
+
+The records behave as a driver's do: a rejected write succeeds, and leaves an alarm.
+"""
 
 import asyncio
 import socket

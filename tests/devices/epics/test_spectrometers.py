@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from libs_bluesky.calibration.nominal import fitted_wavelengths, grating_wavelengths
+from libs_bluesky.devices.spectrometer import fitted_wavelengths, grating_wavelengths
 from libs_bluesky.errors import DeviceError, InputError
 from libs_bluesky.formats import open_recording
 
