@@ -17,8 +17,8 @@ from pydantic import BaseModel, ConfigDict, FiniteFloat, PositiveInt, model_vali
 
 from .. import shutdown
 from ..errors import DeviceError, InputError
+from ..options.values import finite
 from ..schema import NonNegative, Positive
-from ..tomography.arguments import finite
 from .driver import CameraDriver, Gate
 from .threaded import Jobs, ThreadedDevice, sleep, uninterrupted, waited
 

@@ -9,8 +9,8 @@ from typing import Any, Self
 from ophyd import Component, Device, Signal
 
 from ..errors import InputError
+from ..options.values import finite, positive
 from ..schema import SLIT_HEIGHT
-from ..tomography.arguments import finite, positive
 from ..units import conversion_factor
 
 Area = Sequence[Sequence[float]]

@@ -9,7 +9,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
@@ -273,6 +273,8 @@ Switch = Annotated[bool, Option(negatable=False)]
 Number = Annotated[_Finite, Text("NUMBER")]
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
+# Checks of a caller's number, each given the value and what to call it.
+finite, positive = partial(check, Number), partial(check, Positive)
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 FNumber = Annotated[_Finite, Field(gt=0), Text("N", _without_f)]
 Row = Annotated[Number, Field(ge=-1e6, le=1e6)]

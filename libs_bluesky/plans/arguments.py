@@ -24,7 +24,7 @@ from ..devices import (
 )
 from ..devices.readers import PairedSignal, RecordReader
 from ..errors import InputError
-from ..tomography.arguments import finite
+from ..options.values import finite
 
 logger = logging.getLogger(__name__)
 

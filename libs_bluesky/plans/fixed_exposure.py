@@ -9,7 +9,7 @@ import bluesky.plan_stubs as bps
 import numpy as np
 
 from ..errors import InputError
-from ..tomography.arguments import finite, positive
+from ..options.values import finite, positive
 from .arguments import Detectors, Plan, guarded_plan, listed
 from .sweep import Sweep
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..devices import MotorizedAperture
 from ..errors import InputError
+from ..options.values import finite, positive
 from ..schema import Stream
-from ..tomography.arguments import finite, positive
 from ..units import format_time
 from .arguments import Detectors, Plan, Step, check_steps, guarded_plan, is_dry_run, listed
 from .sweep import Sweep

@@ -17,8 +17,8 @@ from ..devices.interlock import State
 from ..devices.readers import PairedSignal, Reader
 from ..devices.threaded import ThreadedDevice
 from ..errors import DeviceError, InputError, LibsError
+from ..options.values import finite
 from ..schema import Stream
-from ..tomography.arguments import finite
 from .arguments import Detectors, Plan, Step, check_frame_count, check_steps, listed, recorded, resolve, whole
 from .frames import FrameTaker
 from .spots import Spots

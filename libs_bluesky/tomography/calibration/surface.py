@@ -24,7 +24,7 @@ from ..optics.blur import FWHM_PER_SIGMA, Blur
 from ..optics.surface import Surface
 from ..preprocess.frame import checked_frame
 from ..preprocess.prepare import prepare
-from ..preprocess.surface_model import depths, in_rows, sharp_images
+from ..preprocess.surface import depths, in_rows, sharp_images
 from ..settings import Settings
 from .fitting import Fit, Measured, Plumes, fit
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...numerics.arrays import Array
-from ..arguments import positive
+from ...options.values import positive
 from .rays import Chords, gauss_nodes
 
 MAX_VERTICES = 1000

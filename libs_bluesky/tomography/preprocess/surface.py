@@ -1,7 +1,7 @@
 """Finds a sample's surface in the sums of a frame's rows.
 
 However wide the aperture, its level rays leave a cusp in the slope of those sums. A filter looks for that cusp
-first, which needs no description of the sample. With a description, `surface_model` is then fitted near it: the frame
+first, which needs no description of the sample. With a description, `sharp_images` are then fitted near it: the frame
 itself gives the plume's depth, since an axial plume is as deep as it is wide, and splines stand for its heights.
 
 The factors here are empirical; ``benchmarks/frame_checks.py`` counts the surfaces found and made up, and their errors.
@@ -13,15 +13,17 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import irfft, next_fast_len, rfftfreq
+from scipy.ndimage import correlate1d, gaussian_filter1d
 
 from ...numerics.arrays import Array, splines
 from ...numerics.noise import Correlation, robust_sigma
 from ..optics import Optics
+from ..optics.blur import Blur
 from ..optics.surface import Surface
 from ..settings import Settings
 from ..thresholds import SIGNIFICANT
-from .surface_model import DEPTHS, in_rows, sharp_images
 
 # Of the brightest row's sum: the least cusp that counts, and the greatest that a frame without one may hide.
 _LEAST_CUSP, _HIDDEN_CUSP = 0.004, 0.012
@@ -29,6 +31,8 @@ _LEAST_CUSP, _HIDDEN_CUSP = 0.004, 0.012
 _LEAST_STEP, _MODEL_ERROR = 0.04, 0.002
 # In bins of rows: the window under and over a first guess, how far the fit may move, and the splines' spacings.
 _UNDER, _OVER, _MOVES, _SPACINGS = 24, 40, 5, (24, 14, 9, 6)
+# The model cuts the aperture into so many slopes, and the plume's diameter into so many cells of depth.
+_SLOPES, _DEPTHS = 32, 24
 # Places are tried in so many steps to a bin.
 _STEPS = 4
 # The bins that the model spans above the surface, and how many splines of each spacing fill them.
@@ -209,7 +213,7 @@ def _depths(widths: Array) -> tuple[float, Array]:
     shares = np.maximum.accumulate(np.maximum(np.cumsum(np.append(0, widths), dtype=float), 0))
     shares /= max(shares[-1], 1e-30)
     radius = 2 ** (math.ceil(2 * math.log2(1.1 * max(1, int(np.argmax(shares >= 0.995))))) / 2)
-    borders = np.arange(DEPTHS // 2 + 1) * 2 * radius / DEPTHS
+    borders = np.arange(_DEPTHS // 2 + 1) * 2 * radius / _DEPTHS
     usual, deeper = np.diff(np.interp([borders, borders / 1.1], np.arange(shares.size), shares)) / 2
     return radius, np.array([usual, (deeper - usual) / 0.1], np.float32)
 
@@ -224,7 +228,7 @@ def _images(optics: Optics, edge_distance: float, radius: float, height: float) 
     margin = 0 if optics.blur is None else min(math.ceil(optics.blur.reach / step), _TOP * _STEPS)
     bins = (np.arange(_TOP * _STEPS) + 0.5) / _STEPS
     terms = [splines(bins / spacing, count).toarray() for spacing, count in _SPLINE_COUNTS.items()]
-    table, pairs = np.column_stack([*terms, np.ones_like(bins), bins / 16]), np.eye(DEPTHS // 2)
+    table, pairs = np.column_stack([*terms, np.ones_like(bins), bins / 16]), np.eye(_DEPTHS // 2)
     cells = range(-under - margin, bins.size + margin)
     profiles = np.r_[pairs[::-1], pairs][None]
     sharp = sharp_images(optics, edge_distance, radius, wavenumber, profiles, table, cells, step)
@@ -298,3 +302,87 @@ def _least_squares(
 def _prior(count: int, priors: tuple[float, ...]) -> Array:
     bending = np.diff(np.eye(count + len(priors))[:count], 2, axis=0)
     return bending.T @ bending + np.diag(np.array([30.0] * count + list(priors)) ** -2)
+
+
+def depths(radius: float) -> Array:
+    """Return the middle of each cell of depth."""
+    return (np.arange(_DEPTHS) + 0.5) * 2 * radius / _DEPTHS - radius
+
+
+def sharp_images(
+    optics: Optics,
+    edge_distance: float,
+    radius: float,
+    wavenumbers: Array,
+    profiles: Array,
+    splines: Array,
+    cells: range,
+    step: float,
+) -> Array:
+    """Return the direct and the mirrored light before the blur, [2, cosine, cell, profile, spline].
+
+    This is the image of a plume that stands on a sample, as cosine amplitudes of each row. With the first cosine
+    alone, they are the sums of the rows. Lengths are in columns.
+
+    The emissivity is a sum of terms, each a profile across the plume times a spline in the height above the surface.
+    A ray of slope v into the pixel at height z meets the depth d at the height ``z + (d + focus) v``. If that is below
+    the surface, the light comes from the plume's mirror image. The sample's edge hides the rays with
+    ``v < -z / (edge_distance + focus)``.
+
+    Parameters
+    ----------
+    profiles
+        [cosine, depth, profile]: the amplitude of each profile across the plume, at each of `depths`.
+    splines
+        [cell, spline], from the surface up. The last row holds for all higher cells.
+    cells, step
+        The cells of height to image, where cell 0 starts at the surface, and the height of each.
+    """
+    rays = optics.rays(4)
+    borders = np.linspace((rays.v - rays.height / 2).min(), (rays.v + rays.height / 2).max(), _SLOPES + 1)
+    light = np.diff(np.clip((borders[:, None] - rays.v) / rays.height + 0.5, 0, 1), axis=0) * rays.light
+    slopes, focus = (borders[1:] + borders[:-1]) / 2, light @ rays.focus / (light.sum(axis=1) + 1e-300)
+    lowest = -(np.array(cells)[:, None] + 0.5) * step / np.maximum(edge_distance + focus, 1)
+    passed = np.clip((borders[1:] - lowest) / np.diff(borders), 0, 1).astype(np.float32)
+
+    # [slope, depth, rise]: the share of each cell of depth that a ray crosses so many cells above its pixel.
+    # Rays of one slope differ in focus if the lens has aberration, which smears each cell over more depth.
+    spread = np.sqrt(np.maximum(light @ rays.focus**2 / (light.sum(axis=1) + 1e-300) - focus**2, 0) * 12)
+    thickness = np.hypot(2 * radius / _DEPTHS, spread)[:, None, None]
+    reach = min(math.ceil(np.abs(slopes * (radius + np.abs(focus) + spread)).max() / step), 2 * len(cells))
+    crossed = (np.arange(-reach, reach + 2) - 0.5) * step / np.where(slopes, slopes, 1e-12)[:, None]
+    shares = np.clip(((crossed - focus[:, None])[:, None] - depths(radius)[:, None]) / thickness + 0.5, 0, 1)
+    shares = np.abs(np.diff(shares)).astype(np.float32)
+
+    phases = np.multiply.outer(wavenumbers, depths(radius)[:, None] * rays.u + rays.dy, dtype=np.float32)
+    across = np.cos(phases) @ light.T.astype(np.float32)
+    # Even cells widen the plume, as a blur of a twelfth of their square would. This takes that back.
+    profiles = correlate1d(profiles, [-1 / 24, 13 / 12, -1 / 24], axis=1, output=np.float32, mode="constant")
+    gathered = np.einsum("qds,qdp->sqpd", across, profiles).reshape(_SLOPES, -1, _DEPTHS)
+    rises = (passed @ (gathered @ shares).reshape(_SLOPES, -1)).reshape(len(cells), -1, 2 * reach + 1)
+
+    met = np.arange(cells.start - reach, cells.stop + reach)[:, None]
+    values = splines.take(np.maximum(met, -met - 1)[:, 0], axis=0, mode="clip").astype(np.float32)
+    values = np.hstack([values * (met >= 0), values * (met < 0)])
+    images = rises @ sliding_window_view(values, 2 * reach + 1, axis=0).swapaxes(1, 2)
+    return images.reshape(len(cells), len(wavenumbers), -1, 2, splines.shape[1]).transpose(3, 1, 0, 2, 4)
+
+
+def in_rows(
+    images: Array,
+    blur: Blur | None,
+    wavenumbers: Array,
+    step: float,
+    starts: Array,
+    size: int,
+    shift: float = 0.0,
+) -> Array:
+    """Blur ``images``, [..., cosine, cell, term], and return their means over ``size`` cells from each of ``starts``.
+
+    They are first moved up by ``shift``.
+    """
+    length = next_fast_len(2 * images.shape[-2], True)
+    along = 2 * np.pi * rfftfreq(length, step)
+    mean = np.exp(1j * np.outer(along, np.arange(size) * step - shift)).mean(axis=1)
+    spread = irfft((blur or Blur()).transfer(wavenumbers, along) * mean, length).astype(np.float32)
+    return spread[:, starts[:, None] - np.arange(images.shape[-2])] @ images
