@@ -12,8 +12,7 @@ from ..errors import InputError
 from ..numerics.arrays import Array
 from .operators.abel import row_image
 from .operators.absorption import absorbing_rows
-from .operators.basis import Basis, Heights
-from .operators.cosines import cosines_at
+from .operators.basis import Basis, Heights, cosines_at
 from .operators.coupled import Cells, images_by_height
 from .operators.planes import Slices, spline_images
 from .optics import Optics

@@ -10,7 +10,7 @@ from .preprocess.prepare import Prepared, prepare
 from .result import Result
 from .settings import Settings
 from .solvers import solve
-from .solvers.solution import Errors
+from .solvers.problem import Errors
 
 
 def invert(frame: Frame, settings: Settings) -> Result:

@@ -155,9 +155,8 @@ class Settings:
 
     def nearby_tables(self, table: Optics, row_error: float) -> list[Optics]:
         """Return `Optics.perturbed` of a `table` whose surface's row is known to ``row_error``."""
-        errors = self.optics.errors
-        sample = errors.sample._replace(height=-row_error * (self.aspect or 1))
-        return replace(table, errors=errors._replace(sample=sample)).perturbed()
+        stated = replace(table, errors=self.optics.errors)
+        return stated.with_height_error(row_error * (self.aspect or 1)).perturbed()
 
     @property
     def aspect(self) -> float | None:

@@ -13,9 +13,8 @@ from scipy.ndimage import uniform_filter1d
 
 from ...numerics.arrays import Array, cubic_matrix, interpolation_matrix
 from ..optics import Optics
-from .basis import Basis
+from .basis import Basis, cosines_at
 from .cache import operator
-from .cosines import cosines_at
 from .planes import Slices
 
 # Below this rms slope, all of an aperture's rays are absorbed alike.

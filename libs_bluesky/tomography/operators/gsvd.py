@@ -14,9 +14,8 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 from ...numerics.arrays import Array
 from ..optics import Optics
 from .abel import around_rings, row_image
-from .basis import Basis
+from .basis import Basis, cosine_matrix, first_cosines
 from .cache import built_together, operator
-from .cosines import cosine_matrix, first_cosines
 from .planes import spline_images, wave_images
 
 # Wavenumbers that are built, and kept, together.

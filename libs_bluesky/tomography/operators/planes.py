@@ -13,9 +13,8 @@ import numpy as np
 
 from ...numerics.arrays import Array, sharing_matrix
 from ..optics import Optics, Rays
-from .basis import Basis
+from .basis import Basis, first_cosines
 from .cache import operator
-from .cosines import first_cosines
 
 # In units of the knots' Nyquist wavenumber. Beyond it a smooth plume has nothing left.
 _BANDWIDTH = 1.5

@@ -13,7 +13,7 @@ from scipy.ndimage import correlate1d
 from ...errors import InputError
 from ...numerics.arrays import Array, block_means
 from ...numerics.noise import robust_sigma
-from ..operators.cosines import curvature, slope
+from ..operators.basis import curvature, slope
 from ..thresholds import LIKELY, SIGNIFICANT
 
 # Empirical (benchmarks/frame_checks.py, "half_image"). Of a profile's range: from here on, its end is bright.

@@ -11,7 +11,7 @@ from scipy.fft import irfft, irfft2, next_fast_len, rfft, rfft2
 from scipy.ndimage import gaussian_filter, maximum_filter1d
 
 from ...numerics.arrays import Array, Mask, block_centers, block_means
-from ..operators.cosines import curvature, slope
+from ..operators.basis import curvature, slope
 from ..settings import Settings
 from ..thresholds import FAINT, LIKELY, SIGNIFICANT, TILT_EFFECT, TILT_HARM
 from .axis import Fold, interpolation_taps

@@ -1,6 +1,6 @@
 """From a prepared frame to its emissivity."""
 
 from .methods import solve
-from .solution import Errors, Misfit, Solution
+from .problem import Errors, Misfit, Solution
 
 __all__ = ["Errors", "Misfit", "Solution", "solve"]

@@ -4,14 +4,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ...numerics.arrays import Array, block_centers, block_means, interpolated_rows, interpolation_matrix
-from ..operators.basis import Heights
-from ..operators.cosines import to_cosines
+from ..operators.basis import Heights, to_cosines
 from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, mode_gains, noise_by_cosine
 from ..optics import Optics
-from .problem import Problem
+from .problem import Misfit, Problem
 from .refined import refined_fit
 from .separable import Spectrum
-from .solution import Misfit
 from .tikhonov import Fit
 
 # The time to build grows as the cube of these.

@@ -10,10 +10,9 @@ from ..operators.basis import at_pixels
 from ..preprocess.prepare import Prepared
 from ..settings import Settings
 from .coupled import coupled_fit
-from .problem import Problem, problem_of, window_radius
+from .problem import Problem, Solution, problem_of, window_radius
 from .recurrence import solve_by_recurrence
 from .separable import separable_fit
-from .solution import Solution
 from .sphere import Sphere
 
 

@@ -12,11 +12,10 @@ from scipy.linalg import solve_triangular
 from ...errors import InputError
 from ...numerics.arrays import Array, scaled
 from ..operators.abel import around_rings, pixel_blur
+from ..operators.basis import cosines_at, curvature, to_cosines
 from ..operators.cache import operator
-from ..operators.cosines import cosines_at, curvature, to_cosines
 from ..optics.apertures import Aperture
-from .problem import Problem
-from .solution import Errors, Solution
+from .problem import Errors, Problem, Solution
 
 _MAX_AMPLIFICATION = 1e5
 

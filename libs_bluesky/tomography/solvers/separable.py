@@ -11,14 +11,12 @@ from scipy.fft import dct
 
 from ...numerics.arrays import Array, block_centers, block_means, block_sizes, interpolated_rows
 from ...numerics.noise import Correlation
-from ..operators.basis import Basis, Heights, at_pixels
+from ..operators.basis import Basis, Heights, at_pixels, cosine_matrix, first_cosines
 from ..operators.cache import operator
-from ..operators.cosines import cosine_matrix, first_cosines
 from ..operators.gsvd import BLOCK, GSVD, orders, ring_gsvd, row_gsvd, slit_gsvd, times, wide_gsvd
 from ..operators.planes import spline_images
 from ..optics import Optics
-from .problem import Problem
-from .solution import Misfit
+from .problem import Misfit, Problem
 from .tikhonov import Fit
 
 # A tall aperture needs a matrix for each wavenumber. These bound their memory and the time to build them.

@@ -10,8 +10,7 @@ from ..operators.abel import ANGLES, pixel_blur
 from ..preprocess.axis import find_center
 from ..preprocess.prepare import Prepared
 from ..settings import Settings
-from .problem import Problem
-from .solution import Misfit
+from .problem import Misfit, Problem
 
 _BINS_PER_PIXEL = 16
 _TO_ANGLES = np.linalg.inv(np.cos(2 * np.outer(ANGLES, np.arange(ANGLES.size))))

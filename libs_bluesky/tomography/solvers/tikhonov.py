@@ -15,8 +15,7 @@ from scipy.ndimage import gaussian_filter
 from ...numerics.arrays import Array
 from ..operators.basis import Basis, Heights, at_pixels, at_rows
 from ..optics import Optics
-from .problem import Problem
-from .solution import Errors, Misfit
+from .problem import Errors, Misfit, Problem
 
 _BINS_PER_DECADE = 8
 # The prior is equally rough everywhere, but a plume's bias gathers at a few sharp features. With this factor on it,
