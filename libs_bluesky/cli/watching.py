@@ -155,12 +155,13 @@ class Watch:
             stacks = [self._stacks[number] for number in sorted(self._stacks)]
             if stacks:
                 result("\n".join([self._stacks_head, *(line for line, _ in stacks)]))
-            for flag, count in Counter(flag for _, flags in stacks for flag in split_flags(flags)).items():
-                warn(f"{flag}, on {count} of {len(stacks)} stacks. {describe_flag(flag)}")
             if self._note:
                 result(as_options(self._note))
-            for flag, count in self.tally.flags.items():
-                warn(f"{flag}, on {count} of {self.tally.frames} frames. {describe_flag(flag)}")
+            of_stacks = Counter(flag for _, flags in stacks for flag in split_flags(flags))
+            counted = (self.tally.flags, f"{self.tally.frames} frames"), (of_stacks, f"{len(stacks)} stacks")
+            for flag in {**self.tally.flags, **of_stacks}:
+                where = " and ".join(f"on {each[flag]} of {total}" for each, total in counted if flag in each)
+                warn(f"{flag}, {where}. {describe_flag(flag)}")
             result(f"{self._name}: {self.tally}. Reconstruction {doc['run_start'][:8]}.")
 
 

@@ -272,6 +272,13 @@ def test_a_number_at_one_delay_is_drawn_against_the_height(heights):
     np.testing.assert_allclose(curve, np.c_[HEIGHTS, run.plume_radius[2:]], rtol=1e-5)
 
 
+def test_runs_of_one_height_each_are_drawn_against_it(heights):
+    with open_store(heights / "s") as store:
+        run = store.reconstruction(-1)
+    _, (curve,) = drawn([run.isel(frame=[frame]) for frame in (4, 2, 3)], "plume_radius")
+    assert curve[:, 0].tolist() == list(HEIGHTS)
+
+
 def test_a_quantity_with_no_value_makes_no_empty_figure(heights, tmp_path):
     done = run_cli(
         "export", 1, "--quantity", "electron_density", "-o", tmp_path / "a.png", "--store", heights / "s"

@@ -1,7 +1,7 @@
 """Curves: radial profiles with their errors, and how the plume changes along a run."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,34 +13,26 @@ from matplotlib.ticker import NullLocator
 
 from ...results.evolution import Course, Point, Series
 from ...results.measures import Array, has_failed, shown_row, total_units
-from ...results.run import Frame, RunInfo, heights
+from ...results.run import FRAME, Frame, RunInfo, heights
 from ...results.words import parse_aperture
 from ...tomography.stacking import ShotMean
 from ...units import format_time
+from ..export.contents import describe
+from . import style
 from .pictures import Scale, cell_edges, color_bar, from_the_axis
-from .style import (
-    BLUE,
-    GREY,
-    LOGARITHMIC_RATIO,
-    ORANGE,
-    SERIES_COLORS,
-    colormap,
-    decade_ticks,
-    delay_colors,
-    few_ticks,
-    highest,
-    label_decades,
-    label_with_power,
-    notice,
-)
+from .style import BLUE, GREY, ORANGE, SERIES_COLORS, delay_colors, highest
+
+RADIUS, HEIGHT, DELAY = "radius (mm)", "slit height (mm)", "delay"
+MOST_DELAYS = 6
+_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 
 
 class Band:
     """A line between its error bounds."""
 
-    def __init__(self, axes: Axes, color: Any, alpha: float = 0.28, **style: Any) -> None:
+    def __init__(self, axes: Axes, color: Any, alpha: float = 0.28, **look: Any) -> None:
         self.fill = axes.fill_between([], [], [], color=color, alpha=alpha, lw=0)
-        (self.line,) = axes.plot([], [], color=color, **style)
+        (self.line,) = axes.plot([], [], color=color, **look)
 
     def show(self, x: Array, y: Array, sigma: Array) -> None:
         self.line.set_data(x, y)
@@ -73,9 +65,9 @@ def point_name(course: Course, point: Point) -> str:
     return format_time(point.x) if course.by_delay else f"frame {point.x:.0f}"
 
 
-def key(axes: Axes, entries: dict[str, Any], **style: Any) -> Legend:
+def key(axes: Axes, entries: dict[str, Any], **look: Any) -> Legend:
     return axes.legend(
-        entries.values(), entries.keys(), **{"loc": "upper right", "borderaxespad": 0.1, **style}
+        entries.values(), entries.keys(), **{"loc": "upper right", "borderaxespad": 0.1, **look}
     )
 
 
@@ -88,7 +80,7 @@ class RadialProfile:
         axes.axhline(0, color=GREY, lw=0.5)
         (self._ignored,) = axes.plot([], [], color=ORANGE, lw=1.2, ls="--")
         self._band = Band(axes, BLUE)
-        self._notice = notice(axes)
+        self._notice = style.notice(axes)
 
     def show(self, frame: Frame) -> None:
         info, r = self._info, frame["r"]
@@ -110,7 +102,7 @@ class RadialProfile:
         bottom = np.min(values, initial=-0.04 * top, where=np.isfinite(values))
         self._axes.set(ylim=(1.1 * bottom, top + 0.2 * (top - bottom)), title=self._title(frame))
         radius_axis(self._axes, r.max())
-        label_with_power(self._axes.yaxis, info.units["emissivity"], top)
+        style.label_with_power(self._axes.yaxis, info.units["emissivity"], top)
         self._notice.set_text("No result" if has_failed(frame) else "")
 
     def _title(self, frame: Frame) -> str:
@@ -145,7 +137,7 @@ def draw_profiles(axes: Axes, r: Array, course: Course, series: Series, most: in
 def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
     """Scale and label the x axis for the values ``x``, and return the edges of a cell about each."""
     x = np.unique(x[np.isfinite(x)])
-    log = by_delay and len(x) > 2 and x[0] > 0 and x[-1] / x[0] >= LOGARITHMIC_RATIO
+    log = by_delay and len(x) > 2 and x[0] > 0 and x[-1] / x[0] >= style.LOGARITHMIC_RATIO
     log = log and np.diff(x).max() > 2 * np.diff(x).min()
     edges = cell_edges(x, log=log)
     axes.set(xscale="linear", xlim=edges[[0, -1]])
@@ -153,9 +145,9 @@ def time_axis(axes: Axes, x: Array, *, by_delay: bool) -> Array:
         axes.set_xscale("log")
     micro = by_delay and np.abs(x).max(initial=0) >= 2000
     if log:
-        decade_ticks(axes.xaxis, edges[0], edges[-1])
+        style.decade_ticks(axes.xaxis, edges[0], edges[-1])
     else:
-        few_ticks(axes.xaxis, integer=not by_delay)
+        style.few_ticks(axes.xaxis, integer=not by_delay)
     axes.xaxis.set_major_formatter(lambda value, _: f"{value / 1000 if micro else value:g}".replace("-", "−"))
     axes.tick_params(labelbottom=bool(len(x)))
     axes.set_xlabel(f"gate delay ({'µs' if micro else 'ns'})" if by_delay else "frame")
@@ -167,15 +159,15 @@ def value_axis(axes: Axes, values: Array, units: str, name: str = "") -> None:
     positive = values[values > 0]
     top = highest(values)
     low = positive.min() if positive.size == np.isfinite(values).sum() > 0 else top
-    if top / low >= LOGARITHMIC_RATIO:
+    if top / low >= style.LOGARITHMIC_RATIO:
         axes.set(ylim=(low / 1.9, top * 1.9), yscale="log")
-        label_decades(axes.yaxis, units, low, top, name)
+        style.label_decades(axes.yaxis, units, low, top, name)
         return
     bottom = np.min(values, initial=0, where=np.isfinite(values))
     axes.set(yscale="linear", ylim=(1.1 * bottom, 1.2 * top))
     axes.yaxis.set_minor_locator(NullLocator())
-    few_ticks(axes.yaxis)
-    label_with_power(axes.yaxis, units, top, name)
+    style.few_ticks(axes.yaxis)
+    style.label_with_power(axes.yaxis, units, top, name)
 
 
 def fitted_axis(axes: Axes, curves: Sequence[Array], units: str, name: str) -> None:
@@ -183,7 +175,7 @@ def fitted_axis(axes: Axes, curves: Sequence[Array], units: str, name: str) -> N
     values = np.concatenate(curves)
     low, top = np.fmin.reduce(values), highest(values)
     peaks = [highest(curve) for curve in curves if (curve > 0).any()]
-    if peaks and top / min(peaks) >= LOGARITHMIC_RATIO:
+    if peaks and top / min(peaks) >= style.LOGARITHMIC_RATIO:
         values = values[values > min(peaks) / 10]  # Below that is the noise around the faintest curve.
     value_axis(axes, values, units, name)
     if low > top / 4 and axes.get_yscale() == "linear":
@@ -195,13 +187,13 @@ def _all_x(course: Course) -> Array:
     return np.array([point.x for series in course.series for point in series.points])
 
 
-def _plot(axes: Axes, series: Series, name: str, color: Any, **style: Any) -> list[Any]:
+def _plot(axes: Axes, series: Series, name: str, color: Any, **look: Any) -> list[Any]:
     """Draw the means, with bars for the spread of repeated shots. Flagged points are hollow."""
     x, y, spread = series.x, series.values(name), series.values(name, "spread")
     flagged = np.array([point.flagged for point in series.points])
     size = 4.5 if len(x) < 50 else 2.5
     return [
-        *axes.plot(x, y, "o-", color=color, lw=1.2, ms=size, **style),
+        *axes.plot(x, y, "o-", color=color, lw=1.2, ms=size, **look),
         axes.vlines(x, y - spread, y + spread, color=color, lw=1),
         *axes.plot(x[flagged], y[flagged], "o", color=color, mfc="white", ms=size + 1),
     ]
@@ -231,7 +223,7 @@ class RadiusMap(_Trend):
 
     def __init__(self, axes: Axes, info: RunInfo) -> None:
         super().__init__(axes, info)
-        self._colors = ScalarMappable(Normalize(0, 1), colormap("inferno"))
+        self._colors = ScalarMappable(Normalize(0, 1), style.colormap("inferno"))
         color_bar(axes, self._colors).set_label("emissivity / its peak")
         self._cursor.set_color("white")
         axes.spines[:].set_visible(True)
@@ -256,8 +248,8 @@ class RadiusMap(_Trend):
             every, cells = x, profiles
         radii = Scale("", r).edges
         edges = cell_edges(every, log=axes.get_xscale() == "log"), np.linspace(*radii, len(r) + 1)
-        style: Any = {"cmap": self._colors.cmap, "vmin": 0, "vmax": 1, "rasterized": True}
-        self._drawn.append(axes.pcolormesh(*edges, cells.T, **style))
+        look: Any = {"cmap": self._colors.cmap, "vmin": 0, "vmax": 1, "rasterized": True}
+        self._drawn.append(axes.pcolormesh(*edges, cells.T, **look))
         outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.5)]
         self._drawn += _plot(axes, series, "radius", "#56B4E9", path_effects=outline)
         self._drawn.append(
@@ -292,3 +284,60 @@ class Curve(_Trend):
         else:
             self.axes.set(ylabel="radius (mm)", ylim=(0, 1.2 * highest(values)))
         self._drawn.append(key(self.axes, entries, loc="best"))
+
+
+class Trace(NamedTuple):
+    label: str
+    x: Array
+    y: Array
+    sigma: Array
+
+
+class Panel(NamedTuple):
+    """Curves of one quantity. They are drawn against `RADIUS`, against `DELAY`, or against any named number."""
+
+    name: str
+    units: str
+    traces: list[Trace]
+    against: str
+    title: str = ""
+
+    def draw(self, axes: Axes, labels: list[str], colors: Any) -> dict[str, Any]:
+        """Draw each trace in the style of its place in ``labels``, and return the entries of a legend."""
+        entries: dict[str, Any] = {}
+        for label, x, y, sigma in self.traces:
+            place = labels.index(label) if label else 0
+            color = colors[place] if label else BLUE
+            # Dashes and markers differ too, for print in grey.
+            if self.against == RADIUS:
+                band = Band(axes, color, alpha=0.22, lw=1.2, ls=_DASHES[place % len(_DASHES)])
+                band.show(x, y, sigma)
+                entries[label] = band.line
+            else:
+                marker = _MARKERS[place % len(_MARKERS)]
+                entries[label] = axes.errorbar(
+                    x, y, sigma, color=color, marker=marker, ms=3.5, lw=1, capsize=1.5
+                )
+        if self.against in (DELAY, FRAME):
+            time_axis(axes, np.concatenate([each.x for each in self.traces]), by_delay=self.against == DELAY)
+        else:
+            axes.set_xlabel(self.against)
+        if self.against == RADIUS:
+            axes.set_xlim(0, style.reach(*((each.x, each.y) for each in self.traces)))
+        fitted_axis(axes, [each.y for each in self.traces], self.units, describe(self.name))
+        errors = np.concatenate([each.sigma[np.isfinite(each.sigma)] for each in self.traces])
+        if errors.size and (low := axes.get_ylim()[0]) > 0 and axes.get_yscale() == "linear":
+            # Room for a typical error; the few large ones at the plume's edge would flatten the curves.
+            axes.set_ylim(max(0, low - np.median(errors)), axes.get_ylim()[1] + np.median(errors))
+        axes.set_title(self.title)
+        return {label: entry for label, entry in entries.items() if label}
+
+    def draw_alone(self, axes: Axes, title: str) -> None:
+        """Draw it in one cell of a sheet, with its own legend."""
+        shown = self._replace(
+            traces=evenly(self.traces, MOST_DELAYS), title=", ".join(filter(None, [title, self.title]))
+        )
+        labels = [each.label for each in shown.traces]
+        entries = shown.draw(axes, labels, delay_colors(len(labels)))
+        texts = [style.drawable(label, 80) for label in entries]
+        axes.legend(entries.values(), texts, frameon=bool(texts), edgecolor="none")

@@ -10,17 +10,8 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from ...results.measures import Array, has_failed
 from ...results.run import Frame, RunInfo, heights, uncropped
-from .style import (
-    BLUE,
-    LOGARITHMIC_RATIO,
-    RED,
-    colormap,
-    few_ticks,
-    highest,
-    label_with_power,
-    notice,
-    pin_label,
-)
+from . import style
+from .style import BLUE, RED, colormap, few_ticks, highest, label_with_power, notice
 
 _SAMPLE = "#F0F1F3"
 _EMPTY = np.full((1, 1), np.nan)
@@ -95,7 +86,7 @@ def color_scale(maps: Sequence[Array]) -> Normalize:
     """Return one scale for all ``maps``: logarithmic if their peaks differ much, as the plume fades."""
     peaks = [highest(values) for values in maps if (values > 0).any()] or [1.0]
     low, top = np.fmin.reduce([np.fmin.reduce(values, axis=None) for values in maps]), max(peaks)
-    if top / min(peaks) >= LOGARITHMIC_RATIO:
+    if top / min(peaks) >= style.LOGARITHMIC_RATIO:
         return LogNorm(max(low, min(peaks) / 20), top, clip=True)
     return Normalize(low if top / 4 < low < top else 0, top)
 
@@ -114,7 +105,7 @@ def color_bar(axes: Axes, mappable: Any) -> Colorbar:
     width = axes.get_position(original=True).width * axes.figure.bbox.width / axes.figure.dpi
     bar = axes.figure.colorbar(mappable, cax=axes.inset_axes((1 + 0.07 / width, 0, 0.11 / width, 1)))
     few_ticks(bar.ax.yaxis)
-    pin_label(bar.ax.yaxis, 0.37)
+    style.pin_label(bar.ax.yaxis, 0.37)
     return bar
 
 
@@ -189,8 +180,8 @@ class EmissivityMap:
         self._notice = notice(axes)
         # Ticks at the edges show the profile's row and hide nothing.
         edges = axes.get_xaxis_transform() if info.spectral else axes.get_yaxis_transform()
-        style: Any = {"color": "#56B4E9", "transform": edges, "lw": 1.6, "scalex": False, "scaley": False}
-        (self._row,) = axes.plot([], [], **style)
+        look: Any = {"color": "#56B4E9", "transform": edges, "lw": 1.6, "scalex": False, "scaley": False}
+        (self._row,) = axes.plot([], [], **look)
         axes.set_title("Emissivity")
         if not info.spectral:
             unsigned_radii(axes)
@@ -281,3 +272,39 @@ def _column_scale(frame: Frame) -> Scale:
 
 def _preview_columns(frame: Frame) -> Scale:
     return _column_scale(frame).blocks(frame["preview_block"], frame["preview"].shape[1])
+
+
+class Maps(NamedTuple):
+    """Maps of one quantity over the radius, on one colour scale. Each has its title, rows and values."""
+
+    r: Array
+    titles: list[str]
+    rows: list[Scale]
+    values: list[Array]
+
+    def draw(self, cells: Sequence[Axes], wide: int) -> Any:
+        """Draw them in rows of ``wide`` cells, and return what the colour bar shows."""
+        norm, widest = color_scale(self.values), style.reach(*((self.r, each) for each in self.values))
+        for place, (axes, title, rows, values) in enumerate(zip(cells, *self[1:], strict=False)):
+            mesh = draw_map(axes, self.r, rows.centers, values, norm)
+            axes.set(
+                title="\n".join(style.drawable(part, 20) for part in title.replace("slit ", "").split(", ")),
+                xlim=(0, widest),
+            )
+            same_rows = place % wide and np.array_equal(rows.centers, self.rows[place - 1].centers)
+            axes.tick_params(labelleft=not same_rows, labelbottom=place >= len(self.values) - wide)
+            if rows.in_mm:
+                # An image shows the whole plume in its true shape: the same values on both sides of the axis.
+                draw_map(axes, -self.r, rows.centers, values, norm)
+                axes.set(xlim=(-widest, widest), ylim=self._lit_rows(), aspect="equal")
+                unsigned_radii(axes)
+        return mesh
+
+    def _lit_rows(self) -> tuple[float, float]:
+        """Return the heights between which the plume lies, with a margin, so that an image shows little dark."""
+        rows = self.rows[0]
+        lit = rows.centers[np.any([each > 0.02 * highest(each) for each in self.values], axis=(0, 2))]
+        if len(lit) < 2:
+            return rows.edges
+        margin = 0.1 * np.ptp(lit)
+        return max(rows.edges[0], lit.min() - margin), min(rows.edges[1], lit.max() + margin)

@@ -6,11 +6,10 @@ import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
@@ -24,8 +23,8 @@ from ...schema import SLIT_HEIGHT
 from ...units import format_time
 from ..export.contents import IDENTIFIERS, by_saha, choose, describe, noted_in
 from . import style
-from .curves import Band, evenly, fitted_axis, time_axis
-from .pictures import Scale, color_scale, draw_map, row_scale, unsigned_radii
+from .curves import DELAY, HEIGHT, MOST_DELAYS, RADIUS, Panel, Trace, evenly
+from .pictures import Maps, Scale, row_scale
 
 logger = logging.getLogger(__name__)
 
@@ -33,107 +32,7 @@ COLUMN = 3.37
 """The width of a journal's column, in inches: 85.6 mm."""
 
 _PANEL_HEIGHT, _MAP_HEIGHT, _LEGEND_LINE = 2.3, 1.4, 0.17
-RADIUS, HEIGHT, DELAY = "radius (mm)", "slit height (mm)", "delay"
-_MOST_DELAYS, _MOST_CURVES = 6, len(style.SERIES_COLORS)
-_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
-
-
-class Trace(NamedTuple):
-    label: str
-    x: Array
-    y: Array
-    sigma: Array
-
-    def joined(self, other: "Trace | None") -> "Trace":
-        """Return the points of both, in the order of ``x``."""
-        if other is None:
-            return self
-        points = np.hstack([other[1:], self[1:]])
-        return Trace(self.label, *points[:, np.argsort(points[0], kind="stable")])
-
-
-class Panel(NamedTuple):
-    """Curves of one quantity. They are drawn against `RADIUS`, against `DELAY`, or against any named number."""
-
-    name: str
-    units: str
-    traces: list[Trace]
-    against: str
-    title: str = ""
-
-    def draw(self, axes: Axes, labels: list[str], colors: Any) -> dict[str, Any]:
-        """Draw each trace in the style of its place in ``labels``, and return the entries of a legend."""
-        entries: dict[str, Any] = {}
-        for label, x, y, sigma in self.traces:
-            place = labels.index(label) if label else 0
-            color = colors[place] if label else style.BLUE
-            # Dashes and markers differ too, for print in grey.
-            if self.against == RADIUS:
-                band = Band(axes, color, alpha=0.22, lw=1.2, ls=_DASHES[place % len(_DASHES)])
-                band.show(x, y, sigma)
-                entries[label] = band.line
-            else:
-                marker = _MARKERS[place % len(_MARKERS)]
-                entries[label] = axes.errorbar(
-                    x, y, sigma, color=color, marker=marker, ms=3.5, lw=1, capsize=1.5
-                )
-        if self.against in (DELAY, FRAME):
-            time_axis(axes, np.concatenate([each.x for each in self.traces]), by_delay=self.against == DELAY)
-        else:
-            axes.set_xlabel(self.against)
-        if self.against == RADIUS:
-            axes.set_xlim(0, style.reach(*((each.x, each.y) for each in self.traces)))
-        fitted_axis(axes, [each.y for each in self.traces], self.units, describe(self.name))
-        errors = np.concatenate([each.sigma[np.isfinite(each.sigma)] for each in self.traces])
-        if errors.size and (low := axes.get_ylim()[0]) > 0 and axes.get_yscale() == "linear":
-            # Room for a typical error; the few large ones at the plume's edge would flatten the curves.
-            axes.set_ylim(max(0, low - np.median(errors)), axes.get_ylim()[1] + np.median(errors))
-        axes.set_title(self.title)
-        return {label: entry for label, entry in entries.items() if label}
-
-    def draw_alone(self, axes: Axes, title: str) -> None:
-        """Draw it in one cell of a sheet, with its own legend."""
-        shown = self._replace(traces=evenly(self.traces, _MOST_DELAYS), title=_joined(title, self.title))
-        labels = [each.label for each in shown.traces]
-        entries = shown.draw(axes, labels, style.delay_colors(len(labels)))
-        texts = [style.drawable(label, 80) for label in entries]
-        axes.legend(entries.values(), texts, frameon=bool(texts), edgecolor="none")
-
-
-class Maps(NamedTuple):
-    """Maps of one quantity over the radius, on one colour scale. Each has its title, rows and values."""
-
-    r: Array
-    titles: list[str]
-    rows: list[Scale]
-    values: list[Array]
-
-    def draw(self, cells: Sequence[Axes], wide: int) -> Any:
-        """Draw them in rows of ``wide`` cells, and return what the colour bar shows."""
-        norm, reach = color_scale(self.values), style.reach(*((self.r, each) for each in self.values))
-        for place, (axes, title, rows, values) in enumerate(zip(cells, *self[1:], strict=False)):
-            mesh = draw_map(axes, self.r, rows.centers, values, norm)
-            axes.set(
-                title="\n".join(style.drawable(part, 20) for part in title.replace("slit ", "").split(", ")),
-                xlim=(0, reach),
-            )
-            same_rows = place % wide and np.array_equal(rows.centers, self.rows[place - 1].centers)
-            axes.tick_params(labelleft=not same_rows, labelbottom=place >= len(self.values) - wide)
-            if rows.in_mm:
-                # An image shows the whole plume in its true shape: the same values on both sides of the axis.
-                draw_map(axes, -self.r, rows.centers, values, norm)
-                axes.set(xlim=(-reach, reach), ylim=self._lit_rows(), aspect="equal")
-                unsigned_radii(axes)
-        return mesh
-
-    def _lit_rows(self) -> tuple[float, float]:
-        """Return the heights between which the plume lies, with a margin, so that an image shows little dark."""
-        rows = self.rows[0]
-        lit = rows.centers[np.any([each > 0.02 * style.highest(each) for each in self.values], axis=(0, 2))]
-        if len(lit) < 2:
-            return rows.edges
-        margin = 0.1 * np.ptp(lit)
-        return max(rows.edges[0], lit.min() - margin), min(rows.edges[1], lit.max() + margin)
+_MOST_CURVES = len(style.SERIES_COLORS)
 
 
 class Quantity:
@@ -214,7 +113,7 @@ class Quantity:
         return values[row], sigma[row]
 
     def profiles(self, element: str) -> list[Trace]:
-        points = evenly(range(len(self.frames)), _MOST_DELAYS)
+        points = evenly(range(len(self.frames)), MOST_DELAYS)
         return [Trace(self.title(point), self.data["r"].values, *self.at(point, element)) for point in points]
 
     def trends(self, element: str, radius: float) -> list[Trace]:
@@ -229,7 +128,7 @@ class Quantity:
             curves.setdefault(_joined(*(texts[point] for texts in own)), []).append(point)
         return [Trace(label, self._x[points], *values[points].T) for label, points in curves.items()]
 
-    def maps(self, most: int = _MOST_DELAYS) -> dict[str, Maps]:
+    def maps(self, most: int = MOST_DELAYS) -> dict[str, Maps]:
         """Return each element's maps over the radius and the height or wavelength. Profiles alone give none."""
         r = self.data["r"].values
         if len(self.dims) == 2 and "element" not in self.dims:
@@ -259,9 +158,8 @@ class Quantity:
 def innermost(data: xarray.Dataset, name: str) -> float:
     """Return the smallest of the radii at which the field ``name`` is known most often."""
     r = data["r"].values
-    return float(
-        r[np.argmax(sum(np.isfinite(part.values).reshape(-1, len(r)).sum(0) for part in data[name]))]
-    )
+    known = sum(np.isfinite(part.values).reshape(-1, len(r)).sum(axis=0) for part in data[name])
+    return float(r[np.argmax(known)])
 
 
 def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 1) -> Figure:
@@ -286,7 +184,7 @@ def quantity_figure(runs: Sequence[xarray.Dataset], *names: str, columns: int = 
         for reason in filter(None, reasons):
             logger.warning("%s", reason)
     first = quantities[0][0]
-    if len(runs) == len(names) == 1 and (maps := first.maps(_MOST_DELAYS * columns)):
+    if len(runs) == len(names) == 1 and (maps := first.maps(MOST_DELAYS * columns)):
         return _map_figure(maps, first, columns)
     panels = [panel for each in quantities for panel in _panels(each, noted)]
     labels = list(dict.fromkeys(trace.label for panel in panels for trace in panel.traces if trace.label))
@@ -317,7 +215,7 @@ def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     one_result_each = len(runs) > 1 and all(len(run.frames) == 1 for run in runs)
     key = _varied_number(noted) if one_result_each and not other_delays else None
     is_trend = not first.dims or (len(runs) > 1 and not all(run.one_delay for run in runs))
-    is_trend |= key is not None and len(runs) > _MOST_CURVES
+    is_trend |= key not in (None, "scan") and len(runs) > _MOST_CURVES
     if is_trend and len({run.against for run in runs}) > 1:
         raise InputError(
             "Only some of the runs are scans of the delay. Choose one delay with `delays=`, or other runs."
@@ -327,19 +225,17 @@ def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     unlisted = (key, *IDENTIFIERS) if is_trend and one_result_each and (key or other_delays) else ()
     radius = max(innermost(run.data, run.name) for run in runs) if first.dims and is_trend else math.nan
 
-    by_element: dict[str, dict[str, Trace]] = {}
+    shown: dict[str, list[Trace]] = {}
     for run, values in zip(runs, noted, strict=True):
         name = _in_words({k: value for k, value in values.items() if k not in unlisted})
         name = _joined(name, run.when) if other_delays and not is_trend else name
         for element in run.elements:
             curves = run.trends(element, radius) if is_trend else run.profiles(element)
-            traces = by_element.setdefault(element, {})
             for label, x, y, sigma in curves:
-                label = _joined(name, label)
                 x = np.array([values[key]], float) if is_trend and key else x
-                traces[label] = Trace(label, x, y, sigma).joined(traces.get(label))
-
-    shown = {element: list(traces.values()) for element, traces in by_element.items()}
+                shown.setdefault(element, []).append(Trace(_joined(name, label), x, y, sigma))
+    if unlisted:
+        shown = {element: _by_label(points) for element, points in shown.items()}
     if len(runs) == 1 and all(len(curves) == 1 for curves in shown.values()):
         shown = {"": [curves[0]._replace(label=element) for element, curves in shown.items()]}
     when = "" if other_delays else first.when
@@ -349,11 +245,18 @@ def _panels(runs: list[Quantity], noted: list[dict[str, Any]]) -> list[Panel]:
     ]
 
 
+def _by_label(points: list[Trace]) -> list[Trace]:
+    """Join the traces of one point each that have the same label, in the order of ``x``."""
+    curves: dict[str, list[Any]] = {}
+    for label, *point in points:
+        curves.setdefault(label, []).append(np.ravel(point).tolist())
+    return [Trace(label, *np.transpose(sorted(rows))) for label, rows in curves.items()]
+
+
 def _varied_number(noted: list[dict[str, Any]]) -> str | None:
-    """Return the key of the metadata whose numbers differ most often from run to run."""
+    """Return the key of the metadata whose numbers differ most often, or else the scan's number."""
     keys = [key for key in noted[0] if all(isinstance(values.get(key), Real) for values in noted)]
-    keys = [key for key in keys if key not in IDENTIFIERS]
-    return max(keys, key=lambda key: len({values[key] for values in noted}), default=None)
+    return max(keys, key=lambda key: (key != "scan", len({values[key] for values in noted})), default=None)
 
 
 def _in_words(metadata: dict[str, Any]) -> str:
@@ -366,16 +269,18 @@ def _differences(runs: Sequence[xarray.Dataset]) -> list[dict[str, Any]]:
     A key with another value in each run, such as a file's name, is left out if the others tell the runs apart.
     """
     noted = list(map(noted_in, runs))
+    for run, values in zip(runs, noted, strict=True):
+        if SLIT_HEIGHT in run and len(heights := np.unique(run[SLIT_HEIGHT].values.round(2))) == 1:
+            values[HEIGHT] = float(heights[0])
     keys = dict.fromkeys(key for values in noted for key in values)
 
     def variety(*chosen: str) -> int:
         return len({str([values.get(key) for key in chosen]) for values in noted})
 
     chosen = [key for key in keys if key not in IDENTIFIERS and 1 < variety(key) < len(runs)]
-    numbers = _varied_number(noted)
-    for key in sorted(
-        keys, key=lambda key: (key != numbers, key in IDENTIFIERS and 1 + IDENTIFIERS.index(key))
-    ):
+    # A number says most about a run, and its identifiers say least.
+    metadata, number = [key for key in keys if key not in IDENTIFIERS], _varied_number(noted)
+    for key in (*sorted(metadata, key=lambda key: key != number), *IDENTIFIERS):
         if variety(*chosen, key) > variety(*chosen):
             chosen.append(key)
     return [{key: values[key] for key in keys if key in chosen and key in values} for values in noted]

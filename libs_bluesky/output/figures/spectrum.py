@@ -17,8 +17,8 @@ from ...results.measures import Spectrum
 from ...results.run import FRAME
 from ...results.words import number, plus_minus
 from ...units import format_time
+from .curves import DELAY, Panel, Trace
 from .plasma import QUANTITIES, BoltzmannPlot
-from .quantity import DELAY, Panel, Trace
 from .style import BLUE, GREY, ORANGE, Sheet, highest, label_with_power, noted_sheet
 
 _MOST_STRETCHES = 9

@@ -18,7 +18,7 @@ from ...results.selection import at_delays
 from ...schema import SLIT_HEIGHT
 from ...units import format_time
 from . import pictures
-from .curves import Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
+from .curves import RADIUS, Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
 from .plasma import (
     ELEMENT_QUANTITIES,
     QUANTITIES,
@@ -26,7 +26,7 @@ from .plasma import (
     ElementProfiles,
     PlasmaProfile,
 )
-from .quantity import RADIUS, Maps, Quantity
+from .quantity import Quantity
 from .style import Sheet, colormap, highest, label_color_bar, noted_sheet
 
 logger = logging.getLogger(__name__)
@@ -194,7 +194,7 @@ def run_remarks(reconstruction: xarray.Dataset, shown: xarray.Dataset) -> list[s
     )
 
 
-def _draw_height_strip(sheet: Sheet, row: float, maps: Maps, name: str) -> None:
+def _draw_height_strip(sheet: Sheet, row: float, maps: pictures.Maps, name: str) -> None:
     count = len(maps.values)
     strip = sheet.stack(row, 0, count, rows=_STRIP_HEIGHT, columns=min(3, count), bar=True, across=True)
     bar = pictures.color_bar(strip[-1], maps.draw(strip, count))
