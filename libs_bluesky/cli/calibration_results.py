@@ -66,8 +66,8 @@ class LampCalibration:
             result("\n".join(lines))
 
     def _wavelength(self, shots: list[Shot]) -> _Made:
-        from ..output.figures.spectrum import lamp_figure
         from ..output.figures.style import house_style
+        from ..output.figures.summary import lamp_figure
 
         options = self._options
         fit = calibrate.wavelength(shots, options.lamp, options.span, self._base)

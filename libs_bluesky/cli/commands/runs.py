@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -138,7 +139,7 @@ def _heading(run: "RunSummary") -> list[tuple[str, object]]:
     ]
 
 
-def _section(title: str, rows: list[tuple[Any, ...]]) -> None:
+def _section(title: str, rows: Sequence[tuple[Any, ...]]) -> None:
     if rows:
         result(f"\n{title}")
         result_table((f"  {first}", *rest) for first, *rest in rows)

@@ -180,8 +180,8 @@ def _by_spectrum(series: list[dict[str, Any]]) -> tuple[list[list[str]], list[st
 
 def _draw(found: list[tuple["Spectrum", "SpectrumDiagnosis"]], output: Path, force: bool) -> None:
     from ...output.atomic import written_whole
-    from ...output.figures.spectrum import spectrum_figure
     from ...output.figures.style import house_style
+    from ...output.figures.summary import spectrum_figure
 
     with house_style(), written_whole(output, force=force) as file:
         spectrum_figure(found).savefig(file, format=output.suffix[1:].lower(), dpi=200)

@@ -1,19 +1,112 @@
-"""The sections of an instrument file. What only a live rig needs is optional, and asked for on connecting."""
+"""The sections of an instrument file, after the types of value that only they have.
 
+What only a live rig needs is optional, and asked for on connecting.
+"""
+
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, create_model, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, create_model, field_validator, model_validator
 
 from ...errors import InputError
 from ...lazy import CAMERAS, driver_names
 from ...options import values as v
 from ...options.files import APERTURE_SIZES
 from ...options.settings import RunOptions
-from ...options.values import Model, options_of
+from ...options.values import Model, Text, options_of
 from ...schema import NoiseModel, Orientation
-from . import values as f
+from ...units import parse_length, parse_quantity, parse_time, parse_wavelength
+
+_TAKEN = re.compile(
+    r"(iccd|aperture|spectrometer|shutter)(_.*)?|sample(_[xy].*|_spot|_shot)?|slit_height|step_positions|time|seq_num|uid"
+)
+
+
+def between(lowest: float, highest: float, unit: str) -> AfterValidator:
+    """Return bounds whose message names their unit, as the file may have used another."""
+
+    def check(value: float) -> float:
+        if not lowest <= value <= highest:
+            raise InputError(f"it must lie between {lowest:g} and {highest:g} {unit}.")
+        return value
+
+    return AfterValidator(check)
+
+
+def _parse_angle(text: str) -> float:
+    return parse_quantity(text.replace("°", "deg"), "deg", kind="angle", example="30deg")
+
+
+def _parse_dispersion(text: str) -> float:
+    wavelength, _, per = text.partition("/")
+    if not per.strip().isalpha() or "pix" in per or "px" in per:
+        raise InputError(f'{text!r} is not a dispersion; write it like "2.7 nm/mm".')
+    return parse_wavelength(wavelength) / parse_length(f"1 {per.strip()}")
+
+
+def _record_name(name: str) -> str:
+    if "$(" in name or "${" in name:
+        raise InputError("replace its macros with their values.")
+    if not re.fullmatch(r"[A-Za-z0-9_\-+:\[\]<>;{}]{1,60}", name):
+        raise InputError(
+            f"{name!r} cannot be part of a record's name. Leave out spaces and any field, such as .VAL."
+        )
+    return name
+
+
+def _record_or_field(name: str) -> str:
+    _record_name(re.sub(r"\.[A-Z][A-Z0-9]{0,3}$", "", name))
+    return name
+
+
+def _address(text: str) -> str:
+    match = re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.\-]*(?::([0-9]{1,5}))?", text)
+    if match is None or (match[1] and not 0 < int(match[1]) < 65536):
+        raise InputError(f'{text!r} is not one address; write it like "192.0.2.7" or "camera-pc:5064".')
+    return text
+
+
+def _path(text: str) -> str:
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError("a backslash in double quotes begins an escape; put the path in single quotes.")
+    return text
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if not pair[0] < pair[1]:
+        raise InputError("give the lowest value first, and then the highest.")
+    return pair
+
+
+def _state(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str) or value == "":
+        raise InputError('write a whole number, or the name of a choice in quotes, such as "Open".')
+    return value
+
+
+def _field_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise InputError("name it with up to 40 letters, digits and underscores, such as pulse_energy.")
+    if _TAKEN.fullmatch(name):
+        raise InputError("that name is kept for the rig's own fields; choose another.")
+    return name
+
+
+Lag = Annotated[float, Text("TIME", lambda text: parse_time(text) / 1e9, "5 s")]
+Seconds = Annotated[Lag, Field(gt=0)]
+Angle = Annotated[float, Text("ANGLE", _parse_angle, "30 deg"), between(-89.9, 89.9, "deg")]
+Dispersion = Annotated[float, Text("DISPERSION", _parse_dispersion, "2.7 nm/mm"), Field(gt=0)]
+Travel = Annotated[tuple[v.Position, v.Position], AfterValidator(_rising)]
+WavelengthRange = Annotated[tuple[v.Wavelength, v.Wavelength], AfterValidator(_rising)]
+
+RecordName = Annotated[str, AfterValidator(_record_name)]
+RecordOrField = Annotated[str, AfterValidator(_record_or_field)]
+Address = Annotated[str, AfterValidator(_address)]
+FileName = Annotated[str, Field(min_length=1), AfterValidator(_path)]
+State = Annotated[Any, BeforeValidator(_state)]
+FieldName = Annotated[str, AfterValidator(_field_name)]
 
 
 class Section(Model):
@@ -66,38 +159,38 @@ def _monotonic(points: list[tuple[float, float]]) -> bool:
 
 
 class ChannelAccessSection(Section):
-    addresses: Annotated[list[f.Address], Field(min_length=1)] | None = None
-    timeout: Annotated[f.Seconds, f.between(0.1, 600, "s")] = 5.0
+    addresses: Annotated[list[Address], Field(min_length=1)] | None = None
+    timeout: Annotated[Seconds, between(0.1, 600, "s")] = 5.0
     repeater: bool = False
 
 
 class HDF5Section(Section):
-    prefix: f.RecordName
-    folder: f.FileName
-    ioc_folder: Annotated[f.FileName, Field(max_length=200)] | None = None
+    prefix: RecordName
+    folder: FileName
+    ioc_folder: Annotated[FileName, Field(max_length=200)] | None = None
     swmr: bool = True
 
 
 class CameraSection(CameraKeys):
     driver: str | None = None
-    prefix: f.RecordName | None = None
-    image_prefix: f.RecordName | None = None
+    prefix: RecordName | None = None
+    image_prefix: RecordName | None = None
     hdf5: HDF5Section | None = None
-    pixel_pitch: Annotated[v.Length, f.between(0.0005, 0.5, "mm")]
-    flat: f.FileName | None = None
+    pixel_pitch: Annotated[v.Length, between(0.0005, 0.5, "mm")]
+    flat: FileName | None = None
     calibration: v.Files | None = None
     gain: v.NonNegative | None = None
-    frame_timeout: f.Seconds = 10.0
-    laser_period: f.Seconds | None = None
-    record_lag: Annotated[f.Lag, f.between(-10, 10, "s")] = 0.0
-    exposure: f.Seconds | None = None
+    frame_timeout: Seconds = 10.0
+    laser_period: Seconds | None = None
+    record_lag: Annotated[Lag, between(-10, 10, "s")] = 0.0
+    exposure: Seconds | None = None
     exposure_unit: Literal["s", "ms"] = "s"
     image_mode: str = "Single"
     burst_image_mode: str = "Multiple"
     trigger_mode: str = "External"
     dark_trigger_mode: str = "Internal"
-    gain_record: f.RecordName | None = None
-    enable_record: f.RecordName | None = None
+    gain_record: RecordName | None = None
+    enable_record: RecordName | None = None
     sums_exposures: bool = False
     first_pixel: Annotated[v.Whole, Field(ge=0, le=1)] = 0
 
@@ -133,7 +226,7 @@ class LimitsSection(Section):
 class GateSection(Section):
     driver: Literal["camera", "dg645"] = "camera"
     time_zero: v.Time = 0.0
-    prefix: f.RecordName | None = None
+    prefix: RecordName | None = None
     output: Literal["AB", "CD", "EF", "GH"] = "AB"
     reference: Literal["T0", "A", "B", "C", "D", "E", "F", "G", "H"] = "T0"
     trigger: Literal["Ext rising edge", "Ext falling edge", "Internal", "Line"] = "Ext rising edge"
@@ -153,8 +246,8 @@ class GateSection(Section):
 
 
 class BladesSection(Section):
-    motors: tuple[f.RecordName, f.RecordName]
-    slit: f.RecordName | None = None
+    motors: tuple[RecordName, RecordName]
+    slit: RecordName | None = None
     outward: bool = False
 
     def check(self) -> None:
@@ -165,11 +258,11 @@ class BladesSection(Section):
 
 
 class TravelSection(Section):
-    diameter: f.Travel | None = None
-    width: f.Travel | None = None
-    height: f.Travel | None = None
-    center_u: f.Travel | None = None
-    center_v: f.Travel | None = None
+    diameter: Travel | None = None
+    width: Travel | None = None
+    height: Travel | None = None
+    center_u: Travel | None = None
+    center_v: Travel | None = None
 
 
 _MOVING = ("travel", "tolerance", "timeout", "unit")
@@ -187,14 +280,14 @@ class ApertureSection(Section):
     half_width: v.Length | None = None
     half_height: v.Length | None = None
     vertices: list[tuple[v.Position, v.Position]] | None = None
-    motor: f.RecordName | None = None
+    motor: RecordName | None = None
     calibration: Annotated[list[tuple[v.Number, v.Position]], Field(min_length=2)] | None = None
     across: BladesSection | None = None
     along: BladesSection | None = None
     unit: Literal["mm", "um", "cm", "m", "inch"] | None = None
     travel: TravelSection = TravelSection()
     tolerance: v.Length = 0.02
-    timeout: f.Seconds = 60.0
+    timeout: Seconds = 60.0
 
     def check(self) -> None:
         used = {"kind", *(APERTURE_SIZES | MOTORIZED_KINDS).get(self.kind, ())}
@@ -223,11 +316,11 @@ class WindowSection(Section):
 
 class GratingSection(Section):
     windows: list[WindowSection] | None = None
-    dispersion: f.Dispersion | None = None
+    dispersion: Dispersion | None = None
     grooves_per_mm: v.Positive | None = None
     instrument_width: Annotated[v.Wavelength, Field(gt=0)] | None = None
     slit_width: v.Length | None = None
-    wavelength_range: f.WavelengthRange | None = None
+    wavelength_range: WavelengthRange | None = None
 
     def check(self) -> None:
         if self.dispersion is not None:
@@ -236,16 +329,16 @@ class GratingSection(Section):
 
 class SpectrometerSection(Section):
     driver: Literal["lightfield", "shamrock"] | None = None
-    prefix: f.RecordName | None = None
+    prefix: RecordName | None = None
     slit: Literal["side", "front", "manual"] = "manual"
-    slit_record: f.RecordName | None = None
+    slit_record: RecordName | None = None
     slit_width: v.Length | None = None
     reversed: bool = False
     focal_length: v.Length | None = None
-    inclusion_angle: f.Angle | None = None
-    detector_angle: f.Angle = 0.0
+    inclusion_angle: Angle | None = None
+    detector_angle: Angle = 0.0
     center_pixel: v.NonNegative | None = None
-    timeout: f.Seconds = 60.0
+    timeout: Seconds = 60.0
     gratings: dict[Annotated[int, Field(ge=1, le=16)], GratingSection] = Field({})
 
     def check(self) -> None:
@@ -265,14 +358,14 @@ class SpectrometerSection(Section):
 
 
 class SampleStageSection(Section):
-    x: f.RecordName
-    y: f.RecordName | None = None
-    area_x: f.Travel
-    area_y: f.Travel | None = None
+    x: RecordName
+    y: RecordName | None = None
+    area_x: Travel
+    area_y: Travel | None = None
     pitch: v.Length
     shots_per_spot: v.Count
     tolerance: v.Length = 0.02
-    timeout: f.Seconds = 60.0
+    timeout: Seconds = 60.0
 
     def check(self) -> None:
         if self.y is None:
@@ -284,20 +377,20 @@ class SampleStageSection(Section):
 
 
 class HeightSection(Section):
-    motor: f.RecordName
+    motor: RecordName
     surface: v.Position
     scale: v.Number = 1.0
     tolerance: v.Length = 0.02
-    timeout: f.Seconds = 60.0
+    timeout: Seconds = 60.0
 
 
 class ShutterSection(Section):
-    record: f.RecordOrField
-    readback: f.RecordOrField | None = None
-    open: f.State = 1
-    closed: f.State = 0
-    settle: f.Seconds | None = None
-    timeout: f.Seconds = 2.0
+    record: RecordOrField
+    readback: RecordOrField | None = None
+    open: State = 1
+    closed: State = 0
+    settle: Seconds | None = None
+    timeout: Seconds = 2.0
 
     def check(self) -> None:
         if self.open == self.closed:
@@ -349,7 +442,7 @@ class InstrumentFile(Section):
     sample_stage: SampleStageSection | None = None
     height: HeightSection | None = None
     shutter: ShutterSection | None = None
-    records: Annotated[dict[f.FieldName, f.RecordOrField], Field(max_length=100)] = Field({})
+    records: Annotated[dict[FieldName, RecordOrField], Field(max_length=100)] = Field({})
     sweep: SweepSection = SweepSection()
 
     def check(self) -> None:

@@ -1,33 +1,36 @@
-"""Whole figures: one frame, or a run."""
+"""Whole sheets of panels: for one frame, a run, single spectra, and a calibration lamp."""
 
 import logging
+import math
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...flags import describe_flag, split_flags
+from ...diagnostics import SpectrumDiagnosis
+from ...diagnostics.results import Stretch
+from ...diagnostics.verdict import LINE_OF_SIGHT
+from ...flags import describe_flag, in_order, split_flags
 from ...results import words
 from ...results.evolution import Course, Series, course_of
-from ...results.measures import MEASURES, has_failed
+from ...results.measures import MEASURES, Spectrum, has_failed
 from ...results.repeats import averaging_notes, true_stacks
-from ...results.run import Frame, Frames, RunInfo, as_run, is_stack
+from ...results.run import FRAME, Frame, Frames, RunInfo, as_run, is_stack
 from ...results.selection import at_delays
 from ...schema import SLIT_HEIGHT
 from ...units import format_time
-from . import pictures
-from .curves import RADIUS, Curve, RadialProfile, RadiusMap, draw_profiles, evenly, plume_reach
-from .plasma import (
-    ELEMENT_QUANTITIES,
-    QUANTITIES,
-    BoltzmannPlot,
-    ElementProfiles,
-    PlasmaProfile,
-)
+from . import curves, pictures, style
+from .curves import DELAY, RADIUS, Panel, Trace, evenly
+from .plasma import ELEMENT_QUANTITIES, QUANTITIES, BoltzmannPlot, ElementProfiles, PlasmaProfile
 from .quantity import Quantity
-from .style import Sheet, colormap, highest, label_color_bar, noted_sheet
+from .style import BLUE, GREY, ORANGE, Sheet, highest, noted_sheet
+
+if TYPE_CHECKING:
+    from ...calibration.wavelength import WavelengthFit
 
 logger = logging.getLogger(__name__)
 
@@ -39,13 +42,13 @@ def frame_panels(sheet: Sheet, info: RunInfo, first: Frame, *, plasma: bool = Fa
     panels: list[Any]
     if pictures.is_single_row(info, first):
         panels = [pictures.CameraRow(sheet.cell(0, 0, columns=1.5))]
-        panels.append(RadialProfile(sheet.cell(0, 1.5, columns=1.5), info))
+        panels.append(curves.RadialProfile(sheet.cell(0, 1.5, columns=1.5), info))
     else:
         panels = [
             pictures.CameraFrame(sheet.cell(0, 0, bar=True), info),
             pictures.EmissivityMap(sheet.cell(0, 1, bar=True), info),
         ]
-        panels.append(RadialProfile(sheet.cell(0, 2), info))
+        panels.append(curves.RadialProfile(sheet.cell(0, 2), info))
     if plasma:
         panels += [PlasmaProfile(sheet.cell(1, column), name) for column, name in enumerate(QUANTITIES)]
         panels.append(BoltzmannPlot(sheet.cell(1, 2)))
@@ -104,9 +107,9 @@ def run_figure(reconstruction: xarray.Dataset) -> Figure:
     for place, series in enumerate(strips):
         _draw_strip(sheet, place * _STRIP_HEIGHT, info, frames, averaged, series)
     r = frames[0]["r"]
-    draw_profiles(sheet.cell(row, 0), r, averaged, shown[0])
-    RadiusMap(sheet.cell(row, 1, bar=True), info).show(r, course, leading_series(course)[0])
-    Curve(sheet.cell(row, 2), info, "total").show(course)
+    curves.draw_profiles(sheet.cell(row, 0), r, averaged, shown[0])
+    curves.RadiusMap(sheet.cell(row, 1, bar=True), info).show(r, course, leading_series(course)[0])
+    curves.Curve(sheet.cell(row, 2), info, "total").show(course)
     if quantities:
         draw_plasma_row(sheet, row + 1, stacks)
     for place, name in enumerate(mapped):
@@ -198,7 +201,7 @@ def _draw_height_strip(sheet: Sheet, row: float, maps: pictures.Maps, name: str)
     count = len(maps.values)
     strip = sheet.stack(row, 0, count, rows=_STRIP_HEIGHT, columns=min(3, count), bar=True, across=True)
     bar = pictures.color_bar(strip[-1], maps.draw(strip, count))
-    label_color_bar(bar, QUANTITIES[name][2], QUANTITIES[name][1])
+    style.label_color_bar(bar, QUANTITIES[name][2], QUANTITIES[name][1])
     strip[0].set_ylabel(maps.rows[0].label)
     for axes in strip:
         axes.set_xlabel(RADIUS)
@@ -215,7 +218,7 @@ def _draw_strip(
     for place, (axes, point) in enumerate(zip(strip, points, strict=False)):
         frame = frames[point.index]
         values, rows, columns = pictures.emissivity_picture(info, frame)
-        picture = pictures.Picture(axes, colormap("inferno"), spectral=info.spectral)
+        picture = pictures.Picture(axes, style.colormap("inferno"), spectral=info.spectral)
         surface = pictures.SurfaceLine(axes, hatched=True)
         picture.show(values / highest(values), rows, columns)
         surface.show(frame, rows)
@@ -226,10 +229,101 @@ def _draw_strip(
         axes.text(0.04, 0.96, f"peak {peak}", transform=axes.transAxes, va="top", color="white", size=8)
         axes.locator_params(nbins=4)
         if info.spectral:
-            axes.set_ylim(0, plume_reach(frame["r"], series))
+            axes.set_ylim(0, curves.plume_reach(frame["r"], series))
         else:
             pictures.unsigned_radii(axes)
         if place:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
     pictures.color_bar(axes, picture.image).set_label("emissivity / its peak")
+
+
+_MOST_STRETCHES = 9
+
+
+def spectrum_figure(series: Sequence[tuple[Spectrum, SpectrumDiagnosis]]) -> Figure:
+    """Return the figure of one spectrum, or of a series with the fits of one from its middle."""
+    counts = [np.isfinite([found.temperature.value, found.density.value]).sum() for _, found in series]
+    fullest = np.flatnonzero(counts == max(counts))
+    spectrum, found = series[fullest[len(fullest) // 2]]
+    heights = dict(zip(found.fits.lines, np.where(found.fits.seen, found.fits.area, 0), strict=True))
+    stretches = sorted(found.fits.stretches, key=lambda each: -max(heights[line] for line in each.lines))
+    stretches = [each for each in stretches[:_MOST_STRETCHES] if any(heights[line] for line in each.lines)]
+
+    flags = in_order(flag for each, diagnosis in series for flag in (*each.flags, *diagnosis.flags))
+    notes = [LINE_OF_SIGHT, *map(describe_flag, flags), *found.notes]
+    rows = math.ceil(len(stretches) / 3)
+    number_in_series = f"frame {spectrum.frame}" if len(series) > 1 else ""
+    when = format_time(spectrum.gate_delay) if math.isfinite(spectrum.gate_delay) else number_in_series
+    sheet = noted_sheet(1 + rows + (len(series) > 1), Path(spectrum.file).name, when, notes)
+
+    whole = sheet.cell(0, 0, columns=2)
+    _draw_fits(whole, spectrum, stretches, slice(None))
+    density = found.density
+    title = f"nₑ = {words.plus_minus(density.value / 1e16, density.sigma / 1e16)} × 10¹⁶ cm⁻³"
+    systematic = f", ± {words.number(density.sigma_atomic / 1e16, '.2g')} from the Stark parameters"
+    whole.set_title(title + systematic if math.isfinite(density.value) else "Spectrum")
+    BoltzmannPlot(sheet.cell(0, 2)).draw(
+        found.temperature, "Boltzmann plot", found.temperature.reason.sentence
+    )
+    for place, stretch in enumerate(sorted(stretches, key=lambda each: each.wavelengths[0])):
+        axes = sheet.cell(1 + place // 3, place % 3)
+        shown = (stretch.wavelengths[0] <= spectrum.wavelengths) & (
+            spectrum.wavelengths <= stretch.wavelengths[-1]
+        )
+        _draw_fits(axes, spectrum, [stretch], shown)
+        names = [f"{line.wavelength:.1f}" for line in stretch.lines if heights[line]]
+        axes.set_title(", ".join(names[:3]) + ", …" * (len(names) > 3) + " nm")
+    if len(series) > 1:
+        delays = np.array([each.gate_delay for each, _ in series])
+        against, x = (DELAY, delays) if np.isfinite(delays).any() else (FRAME, np.arange(len(series)) + 1.0)
+        for place, (name, kind) in enumerate(zip(QUANTITIES, ("temperature", "density"), strict=True)):
+            results = [getattr(each, kind) for _, each in series]
+            points = np.array([(at, each.value, each.sigma) for at, each in zip(x, results, strict=True)])
+            trend = Panel(name, QUANTITIES[name][2], [Trace("", *points[np.argsort(x)].T)], against)
+            trend.draw_alone(sheet.cell(1 + rows, 1.5 * place, columns=1.5), QUANTITIES[name][0])
+    return sheet.figure
+
+
+def _draw_fits(
+    axes: Axes, spectrum: Spectrum, stretches: Sequence[Stretch], shown: slice | np.ndarray
+) -> None:
+    x, counts = spectrum.wavelengths[shown], spectrum.counts[shown]
+    if isinstance(shown, slice):
+        axes.plot(x, counts, color=GREY, lw=0.5)
+    else:
+        axes.plot(x, counts, ".", color=BLUE, ms=2.5, label="measured")
+    for stretch in stretches:
+        axes.plot(stretch.wavelengths, stretch.fitted, color=ORANGE, lw=0.9, label="fitted")
+    if not isinstance(shown, slice):
+        axes.legend(loc="upper right", borderaxespad=0)
+    axes.set_xlabel("wavelength (nm)")
+    style.label_with_power(axes.yaxis, "counts", highest(counts))
+
+
+def lamp_figure(fit: "WavelengthFit") -> Figure:
+    """Draw the lamp's spectrum with the lines that were used, and below it how far the fit misses each."""
+    sheet, axis = Sheet(2), fit.wavelengths
+    above, below = sheet.cell(0, 0, rows=1.25, columns=3), sheet.cell(1.25, 0, rows=0.75, columns=3)
+    # The square root shows faint lines beside bright ones.
+    height = np.sqrt((fit.spectrum - fit.spectrum.min()) / np.ptp(fit.spectrum))
+    above.plot(axis, height, color=BLUE, linewidth=0.8)
+    above.set(title=f"{len(fit.lines)} identified lines", ylabel="√(counts / highest)", ylim=(0, 1.3))
+    tops, named = height[np.rint(fit.rows).astype(int)] + 0.02, np.empty(0)
+    above.plot(fit.lines, tops, "|", color=ORANGE)
+    for index in np.argsort(-tops):
+        # Where names would overlap, the brighter line has its name.
+        if not (np.abs(named - fit.lines[index]) < 0.012 * np.ptp(axis)).any():
+            named, name = np.append(named, fit.lines[index]), f"{fit.lamps[index]} {fit.lines[index]:.2f}"
+            above.text(fit.lines[index], tops[index] + 0.03, name, rotation=90, ha="center", fontsize=7)
+    band = fit.errors / np.abs(np.gradient(axis))
+    below.fill_between(
+        axis, -band, band, color=GREY, alpha=0.25, linewidth=0, label="the axis's standard deviation"
+    )
+    below.plot(fit.lines, fit.residuals, "o", color=ORANGE, label="fit minus listed wavelength")
+    reach = 1.5 * np.abs(fit.residuals).max() + 0.01
+    below.set(title="Residuals", xlabel="wavelength in air (nm)", ylabel="pixels", ylim=(-reach, reach))
+    below.legend(ncols=2, loc="upper right")
+    for axes in (above, below):
+        axes.set_xlim(axis.min(), axis.max())
+    return sheet.figure
