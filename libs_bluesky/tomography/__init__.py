@@ -3,7 +3,7 @@
 from ..flags import FLAGS_BY_SOURCE
 from .forward import forward_model
 from .optics.apertures import Aperture, Circular, Hyperbolic, Polygon, Rectangular, aperture_from_dict
-from .optics.surface import Surface
+from .optics.system import Surface
 from .reconstructor import Reconstructor
 from .result import Result
 from .stacking import combine_shots

@@ -17,8 +17,7 @@ from .operators.coupled import Cells, images_by_height
 from .operators.planes import Slices, spline_images
 from .optics import Optics
 from .optics.apertures import Aperture
-from .optics.surface import Surface
-from .optics.system import refuse_wider_than
+from .optics.system import Surface, refuse_wider_than
 from .preprocess.axis import MIN_RADIUS
 from .preprocess.frame import MAX_COLUMNS, MAX_PIXELS, checked_absorption
 from .settings import Settings

@@ -16,7 +16,7 @@ from ..options.values import Length, Model, Position, Width, check, check_attrib
 from .optics import Absorption, Optics, Sample, StatedErrors
 from .optics.apertures import Aperture, rounded
 from .optics.blur import FWHM_PER_SIGMA, Blur, checked_kernel
-from .optics.surface import Surface
+from .optics.system import Surface
 
 # The rms slope of rays along the axis. Up to the first an aperture is a slit, whose rows are solved alike;
 # from the second, solving row by row costs about half a percent of the peak.

@@ -21,7 +21,7 @@ from ...numerics.noise import robust_sigma
 from ..optics import Optics
 from ..optics.apertures import Aperture
 from ..optics.blur import FWHM_PER_SIGMA, Blur
-from ..optics.surface import Surface
+from ..optics.system import Surface
 from ..preprocess.frame import checked_frame
 from ..preprocess.prepare import prepare
 from ..preprocess.surface import depths, in_rows, sharp_images

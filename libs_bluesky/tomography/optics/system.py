@@ -1,4 +1,7 @@
-"""All that lies between the plume and the pixels. Lengths are in columns, and heights count from the first row."""
+"""All that lies between the plume and the pixels.
+
+Lengths are in columns, and heights count from the first row. Only `Surface`, which the user gives, is in mm.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,6 +13,7 @@ from numpy.polynomial.polynomial import polyval
 
 from ...errors import InputError
 from ...numerics.arrays import Array
+from ...options.values import Fraction, Length, Model, Row, RowError, Width, check_attributes
 from .apertures import Aperture
 from .blur import FWHM_PER_SIGMA, Blur
 from .rays import PARALLEL, Chords, Rays
@@ -165,3 +169,42 @@ def refuse_wider_than(optics: Optics, columns: int) -> None:
 def _rays(chords: Chords, focus: tuple[float, ...], per_strip: int) -> Rays:
     u, v, weight = chords.directions(per_strip)
     return Rays(u, v, weight / weight.sum(), chords.height.repeat(per_strip), polyval(u**2 + v**2, focus))
+
+
+class _Checks(Model):
+    row: Row | None
+    edge_distance: Length
+    reflectance: Fraction
+    row_error: RowError
+    edge_distance_error: Width
+    reflectance_error: Fraction
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A flat sample under the plume. It hides the rays that would pass through it, and may reflect.
+
+    The plume lies at rows above ``row``; flip the frame's rows if it does not.
+
+    Parameters
+    ----------
+    row
+        Where the surface meets the plume's axis, in rows of the frame. It may be fractional, or outside the
+        frame. None: found in each frame.
+    edge_distance
+        From the plume's axis to the sample's edge that faces the lens, mm.
+    reflectance
+        The part of the light that the surface mirrors at grazing angles, 0 to 1.
+    row_error, edge_distance_error, reflectance_error
+        One standard deviation of each, in its unit. They enter `Result.sigma`.
+    """
+
+    row: float | None
+    edge_distance: float
+    reflectance: float = 0.0
+    row_error: float = 0.0
+    edge_distance_error: float = 0.0
+    reflectance_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_attributes(self, _Checks)

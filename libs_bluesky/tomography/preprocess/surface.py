@@ -21,7 +21,7 @@ from ...numerics.arrays import Array, splines
 from ...numerics.noise import Correlation, robust_sigma
 from ..optics import Optics
 from ..optics.blur import Blur
-from ..optics.surface import Surface
+from ..optics.system import Surface
 from ..settings import Settings
 from ..thresholds import SIGNIFICANT
 

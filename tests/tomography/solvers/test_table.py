@@ -168,6 +168,21 @@ def test_a_spectrometers_rows_are_corrected_for_aberration():
     assert worst(told, truth) < 0.005 < 0.05 < worst(untold, truth)
 
 
+def test_a_thick_line_is_corrected_for_aberration():
+    def column(r, z):
+        return np.exp(-((r / 0.6) ** 2)) - 0.6 * np.exp(-((r / 0.3) ** 2)) + 0 * z
+
+    lens = {"blur": 0.08, "defocus": 2.8, "aberration": (-269, -177, 332)}
+    truth = trace(column, F4, (4, 141), 0.025, absorption=lambda r, z: np.exp(-2 * r**2) + 0 * z, **lens)
+    told, untold = (
+        Reconstructor(F4, 0.025, rows="wavelength", **each)(
+            truth.frame, absorption=truth.absorption
+        ).emissivity
+        for each in (lens, {"blur": 0.08})
+    )
+    assert truth.error(told) < 0.01 < 0.015 < truth.error(untold)
+
+
 def test_a_blur_far_wider_than_the_plume_gives_finite_numbers():
     result = Reconstructor(F2, PIXEL, blur=2.0)(traced("blur")[0].noisy(0))
     assert np.isfinite([result.emissivity, result.sigma]).all()
