@@ -129,9 +129,9 @@ class Calibration(v.Model):
 
     def to_bytes(self, *, small: bool = False) -> bytes:
         """Return the contents of its file. ``small`` stores the wavelengths as their second differences, exactly."""
-        entries = (
-            self._facts() | self._maps() | ({"camera": self.camera.model_dump_json()} if self.camera else {})
-        )
+        entries = self._facts() | self._maps()
+        if self.camera is not None:
+            entries["camera"] = self.camera.model_dump_json()
         if small and self.wavelength is not None:
             entries[_BENDS] = np.diff(entries.pop("wavelength"), 2, axis=0, prepend=0 * self.wavelength[:2])
         np.savez_compressed(data := io.BytesIO(), **entries)

@@ -183,7 +183,7 @@ class FileRuns:
         made = next(iter(self._calibrations.values()), Calibration())
         orientation = made.camera.orientation if made.camera else Orientation()
         # A single spectrum, of the lamp or of the plume, does not tell. Then the spectrum's length does.
-        length, across = np.shape(made.wavelength) or (0, 0)
+        length, across = (0, 0) if made.wavelength is None else made.wavelength.shape
         if rows == 1 and (length or (self._lamp and not made.camera)):
             return orientation.model_copy(update={"transpose": True})
         if across == 1 and rows != columns and length in (rows, columns):
