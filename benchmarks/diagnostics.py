@@ -308,12 +308,12 @@ def alloys():
     ]
     for shares, gas, windows, metals in cases:
         plasma = plume(shares, gas, metals=metals)
-        found, density = measured(plasma, windows, shares, gas, self_absorption=metals > 1e17)
+        found = measured(plasma, windows, shares, gas, self_absorption=metals > 1e17)
         atoms, ions, _ = np.array([plasma.stages[name] for name in shares]).swapaxes(0, 1)
         parts, outside = [], []
         for name, result, truth in (
             ("T", found.temperature, plasma.temperature[None]),
-            ("n_e", density, plasma.electron_density[None]),
+            ("n_e", found.density, plasma.electron_density[None]),
             ("atoms", found.atoms, atoms),
             ("ions", found.ions, ions),
             ("fractions", found.atomic_fraction, plasma.fractions(shares)),

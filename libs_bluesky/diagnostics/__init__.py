@@ -1,9 +1,8 @@
 """Temperature and electron density from spectra. Arrays in, arrays out."""
 
 from .boltzmann import boltzmann_temperature
-from .builtin import CU_I, FE_I, H_ALPHA, H_BETA
 from .fitting import fit_lines
-from .lines import Line
+from .lines import CU_I, FE_I, H_ALPHA, H_BETA, Line
 from .response import Response
 from .results import Density, LineFits, Reason, Temperature
 from .stark import mcwhirter_density, stark_density

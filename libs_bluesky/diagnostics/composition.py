@@ -19,7 +19,8 @@ On a relative scale one factor is unknown, and that is fitted too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from . import thresholds as limits
 from .boltzmann import Points
 from .elements import Element
 from .lines import BOLTZMANN, EV_NM, TYPICAL_DENSITY, TYPICAL_TEMPERATURE, ion_factor
+from .radial import pool_radii
 from .results import Density, LineFits, Reason, Temperature
 from .thick.ratios import planck
 
@@ -39,9 +41,12 @@ PHOTONS_PER_JOULE_NM = 1 / (EV_NM * 1.602176634e-19)
 
 # `planck` times this is in photons / s / m^2 / sr / nm: 2 c / (500 nm)^4.
 _PLANCK = 2 * 299792458 / 500e-9**4 * 1e-9
-_ITERATIONS = 10
+# Steps of the fit, and how many of them are first taken without Saha's equation.
+_ITERATIONS, _WITHOUT_SAHA = 12, 3
 # From about this optical depth, a line's width no longer shows its Stark width.
 _WIDTH_HIDDEN = 10
+# Absorption widens a line by about the share of its light that escapes, to minus this power.
+_WIDENING = 1.17
 # The degrees of freedom of Student's distribution, which takes the weight from outliers.
 _STUDENT = 4
 # On a relative scale, the greatest apparent optical depths that are tried.
@@ -72,6 +77,8 @@ class Composition:
         [stage, element, spectrum]: where the atom or the ion has no visible line.
     missing
         The elements that have no usable line. They count in no fraction.
+    density
+        The electron density that was used. On an absolute scale it is corrected for its line's optical depth.
     charge
         The electrons that all these elements supply, cm^-3, [spectrum].
     temperature
@@ -90,6 +97,7 @@ class Composition:
     mass_fraction: Estimate
     from_saha: Mask
     missing: tuple[str, ...]
+    density: Density
     charge: Array
     temperature: Temperature
     optical_depth: Array
@@ -99,8 +107,9 @@ class Composition:
 class _Solution(NamedTuple):
     """A fit of each spectrum: its ``parameters``, and their covariances from the noise and from the atomic data.
 
-    For each line there are its ``predicted`` area over gA, its optical ``depths``, and its distance from the fit in
-    ``pulls``. ``scatter`` is that of the lines' logarithms beyond their errors, and ``cost`` is -2 ln(likelihood).
+    For each line there are its ``predicted`` area over gA, its optical ``depths``, the share of its light that is
+    ``kept``, and its distance from the fit in ``pulls``.
+    ``scatter`` is that of the lines' logarithms beyond their errors, and ``cost`` is -2 ln(likelihood).
     """
 
     parameters: Array
@@ -108,6 +117,7 @@ class _Solution(NamedTuple):
     by_atoms: Array
     predicted: Array
     depths: Array
+    kept: Array
     pulls: Array
     scatter: Array
     cost: float
@@ -124,6 +134,7 @@ def find_composition(
     photons: float | None = None,
     scale_error: float = 0.0,
     self_absorption: bool = False,
+    correlation: Array | None = None,
 ) -> Composition:
     """Return the temperature, densities and fractions that the lines of all ``windows`` give together.
 
@@ -143,19 +154,55 @@ def find_composition(
         The photons / s / m^3 / sr in a unit of area, and the relative error of that. None: the scale is only relative.
     self_absorption
         Trust the correction of thick lines. If not, they count only where an element has no thin line.
+    correlation
+        That of the noise, [r, r]. With it, a noisy temperature is pooled over neighbouring radii.
     """
     everything = Points.of(windows)
     # A line that shows nowhere may have a wrong transition probability, so it only serves to check the result.
     points = everything.of_lines(np.flatnonzero(everything.seen.any(axis=0)))
-    plasma, whole = (
-        _Plasma(each, [*sample, *gas], density, shot_spread, radial_step) for each in (points, everything)
-    )
+    model = partial(_Plasma, elements=[*sample, *gas], shot_spread=shot_spread, radial_step=radial_step)
+    plasma, whole = model(points, density), model(everything, density)
     if photons is None:
         best = _with_fitted_depth(plasma)
     else:
         scale = photons / _PLANCK * (radial_step or 0) * 1e-3
-        best = plasma.solve(scale, limits.THICK_ERROR if self_absorption else 1.0)
+        error = limits.THICK_ERROR if self_absorption else 1.0
+        best = plasma.solve(scale, error)
+        if (thin := _unabsorbed(density, plasma, best)) is not density:
+            plasma = model(points, thin)
+            best = plasma.solve(scale, error)
+    if correlation is not None:
+        best = _pooled(best, correlation)
     return _composition(plasma, whole, best, len(sample), photons, scale_error)
+
+
+def _unabsorbed(density: Density, plasma: "_Plasma", found: _Solution) -> Density:
+    """Return the density without the widening of its line by absorption. A thin line's is returned as it is."""
+    if density.line not in plasma.points.lines:
+        return density
+    place = plasma.points.lines.index(density.line)
+    share = found.kept[:, place] ** (_WIDENING / density.line.stark_exponent)
+    if share.min() > 1 - limits.DENSITY_PRECISION:
+        return density
+    return replace(
+        density,
+        value=density.value * share,
+        sigma=np.hypot(density.sigma, limits.THICK_ERROR * (1 - share) * density.value) * share,
+        sigma_atomic=density.sigma_atomic * share,
+    )
+
+
+def _pooled(found: _Solution, correlation: Array) -> _Solution:
+    """Pool 1 / kT over radii. Every other parameter follows it, as far as their errors are correlated."""
+    slope, variance = found.parameters[:, -1], found.by_noise[:, -1, -1]
+    sharp = np.where(variance < np.square(limits.VAGUEST * slope), slope, np.nan)
+    sharp[len(correlation) :] = np.nan
+    pooled, sigma = pool_radii(sharp, np.sqrt(variance), correlation, limits.COMPOSITION_PRECISION)
+    gain = found.by_noise[:, -1] / variance[:, None]
+    return found._replace(
+        parameters=found.parameters + gain * np.nan_to_num(pooled - slope)[:, None],
+        by_noise=found.by_noise - gain[:, None] * gain[..., None] * (variance - sigma**2)[:, None, None],
+    )
 
 
 def _with_fitted_depth(plasma: "_Plasma") -> _Solution:
@@ -182,8 +229,8 @@ class _Plasma:
     def __init__(
         self,
         points: Points,
-        elements: Sequence[Element],
         density: Density,
+        elements: Sequence[Element],
         shot_spread: float,
         radial_step: float | None,
     ) -> None:
@@ -206,19 +253,19 @@ class _Plasma:
         self._shots = (points.window == points.window[:, None]) * shot_spread**2
 
         value, noise, atomic = np.reshape([density.value, density.sigma, density.sigma_atomic], (3, -1))
-        self.density = np.where(np.isfinite(value), value, TYPICAL_DENSITY)
+        self.density, start = density, np.where(np.isfinite(value), value, TYPICAL_DENSITY)
         by_symbol = {each.symbol: each for each in elements}
         typical = [by_symbol[str(line.element)].typical_width(line) for line in points.lines]
         # Doppler broadening adds about this share of the wavelength.
-        self.widths = self.density[:, None] / TYPICAL_DENSITY * typical + 1e-5 * wavelength
+        self.widths = start[:, None] / TYPICAL_DENSITY * typical + 1e-5 * wavelength
         edges, impacts = np.maximum(np.arange(len(value) + 1) - 0.5, 0), np.arange(len(value))[:, None]
         chords = 2 * np.diff(np.sqrt(np.maximum(edges**2 - impacts**2, 0)))
         self._paths = chords if radial_step else np.eye(len(value))
         self._mean, self._noise, self._systematic = np.zeros((3, len(points.area), 2 * count + 2))
-        self._mean[:, -2], self._mean[:, -1] = np.log(self.density), 1 / (BOLTZMANN * TYPICAL_TEMPERATURE)
+        self._mean[:, -2], self._mean[:, -1] = np.log(start), 1 / (BOLTZMANN * TYPICAL_TEMPERATURE)
         self._noise[:, :count], self._noise[:, -1] = 100, 1
         self._noise[:, -2], self._systematic[:, -2] = (
-            np.nan_to_num(noise / value, nan=3),
+            np.maximum(np.nan_to_num(noise / value, nan=3), 1e-4),
             np.nan_to_num(atomic / value),
         )
 
@@ -253,13 +300,15 @@ class _Plasma:
         points = self.points
         lit = points.seen.sum(axis=1, keepdims=True) > 1
         emitted = lit * emitted * self.strength
-        # A measured width counts where it is precise. Absorption widens a line by about its escape to the power -1.17.
+        # A measured width counts where it is precise.
         trust = np.nan_to_num(
             (points.width > limits.HINT * points.width_sigma)
             / (1 + np.square(points.width_sigma / self.widths))
         )
         trust /= 1 + np.square(depths / _WIDTH_HIDDEN)
-        widths = np.nan_to_num(points.width) * _escape(depths) ** 1.17 * trust + self.widths * (1 - trust)
+        widths = np.nan_to_num(points.width) * _escape(depths) ** _WIDENING * trust + self.widths * (
+            1 - trust
+        )
         widths = np.maximum(widths, self.widths / np.exp(limits.TYPICAL_WIDTH_ERROR))[..., None]
         apart = np.square(self.wavelength - self.wavelength[:, None]) + 1e6 * (
             points.window != points.window[:, None]
@@ -322,7 +371,9 @@ class _Plasma:
             )
             # Where the lines fit one temperature badly, Saha's equation holds no better.
             systematic = self._systematic.copy()
-            systematic[:, count:-2] = np.sqrt(limits.SAHA_ERROR**2 + scatter)
+            # One false line of an ion could set the temperature, so each stage's own lines give it first.
+            is_early = not start and turn < _WITHOUT_SAHA
+            systematic[:, count:-2] = 30 if is_early else np.sqrt(limits.SAHA_ERROR**2 + scatter)
             precision = 1 / (self._noise**2 + np.square(systematic * shares))
             inverse = np.linalg.inv(weighted @ slopes + precision[..., None] * np.eye(len(shares)))
             step = (inverse @ (weighted @ misfit[..., None] + (precision * (mean - parameters))[..., None]))[
@@ -331,6 +382,8 @@ class _Plasma:
             step /= np.maximum(np.abs(step[:, -1:]) / (0.3 * parameters[:, -1:]), 1)
             parameters = parameters + step.clip(-5, 5)
             parameters[:, -2] = parameters[:, -2].clip(np.log(1e13), np.log(1e20))
+            if is_early and turn == _WITHOUT_SAHA - 1:
+                parameters[:, count:-2] = 0
 
         # A very thick line's area goes as the root of its Stark width, whose estimate errs alike in a whole stage.
         by_width = (1 - _escape(depths / _WIDTH_HIDDEN)) * limits.TYPICAL_WIDTH_ERROR / 2
@@ -352,6 +405,7 @@ class _Plasma:
             by_atoms,
             predicted,
             depths,
+            kept,
             pulls,
             np.sqrt(scatter[:, 0]),
             cost[seen].sum() / max(seen.any(axis=1).sum(), 1),
@@ -460,6 +514,7 @@ def _composition(
         by_mass,
         ~visible & present[:, None] & (reason == Reason.NONE),
         tuple(each.symbol for each, shows in zip(plasma.elements, present, strict=True) if not shows),
+        plasma.density,
         unit * valid * np.einsum("z,zes,e->s", [0, 1, 2], plasma.stages(parameters), present),
         Temperature(
             temperature, temperature * noise, temperature * atomic, reason, crooked & (reason == 0), *plot

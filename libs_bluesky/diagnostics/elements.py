@@ -21,9 +21,8 @@ from scipy.optimize import nnls
 
 from ..numerics.arrays import Array, Mask
 from . import thresholds as limits
-from .builtin import H_ALPHA, H_BETA
 from .fitting import fit_models, prepared_spectra, with_noise_between, with_weighted_mean
-from .lines import BOLTZMANN, TYPICAL_DENSITY, Line, with_stark_lines
+from .lines import BOLTZMANN, H_ALPHA, H_BETA, TYPICAL_DENSITY, Line, with_stark_lines
 from .response import Response
 from .results import LineFits
 from .search import (
@@ -46,7 +45,9 @@ _RYDBERG = 13.6057  # eV
 # The formula for a Stark width fails for the highest levels, so it is cut off at this many nm.
 _WIDEST_GUESS = 1.2
 # A piece is at most this long, and overlaps its neighbours by this much; in the instrument's widths.
-_PIECE, _OVERLAP = 110, 8
+_PIECE, _OVERLAP = 110, 16
+# It also holds so many Stark widths on each side of its lines that have this share of their stage's brightest.
+_WINGS, _LEADING = 3.0, 0.05
 # These bound the time: multiplets with an area of their own in a piece, and rounds of adding unlisted lines.
 _MOST_MULTIPLETS, _TURNS = 24, 3
 # The linear fit mixes each stage's spectra at these temperatures, K, and tries each of these densities, cm^-3.
@@ -193,7 +194,7 @@ def _models(
         instrument = float(np.quantile(widths, 0.25)) - step / 2
     narrowest = max(instrument, 2 * step)
     is_leading = (
-        (candidates.light.max(axis=1) > 0.05)
+        (candidates.light.max(axis=1) > _LEADING)
         & (candidates.stark < limits.BROAD)
         & within(candidates.centers, x)
     )
@@ -202,13 +203,18 @@ def _models(
     conditions = Conditions(mean, True, instrument, tolerance, np.empty(0), offset)
     candidates = candidates._replace(centers=candidates.centers + offset)
 
-    overlap, reach = int(_OVERLAP * narrowest / step), 3 * candidates.stark + narrowest
+    centers, reach = candidates.centers, 3 * candidates.stark + narrowest
+    wings = _WINGS * candidates.stark * (candidates.light.max(axis=1) > _LEADING)
     for first, last in pairwise(_cuts(y, int(_PIECE * narrowest / step))):
-        pixels = slice(max(first - overlap, 0), min(last + overlap, len(x)))
-        near = candidates.part(
-            (x[pixels][0] - reach < candidates.centers) & (candidates.centers < x[pixels][-1] + reach)
+        start, end = x[first], x[min(last, len(x) - 1)]
+        own = (start <= centers) & (centers < end)
+        low = (centers - wings)[own].min(initial=start - _OVERLAP * narrowest)
+        high = (centers + wings)[own].max(initial=end + _OVERLAP * narrowest)
+        pixels, is_near = (
+            slice(*np.searchsorted(x, (low, high))),
+            (low - reach < centers) & (centers < high + reach),
         )
-        own = (x[first] <= near.centers) & (near.centers < x[min(last, len(x) - 1)])
+        near, own = candidates.part(is_near), own[is_near]
         if own.any() and np.isfinite(mean.variance[0, pixels]).sum() >= MIN_PIXELS:
             listed, minor = _components(near, own, *_predicted(mean.part(pixels), near, narrowest))
             if listed:

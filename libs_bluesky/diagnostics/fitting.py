@@ -22,7 +22,7 @@ from .search import MIN_PIXELS, Spectra, covered, detector_edges, is_broad, over
 from .selection import MARGIN, Conditions, LineModel, select_model, select_models
 from .thick.correction import thick_spectrum
 from .uncertainty import StretchFit, errors_and_misfits
-from .voigt import FWHM_PER_SIGMA, Prior, fit_profiles
+from .voigt import FWHM_PER_SIGMA, Prior, fit_profiles, full_width
 
 # Elements of the Jacobians that are held at once. It bounds the memory of a long list on a large frame.
 _BATCH = 2**20
@@ -153,6 +153,16 @@ def fit_model(chosen: LineModel, spectra: Spectra, may_grow: bool = True) -> Str
                 select_model(chosen.conditions, chosen.lines, chosen.widths, excess), spectra, False
             )
     return found
+
+
+def with_instrument_error(fits: LineFits, width: float | None, error: float) -> LineFits:
+    """Return the fits with the ``error`` of the instrument's ``width``, nm, where it exceeds the usual one."""
+    if not width or error <= limits.INSTRUMENT_ERROR * width:
+        return fits
+    # A Voigt profile's Lorentzian width is about F - G^2 / F, for the full width F and the Gaussian width G.
+    slope = 2 * width / full_width(np.abs(fits.width), width)
+    variance = slope**2 * (error**2 - (limits.INSTRUMENT_ERROR * width) ** 2)
+    return replace(fits, width_sigma=np.sqrt(fits.width_sigma**2 + variance))
 
 
 def prepared_spectra(

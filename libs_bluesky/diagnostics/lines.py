@@ -1,4 +1,8 @@
-"""Spectral lines and their atomic data."""
+"""Spectral lines and their atomic data, and the lines that need no file.
+
+The air wavelengths, transition probabilities, their grades, the upper levels and the ionisation energies are from
+the NIST Atomic Spectra Database.
+"""
 
 import math
 from collections.abc import Sequence
@@ -131,7 +135,14 @@ def with_stark_lines(lines: Sequence[Line], stark: Sequence[Line], keep: bool = 
     for new in stark:
         if new.stark_width is None:
             raise InputError(f"The Stark line at {new.wavelength:g} nm has no Stark width.")
-        distances = [abs(line.wavelength - new.wavelength) for line in joined]
+        # A metal's line may lie at a hydrogen line's wavelength, as Fe I 486.098 nm does.
+        is_hydrogen = new in (H_ALPHA, H_BETA)
+        distances = [
+            math.inf
+            if is_hydrogen and line.element not in (None, "H")
+            else abs(line.wavelength - new.wavelength)
+            for line in joined
+        ]
         if min(distances, default=math.inf) > SAME_LINE:
             joined.append(new)
             continue
@@ -140,3 +151,84 @@ def with_stark_lines(lines: Sequence[Line], stark: Sequence[Line], keep: bool = 
             law = {name: getattr(new, name) for name in ("stark_width", "stark_exponent", "stark_accuracy")}
             joined[place] = replace(joined[place], **law)
     return tuple(joined)
+
+
+# The fits of Gigosos, González and Cardeñoso, Spectrochim. Acta B 58, 1489 (2003), as
+# public programs quote them. They read the widths in Stehlé and Hutcheon's tables 26 to 32 % and 8 to 13 % low.
+H_ALPHA = Line(656.282, stark_width=1.098, stark_exponent=0.67965)
+H_BETA = Line(486.133, stark_width=4.800, stark_exponent=0.68116, stark_accuracy=0.15)
+
+USUAL_NEIGHBOURS = (
+    (Line(656.104, stark_width=H_ALPHA.stark_width),),  # D-alpha
+    (Line(657.805, 3.66e7, 4, 16.333124), Line(658.288, 3.65e7, 2, 16.331742)),  # C II
+    (Line(661.056),),  # N II
+    (Line(484.781),),  # Ar II
+    (Line(487.986),),  # Ar II
+    (Line(487.626, 7.8e5, 5, 15.4489), Line(488.795, 1.3e6, 3, 15.4428)),  # Ar I
+)
+"""Multiplets that often lie on a hydrogen line. Each is fitted with it if the spectrum shows that it is there."""
+
+
+def _graded(*rows: tuple[float, float, int, float, str]) -> tuple[Line, ...]:
+    return tuple(Line(*row[:4], accuracy=ACCURACY_GRADES[row[4]]) for row in rows)
+
+
+CU_I = _graded(
+    (465.112, 3.8e7, 8, 7.737027, "C+"),
+    (510.555, 2.0e6, 4, 3.816692, "C+"),
+    (515.324, 6.0e7, 4, 6.191175, "C+"),
+    (521.820, 7.5e7, 6, 6.192025, "C+"),
+    (522.007, 1.5e7, 4, 6.191175, "C+"),
+    (529.252, 1.09e7, 8, 7.737027, "C+"),
+    (570.024, 2.4e5, 4, 3.816692, "C+"),
+    (578.213, 1.65e6, 2, 3.785898, "C+"),
+)
+
+FE_I = (
+    *_graded(
+        (375.823, 6.34e7, 7, 4.256223, "A"),
+        (376.379, 5.44e7, 5, 4.283308, "A"),
+        (376.554, 9.51e7, 15, 6.528387, "B+"),
+        (376.719, 6.39e7, 3, 4.301278, "A"),
+        (381.584, 1.12e8, 7, 4.733141, "A"),
+        (382.043, 6.67e7, 9, 4.103374, "A"),
+        (382.118, 5.54e7, 13, 6.510852, "B+"),
+        (382.588, 5.97e7, 7, 4.154354, "A"),
+        (382.782, 1.05e8, 5, 4.795466, "A"),
+        (383.422, 4.52e7, 5, 4.190861, "A"),
+        (384.044, 4.70e7, 3, 4.217583, "A"),
+        (384.105, 1.36e8, 3, 4.834855, "B+"),
+        (384.326, 3.70e7, 7, 6.271974, "B"),
+    ),
+    # Neighbours, fitted but not plotted: one has strangers on top of it, and one ends on the ground state.
+    Line(381.296),
+    Line(382.444),
+)
+
+LINE_SETS = {"Cu I": CU_I, "Fe I": FE_I}
+
+IONIZATION_ENERGIES = {
+    "H": 13.5984, "He": 24.5874, "Li": 5.3917, "Be": 9.3227, "B": 8.2980, "C": 11.2603, "N": 14.5341,
+    "O": 13.6181, "F": 17.4228, "Ne": 21.5645, "Na": 5.1391, "Mg": 7.6462, "Al": 5.9858, "Si": 8.1517,
+    "P": 10.4867, "S": 10.3600, "Cl": 12.9676, "Ar": 15.7596, "K": 4.3407, "Ca": 6.1132, "Sc": 6.5615,
+    "Ti": 6.8281, "V": 6.7462, "Cr": 6.7665, "Mn": 7.4340, "Fe": 7.9025, "Co": 7.8810, "Ni": 7.6399,
+    "Cu": 7.7264, "Zn": 9.3942, "Ga": 5.9993, "Ge": 7.8994, "As": 9.7886, "Se": 9.7524, "Br": 11.8138,
+    "Kr": 13.9996, "Rb": 4.1771, "Sr": 5.6949, "Y": 6.2173, "Zr": 6.6341, "Nb": 6.7588, "Mo": 7.0924,
+    "Tc": 7.1194, "Ru": 7.3605, "Rh": 7.4589, "Pd": 8.3368, "Ag": 7.5762, "Cd": 8.9938, "In": 5.7864,
+    "Sn": 7.3439, "Sb": 8.6084, "Te": 9.0098, "I": 10.4512, "Xe": 12.1298, "Cs": 3.8939, "Ba": 5.2117,
+    "La": 5.5769, "Ce": 5.5386, "Pr": 5.4702, "Nd": 5.5250, "Pm": 5.5819, "Sm": 5.6437, "Eu": 5.6704,
+    "Gd": 6.1498, "Tb": 5.8638, "Dy": 5.9391, "Ho": 6.0215, "Er": 6.1077, "Tm": 6.1844, "Yb": 6.2542,
+    "Lu": 5.4259, "Hf": 6.8251, "Ta": 7.5496, "W": 7.8640, "Re": 7.8335, "Os": 8.4382, "Ir": 8.9670,
+    "Pt": 8.9588, "Au": 9.2256, "Hg": 10.4375, "Tl": 6.1083, "Pb": 7.4167, "Bi": 7.2855, "Po": 8.4181,
+    "At": 9.3175, "Rn": 10.7485, "Fr": 4.0727, "Ra": 5.2784, "Ac": 5.3802, "Th": 6.3067, "Pa": 5.8900,
+    "U": 6.1940, "Np": 6.2655, "Pu": 6.0258,
+}  # fmt: skip
+"""Of the neutral atoms, eV."""
+
+
+def set_name(text: str) -> str | None:
+    """Return the name of the built-in set that ``text`` means, such as "Cu I" for ``cu``, or None."""
+    typed = "".join(text.lower().replace("_", " ").replace("-", " ").split())
+    return next(
+        (name for name in LINE_SETS if typed in {name[:2].lower() + end for end in ("", "i", "1")}), None
+    )

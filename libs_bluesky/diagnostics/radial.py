@@ -42,14 +42,8 @@ def radial_temperature(
 ) -> Temperature:
     """Return the temperature over r, pooled as in `radial_density`. The fit of thick lines is smooth already."""
     plot = boltzmann_temperature(*windows, shot_spread=shot_spread, density=density)
-    return (
-        plot
-        if all(fits.optical_depth is not None for fits in windows)
-        else pooled_temperature(plot, correlation)
-    )
-
-
-def pooled_temperature(plot: Temperature, correlation: Array | None) -> Temperature:
+    if all(fits.optical_depth is not None for fits in windows):
+        return plot
     pooled = _pooled(plot, correlation, TEMPERATURE_PRECISION)
     # The fitted line turns about its points' weighted mean energy when its slope is changed.
     weights = np.nan_to_num(1 / (np.square(plot.y_sigma) + 1e-3))

@@ -225,6 +225,8 @@ class Density:
         The line that counted most, or None, and its Stark full width in nm.
     sigma_atomic
         The systematic error from the Stark parameters, cm^-3.
+    poor
+        Whether it rests only on lines that are fitted poorly.
     """
 
     value: Any
@@ -235,6 +237,7 @@ class Density:
     width: Any
     width_sigma: Any
     sigma_atomic: Any = np.nan
+    poor: Any = False
 
 
 def common_shape(windows: Sequence[LineFits]) -> tuple[int, ...]:

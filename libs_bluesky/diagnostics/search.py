@@ -9,8 +9,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from ..numerics.arrays import Array, Mask
-from .builtin import H_ALPHA, H_BETA
-from .lines import Line
+from .lines import H_ALPHA, H_BETA, Line
 from .thresholds import BROAD, DETECTED, GROSS, ONE_LEVEL, WIDEST, WIDEST_BROAD
 
 MAX_LINES = 48

@@ -23,8 +23,7 @@ from scipy.special import chdtri
 
 from ..numerics.arrays import Array, Mask
 from . import thresholds as limits
-from .builtin import H_ALPHA, USUAL_NEIGHBOURS
-from .lines import Line
+from .lines import H_ALPHA, USUAL_NEIGHBOURS, Line
 from .results import Peaks
 from .search import (
     MIN_PIXELS,
@@ -364,9 +363,11 @@ def grow_model(
 
     # Over a broad line's stretch a continuum curves by some per cent of itself, which matters if the line is fainter.
     is_faint = any(map(is_broad, lines)) and height < np.median(data.values)
-    best = fitted((), terms=3 if is_faint or np.isfinite(listed[0].area) else 2)
+    is_predicted = np.isfinite(listed[0].area)
+    best = fitted((), terms=3 if is_faint or is_predicted else 2)
     # No further line can help where a hump of the continuum has been taken for the listed one.
-    for turn in range(0 if best.is_hump else turns):
+    # Where areas are predicted, the listed line is expected there, and the hump is a bright unlisted line.
+    for turn in range(0 if best.is_hump and not is_predicted else turns):
         trials = [best, *(pruned(fitted(*proposal)) for proposal in _proposals(best, usual=turn < 2))]
         if len(trials) == 1:
             break

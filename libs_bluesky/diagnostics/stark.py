@@ -97,7 +97,10 @@ def stark_density(*windows: LineFits) -> Density:
 
     best = int(np.argmax(weights.sum(axis=1))) if good.any() else None
     widths = (np.full(count, np.nan),) * 2 if best is None else (width[best], width_sigma[best])
-    value, sigma, reason, disagree, *rest = shaped(shape, value, sigma, reason, disagree, *widths, atomic)
+    doubtful = good.any(axis=0) & ~sound.any(axis=0)
+    value, sigma, reason, disagree, *rest = shaped(
+        shape, value, sigma, reason, disagree, *widths, atomic, doubtful
+    )
     line = None if best is None else lines[best]
     return Density(value, sigma, reason if shape else Reason(reason), disagree, line, *rest)
 

@@ -98,7 +98,9 @@ FLAGGED_SHARE = 0.2
 
 TEMPERATURE_PRECISION = 0.01
 DENSITY_PRECISION = 0.02
-"""A radius is pooled with its neighbours where its relative error is greater than this."""
+COMPOSITION_PRECISION = 0.003
+"""A radius is pooled with its neighbours where its relative error is greater than this. The last is for the
+temperature of a composition, since the error of an atom's density is about 7 times that of the temperature."""
 
 # --- Empirical: "spectra"
 
@@ -158,7 +160,7 @@ PREDICTION_ERROR = 2.0
 ELEMENT_AREA_ERROR = 0.015
 """The least relative error of a line's area where many lines and their wings are fitted together."""
 
-BROAD_AREA_ERROR = 0.15
+BROAD_AREA_ERROR = 0.05
 """The same for each nm of a line's typical Stark width, since a broad line is hard to tell from the continuum."""
 
 SAHA_ERROR = 0.05

@@ -119,58 +119,64 @@ def diagnose_spectrum(
         raise InputError(f"Give one spectrum, [pixel]; these counts have shape {np.shape(counts)}.")
     if electron_density is not None and not 1e10 <= electron_density <= 1e22:
         raise InputError(f"`electron_density=` must be 1e10 to 1e22, in cm^-3, not {electron_density:g}.")
-    instrument_known, response = options.get("instrument_width") is not None, options.get("response")
     if elements:
-        column = np.asarray(counts, float)[:, None]
-        if np.ndim(options.get("sigma", 0)):
-            options["sigma"] = np.reshape(options["sigma"], (-1, 1))
-        fits = fit_elements(wavelengths, column, [*elements, *gas], stark_lines(lines), **options)
-        x, order = np.unique(wavelengths, return_index=True)
-        spectrum = column[order, 0] / (1 if response is None else response(x))
-        correct = partial(
-            thick_spectrum,
-            wavelengths=x,
-            spectrum=spectrum,
-            sigma=None,
-            instrument=options.get("instrument_width"),
+        lines = stark_lines(lines)
+        fits, flags, refusal = _fit_elements(
+            wavelengths, counts, lines, elements, gas, self_absorption, options
         )
-        fits, flags, refusal = with_thick_elements(
-            fits, [a.symbol for a in elements], correct if self_absorption else None
-        )
-        fits = fits.of_spectrum(0)
-        used = density = stark_density(fits)
-        if electron_density is not None:
-            used = replace(density, value=electron_density, sigma=0.0, sigma_atomic=0.0)
-        found = find_composition([fits], elements, gas, used, self_absorption=self_absorption)
-        temperature, light = found.temperature.of_spectrum(0), line_light([fits])
-        flags += plasma_flags(temperature, density, light, instrument_known)
-        flags += composition_flags(found, used, light, self_absorption)
-        temperature, density, moved = with_axis_checked(
-            temperature, density, wavelengths, counts, stark_lines(lines), options | {"sigma": None}
-        )
-        notes = (
-            remarks(temperature, density, response, [], [refusal]) + moved + composition_remarks(found, used)
-        )
-        return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
-    fit = partial(fit_lines, wavelengths, counts, lines, **options)
-    try:
-        fits, refusal = fit(self_absorption=self_absorption), ""
-    except InputError as error:
-        fits, refusal = fit(), str(error)
-    density = stark_density(fits)
-    temperature = boltzmann_temperature(
-        fits, density=density if electron_density is None else electron_density
+    else:
+        fit = partial(fit_lines, wavelengths, counts, lines, **options)
+        try:
+            fits, refusal = fit(self_absorption=self_absorption), ""
+        except InputError as error:
+            fits, refusal = fit(), str(error)
+        flags = window_flags(fits, refusal)
+
+    used = density = stark_density(fits)
+    if electron_density is not None:
+        used = replace(density, value=electron_density, sigma=0.0, sigma_atomic=0.0, line=None)
+    found = (
+        find_composition([fits], elements, gas, used, self_absorption=self_absorption) if elements else None
     )
-    flags = [
-        *window_flags(fits, refusal),
-        *plasma_flags(temperature, density, line_light([fits]), instrument_known),
-    ]
-    beyond = beyond_response(lines, np.asarray(wavelengths, float), response)
-    if temperature.reason is Reason.WEAK_SIGNAL and _are_bright(temperature.lines, wavelengths, counts):
+    temperature = found.temperature.of_spectrum(0) if found else boltzmann_temperature(fits, density=used)
+    light, response = line_light([fits]), options.get("response")
+    flags += plasma_flags(temperature, density, light, options.get("instrument_width") is not None)
+    flags += composition_flags(found, light, self_absorption) if found else []
+    if (
+        temperature.reason is Reason.WEAK_SIGNAL
+        and not found
+        and _are_bright(temperature.lines, wavelengths, counts)
+    ):
         temperature = replace(temperature, reason=Reason.UNRESOLVED)
     temperature, density, moved = with_axis_checked(temperature, density, wavelengths, counts, lines, options)
-    notes = remarks(temperature, density, response, beyond, [refusal]) + moved
-    return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes))
+    beyond = beyond_response(lines, np.asarray(wavelengths, float), response)
+    notes = remarks(temperature, density, response, beyond, [refusal], found) + moved
+    return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
+
+
+def _fit_elements(
+    wavelengths: ArrayLike,
+    counts: ArrayLike,
+    lines: Sequence[Line],
+    elements: Sequence[Element],
+    gas: Sequence[Element],
+    self_absorption: bool,
+    options: dict[str, Any],
+) -> tuple[LineFits, list[str], str]:
+    """Return the fits of one spectrum's elements, as `with_thick_elements` does."""
+    column, response = np.asarray(counts, float)[:, None], options.get("response")
+    if np.ndim(options.get("sigma", 0)):
+        options = options | {"sigma": np.reshape(options["sigma"], (-1, 1))}
+    fits = fit_elements(wavelengths, column, [*elements, *gas], lines, **options)
+    x, order = np.unique(wavelengths, return_index=True)
+    spectrum = column[order, 0] / (1 if response is None else response(x))
+
+    def correct(thin: LineFits) -> LineFits:
+        return thick_spectrum(thin, x, spectrum, None, options.get("instrument_width"))
+
+    symbols = [each.symbol for each in elements]
+    fits, flags, refusal = with_thick_elements(fits, symbols, correct if self_absorption else None)
+    return fits.of_spectrum(0), flags, refusal
 
 
 def _are_bright(lines: Sequence[Line], wavelengths: ArrayLike, counts: ArrayLike) -> bool:
@@ -267,6 +273,7 @@ def plasma_flags(temperature: Temperature, density: Density, light: Any, instrum
         "mcwhirter_failed": _widely(
             light, fails_mcwhirter(temperature, density), temperature.value * density.value
         ),
+        "poor_line_fit": _widely(light, density.poor, density.value),
         "densities_disagree": _widely(light, density.disagree, density.value),
         "no_instrument_width": density.line is not None and not instrument_known,
     }
@@ -312,19 +319,27 @@ def _with_lines(fits: LineFits, new: dict[Line, Line]) -> LineFits:
     return replace(fits, lines=tuple(new[a] for a in fits.lines), stretches=tuple(stretches))
 
 
-def composition_flags(found: Composition, density: Density, light: Any, self_absorption: bool) -> list[str]:
+def composition_flags(found: Composition, light: Any, self_absorption: bool) -> list[str]:
     temperature = found.temperature.value
     raised = {
         "element_missing": bool({*found.missing} & {*found.sample}) and np.isfinite(temperature).any(),
         "self_absorbed": not self_absorption and _widely(light, found.thick, temperature),
-        "charge_mismatch": _widely(light, found.charge > CHARGE_AGREEMENT * density.value, temperature),
+        "charge_mismatch": _widely(light, found.charge > CHARGE_AGREEMENT * found.density.value, temperature),
+        "taken_as_thin": _stark_depth(found) > LEAST_DEPTH and not np.isfinite(found.charge).any(),
     }
     return [name for name, is_raised in raised.items() if is_raised]
 
 
-def composition_remarks(found: Composition, density: Density) -> list[str]:
+def _stark_depth(found: Composition) -> float:
+    """Return the optical depth of the line that gives the electron density, or 0 if that is not known."""
+    return found.optical_depth[[line == found.density.line for line in found.temperature.lines]].max(
+        initial=0
+    )
+
+
+def _composition_remarks(found: Composition) -> list[str]:
     """Return sentences on the elements and stages that were not seen, and on the checks."""
-    known, sentences = np.isfinite(found.temperature.value), []
+    known, density, sentences = np.isfinite(found.temperature.value), found.density, []
     if not known.any():
         return ["There is no composition without a temperature."]
     if found.missing:
@@ -347,6 +362,11 @@ def composition_remarks(found: Composition, density: Density) -> list[str]:
         )
     elif depth > LEAST_DEPTH:
         sentences.append(f"Lines were corrected for self-absorption, up to an optical depth of {depth:.2g}.")
+    if (depth := _stark_depth(found)) > LEAST_DEPTH:
+        effect = "corrected for that" if np.isfinite(found.charge).any() else "therefore too high"
+        sentences.append(
+            f"The Stark line has an optical depth of {depth:.2g}. The electron density is {effect}."
+        )
     if np.isfinite(ratio := found.charge / density.value).any():
         sentences.append(f"The ions of these elements supply {np.nanmedian(ratio):.0%} of the Stark density.")
     return sentences
@@ -366,6 +386,7 @@ def remarks(
     response: Response | None,
     beyond: Sequence[Line],
     refusals: Sequence[str],
+    composition: Composition | None,
 ) -> list[str]:
     """Return sentences on the response curve, the kind of plot, and what is missing."""
     if response is None:
@@ -396,4 +417,4 @@ def remarks(
             sentences.append(
                 f"No {name}: {Reason(int(np.bincount(np.ravel(found.reason)).argmax())).sentence}"
             )
-    return sentences
+    return sentences + (_composition_remarks(composition) if composition else [])

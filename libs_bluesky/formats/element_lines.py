@@ -16,10 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.builtin import IONIZATION_ENERGIES
 from ..diagnostics.elements import Element
 from ..diagnostics.line_choice import ElementLines
-from ..diagnostics.lines import ACCURACY_GRADES, Line, vacuum_to_air
+from ..diagnostics.lines import ACCURACY_GRADES, IONIZATION_ENERGIES, Line, vacuum_to_air
 from ..errors import InputError
 
 TABLES = Path(__file__).parent / "nist"

@@ -9,8 +9,15 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from ..diagnostics.builtin import IONIZATION_ENERGIES, LINE_SETS, set_name
-from ..diagnostics.lines import ACCURACY_GRADES, MAX_LISTED, Line, vacuum_to_air
+from ..diagnostics.lines import (
+    ACCURACY_GRADES,
+    IONIZATION_ENERGIES,
+    LINE_SETS,
+    MAX_LISTED,
+    Line,
+    set_name,
+    vacuum_to_air,
+)
 from ..errors import InputError
 from .element_lines import element_name
 from .sources import PathLike, blaming

@@ -18,10 +18,10 @@ from ..diagnostics import (
 )
 from ..diagnostics.composition import PHOTONS_PER_JOULE_NM, Composition, find_composition
 from ..diagnostics.elements import fit_elements
+from ..diagnostics.fitting import with_instrument_error
 from ..diagnostics.line_choice import chosen_lines
 from ..diagnostics.radial import (
     noise_correlation,
-    pooled_temperature,
     radial_density,
     radial_temperature,
     smoothed_sigma,
@@ -33,7 +33,6 @@ from ..diagnostics.thresholds import CONSISTENT
 from ..diagnostics.verdict import (
     beyond_response,
     composition_flags,
-    composition_remarks,
     fails_mcwhirter,
     line_light,
     plasma_flags,
@@ -109,9 +108,9 @@ class Diagnostics:
         density = radial_density([w.fits for w in broadened], correlation)
         light, spread = line_light([w.fits for w in windows]), max(w.spread for w in alike)
         if self._settings.elements:
-            found = self._composition([w.fits for w in alike], density, spread, derived, shot)
-            temperature = pooled_temperature(found.temperature, correlation)
-            flags = composition_flags(found, density, light, self._settings.self_absorption)
+            found = self._composition([w.fits for w in alike], density, spread, correlation, derived, shot)
+            temperature, density = found.temperature, found.density
+            flags = composition_flags(found, light, self._settings.self_absorption)
         else:
             found, flags = None, []
             temperature = radial_temperature([w.fits for w in alike], density, correlation, spread)
@@ -175,6 +174,8 @@ class Diagnostics:
             fits = fit_elements(wavelengths, derived["emissivity"], elements, lines, **options)
         else:
             fits = fit_lines(wavelengths, derived["emissivity"], lines, **options)
+        if settings.instrument_width is None and shot.calibration:
+            fits = with_instrument_error(fits, width, shot.calibration.instrument_width_error)
         if settings.pool_radii:
             fits = with_core_threshold(fits)
         # Only radii with a line need it, and they start at the axis.
@@ -229,7 +230,13 @@ class Diagnostics:
         return with_axis_checked(temperature, density, wavelengths, shot.counts.sum(axis=1), lines, options)
 
     def _composition(
-        self, windows: Sequence[LineFits], density: Density, spread: float, derived: Document, shot: Shot
+        self,
+        windows: Sequence[LineFits],
+        density: Density,
+        spread: float,
+        correlation: Any,
+        derived: Document,
+        shot: Shot,
     ) -> Composition:
         settings, made = self._settings, shot.calibration
         # An area times the response is in W / m^3 / sr. The photons in that are the same at any wavelength.
@@ -244,6 +251,7 @@ class Diagnostics:
             photons=photons if self._layout.absolute else None,
             scale_error=made.response_error or 0.0 if made else 0.0,
             self_absorption=settings.self_absorption,
+            correlation=correlation,
         )
 
     def _lines_in(self, wavelengths: Any, width: float | None) -> tuple[Line, ...]:
@@ -307,15 +315,13 @@ class Diagnostics:
     ) -> str:
         beyond = [line for window in windows for line in window.beyond_response]
         sentences = remarks(
-            temperature, density, self._settings.response, beyond, [w.refusal for w in windows]
+            temperature, density, self._settings.response, beyond, [w.refusal for w in windows], found
         )
-        if found is not None:
-            sentences += composition_remarks(found, density)
-            if not self._layout.absolute:
-                sentences.append(
-                    "There are no densities of atoms and ions, since the spectra are not on an absolute scale. "
-                    "That takes a `calibration=` from a standard lamp, and a known gate width."
-                )
+        if found is not None and not self._layout.absolute:
+            sentences.append(
+                "There are no densities of atoms and ions, since the spectra are not on an absolute scale. "
+                "That takes a `calibration=` from a standard lamp, and a known gate width."
+            )
         elif self._settings.chooses_lines:
             sentences.append(
                 chosen_lines(str(self._settings.lines), [a for w in windows for a in w.fits.lines])

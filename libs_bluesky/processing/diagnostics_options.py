@@ -9,9 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import PlainValidator, ValidationInfo, model_validator
 
 from ..diagnostics import Line, Response, SpectrumDiagnosis, diagnose_spectrum
-from ..diagnostics.builtin import H_ALPHA, H_BETA, LINE_SETS
 from ..diagnostics.line_choice import chosen_lines
-from ..diagnostics.lines import MAX_LISTED, with_stark_lines
+from ..diagnostics.lines import H_ALPHA, H_BETA, LINE_SETS, MAX_LISTED, with_stark_lines
 from ..errors import InputError
 from ..formats.element_lines import element, element_lines
 from ..formats.line_lists import named_set, read_lines

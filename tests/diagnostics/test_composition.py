@@ -1,14 +1,19 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import voigt_profile
 from support.alloys import PIXEL, frame, in_equilibrium, measured, plume, slab_spectrum
 from support.cli import run_cli
 from support.runs import flags, raw_run, reconstructed, shot
 from support.spectra import dataset
 
 from libs_bluesky import LiveReconstruction
-from libs_bluesky.diagnostics import H_ALPHA, H_BETA, diagnose_spectrum
+from libs_bluesky.diagnostics import H_ALPHA, H_BETA, LineFits, diagnose_spectrum, fit_lines, stark_density
+from libs_bluesky.diagnostics.composition import find_composition
+from libs_bluesky.diagnostics.fitting import with_instrument_error
+from libs_bluesky.diagnostics.lines import with_stark_lines
 from libs_bluesky.diagnostics.verdict import composition_flags
 from libs_bluesky.errors import InputError
 from libs_bluesky.formats import element_lines as catalog
@@ -58,7 +63,7 @@ def test_the_table_of_lines_agrees_with_its_source():
 )
 def test_densities_by_radius(shares, windows, metals, limit):
     plasma, is_thick = plume(shares, GAS, metals=metals), metals > 1e17
-    found, density = measured(plasma, windows, shares, GAS, self_absorption=is_thick)
+    found = measured(plasma, windows, shares, GAS, self_absorption=is_thick)
     assert rms(found.temperature.value, plasma.temperature) < 0.01
     assert (found.optical_depth.max() > 2) == is_thick
     atoms, ions, _ = np.array([plasma.stages[name] for name in shares]).swapaxes(0, 1)
@@ -70,7 +75,50 @@ def test_densities_by_radius(shares, windows, metals, limit):
     assert np.isnan(found.atomic_fraction.value[2:]).all()
     charge = sum(stages[1] + 2 * stages[2] for stages in plasma.stages.values())
     assert rms(found.charge, charge) < 0.15
-    assert ("charge_mismatch" in composition_flags(found, density, np.ones(24), True)) == is_thick
+    assert ("charge_mismatch" in composition_flags(found, np.ones(24), True)) == is_thick
+
+
+def test_a_thick_h_alpha_is_corrected_on_an_absolute_scale():
+    gas = GAS | {"H": 2e18}
+    plasma = plume(BRASS, gas, metals=3e16)
+    found = measured(plasma, [(505, 530), (630, 700)], BRASS, gas)
+    assert found.optical_depth.max() > 0.5
+    assert rms(found.density.value, plasma.electron_density) < 0.1
+
+
+def test_an_unlisted_line_at_an_ions_place_does_not_set_the_temperature():
+    plasma, symbols = in_equilibrium(BRASS | {"Ar": 1e3}, 11_000.0, 6e16), ["Cu", "Ar"]
+    wanted = 465.112, 468.199, 510.554, 515.324, 521.820, 641.631, 687.129, 696.543, 703.025, 706.722
+    listed = [line for symbol in symbols for line in element(symbol).lines]
+    lines = [min(listed, key=lambda line: abs(line.wavelength - place)) for place in wanted]
+    levels = {name: plasma.stages[name] / element(name).partition(plasma.temperature) for name in symbols}
+    area = np.array(
+        [levels[a.element][a.charge, 0] * a.strength * np.exp(-a.energy / 0.94791) for a in lines]
+    )
+    area[[line.species == "Cu II" for line in lines]] *= 200
+    fits = LineFits.from_areas(lines, area, 0.05 * area)
+    density = replace(stark_density(fits), value=6e16, sigma=0.0, sigma_atomic=0.0)
+    found = find_composition(
+        [fits], [element("Cu")], [element("Ar")], density, radial_step=1.0, photons=1e-30
+    )
+    assert found.temperature.value == pytest.approx(11_000, rel=0.02)
+
+
+def test_h_beta_lends_its_width_to_no_iron_line():
+    joined = with_stark_lines(element("Fe").lines, [H_ALPHA, H_BETA])
+    assert [line for line in joined if line.stark_width] == [H_ALPHA, H_BETA]
+
+
+def test_a_doubtful_instrument_width_adds_to_a_narrow_lines_error():
+    x = np.linspace(650, 662, 400)
+    light = 5 + 100 * voigt_profile(x - H_ALPHA.wavelength, 0.4 / 2.355, 0.15)
+    fits, wider = (
+        fit_lines(x, light, [H_ALPHA], sigma=0.01, instrument_width=width) for width in (0.4, 0.44)
+    )
+    assert with_instrument_error(fits, 0.4, 0.01) is fits
+    assert with_instrument_error(fits, 0.4, 0.04).width_sigma == pytest.approx(
+        fits.width - wider.width, rel=0.5
+    )
 
 
 @pytest.mark.parametrize("length", [1e-6, 3.0])
@@ -100,6 +148,11 @@ def test_an_element_that_is_not_there_is_named_and_not_counted(brass, absent):
     )
     assert "element_missing" in found.flags
     assert f"No usable line of {absent} was found" in " ".join(found.notes)
+
+
+def test_a_given_electron_density_is_used(brass):
+    found = diagnosed(*brass, ["Cu", "Zn"], GAS, instrument_width=0.2, electron_density=6e16)
+    assert found.composition.atomic_fraction.value[:2, 0] == pytest.approx([0.7, 0.3], rel=0.08)
 
 
 def test_the_spectrum_command(brass, tmp_path):

@@ -8,10 +8,9 @@ from scipy.constants import c, e, epsilon_0, h, k, m_e
 from scipy.ndimage import gaussian_filter1d
 
 from libs_bluesky import Reconstructor
-from libs_bluesky.diagnostics import stark_density
 from libs_bluesky.diagnostics.composition import find_composition
 from libs_bluesky.diagnostics.elements import fit_elements
-from libs_bluesky.diagnostics.radial import smoothed_sigma
+from libs_bluesky.diagnostics.radial import noise_correlation, radial_density, smoothed_sigma
 from libs_bluesky.formats.element_lines import element
 
 PIXEL, SHELLS = 0.07, 24  # mm
@@ -123,7 +122,7 @@ def frame(plasma, low, high, *, instrument=0.2, seed=0, peak=5e4):
 
 
 def measured(plasma, windows, sample, gas, *, seed=0, instrument=0.2, absolute=True, **options):
-    """Return the composition and the electron density that the product finds in frames of these ``windows``."""
+    """Return the composition that the product finds in frames of these ``windows``."""
     sample, gas, fits = list(map(element, sample)), list(map(element, gas)), []
     for low, high in windows:
         x, light, variance = frame(plasma, low, high, instrument=instrument, seed=seed + low)
@@ -137,7 +136,8 @@ def measured(plasma, windows, sample, gas, *, seed=0, instrument=0.2, absolute=T
                 x, emissivity, sample + gas, sigma=smoothed_sigma(sigma), instrument_width=instrument
             )
         )
-    density, photons = stark_density(*fits), 1.0 if absolute else None
+    correlation, photons = noise_correlation(emissivity, sigma), 1.0 if absolute else None
+    density = radial_density(fits, correlation)
     return find_composition(
-        fits, sample, gas, density, radial_step=PIXEL, photons=photons, **options
-    ), density
+        fits, sample, gas, density, radial_step=PIXEL, photons=photons, correlation=correlation, **options
+    )
