@@ -148,7 +148,9 @@ def diagnose_spectrum(
         and _are_bright(temperature.lines, wavelengths, counts)
     ):
         temperature = replace(temperature, reason=Reason.UNRESOLVED)
-    temperature, density, moved = with_axis_checked(temperature, density, wavelengths, counts, lines, options)
+    temperature, density, moved = with_axis_checked(
+        temperature, density, wavelengths, counts, lines, options, found
+    )
     beyond = beyond_response(lines, np.asarray(wavelengths, float), response)
     notes = remarks(temperature, density, response, beyond, [refusal], found) + moved
     return SpectrumDiagnosis(fits, temperature, density, in_order(flags), tuple(notes), found)
@@ -194,15 +196,18 @@ def with_axis_checked(
     counts: ArrayLike,
     lines: Sequence[Line],
     options: dict[str, Any],
+    composition: Composition | None,
 ) -> tuple[Temperature, Density, list[str]]:
     """Where there is no value, find out whether a wrong wavelength axis is the reason, and say by how much it is off.
 
-    ``counts`` are one spectrum, and ``options`` are those of `fit_lines`.
+    ``counts`` are one spectrum, and ``options`` are those of `fit_lines`. A ``composition`` that lacks one of the
+    sample's elements is checked too, since other lines may have been taken for those that were found.
     """
+    is_partial = bool(composition and {*composition.missing} & {*composition.sample})
     found: list[Any] = [temperature, density]
     lacking = [np.all(each.reason) and np.isin(each.reason, _MAY_BE_THE_AXIS).any() for each in found]
     tolerance, values = options.get("tolerance", TOLERANCE), np.asarray(counts, float)
-    if not any(lacking) or tolerance >= WORST_AXIS or not np.isfinite(values).any():
+    if not (any(lacking) or is_partial) or tolerance >= WORST_AXIS or not np.isfinite(values).any():
         return temperature, density, []
     if np.nanmax(values) - np.nanmedian(values) <= PLAIN * robust_sigma(values):
         return temperature, density, []
@@ -213,9 +218,8 @@ def with_axis_checked(
     # spectrum where no other line is in its place.
     used = list(compress(plot.lines, np.isfinite(plot.y))) if not plot.reason and not plot.crooked else []
     if len(used) < 3:
-        used = (
-            [widths.line] if widths.line and widths.width > BROAD / 2 and np.all(temperature.reason) else []
-        )
+        is_alone = is_partial or np.all(temperature.reason)
+        used = [widths.line] if widths.line and widths.width > BROAD / 2 and is_alone else []
     offsets = [fits.center[fits.lines.index(line)] - line.wavelength for line in used]
     if not offsets or abs(offset := float(np.median(offsets))) < tolerance:
         return temperature, density, []

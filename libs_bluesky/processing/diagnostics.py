@@ -2,11 +2,14 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache
 
 from ..diagnostics import (
     Density,
@@ -47,16 +50,75 @@ from ..flags import in_order, merge_flags
 from ..formats.element_lines import element
 from ..results.plasma import PLASMA_FIELDS
 from ..results.run import is_stack
-from ..results.same_setting import Setting, same
+from ..results.same_setting import KnownSettings, Setting, same
 from ..tomography import Reconstructor
 from ..tomography.preprocess.frame import checked_frame
 from ..tomography.preprocess.prepare import prepare
 from .camera import Document
 from .corrections import PER_ENERGY
-from .diagnostics_windows import Window, WindowSets
 from .layout import Field, Layout
 from .settings import Settings
 from .shots import Shot
+
+# Windows wait for their partners until this many bytes of later ones have come.
+_MEMORY = 2**27
+
+
+@dataclass(frozen=True)
+class Window:
+    """One frame's fits. ``correlation`` is that of its noise, [r, r].
+
+    ``refusal`` says why its lines were not fitted as thick. ``stack`` is the number of the stack that the frame is
+    the mean of, or 0 for a single shot. ``spread`` is the relative error of its brightness, against other windows.
+    """
+
+    fits: LineFits
+    setting: Setting
+    correlation: Any
+    instrument_known: bool
+    beyond_response: list[Line]
+    flags: str
+    refusal: str
+    stack: int
+    spread: float
+
+    @property
+    def bytes(self) -> int:
+        return self.correlation.nbytes + self.fits.covariance.nbytes + 9 * self.fits.area.nbytes + 2000
+
+
+class WindowSets:
+    """The k-th shots of each window at one delay and position form a set, in whatever order they are taken.
+
+    Stacks form sets likewise. A stack that comes again, with more shots, replaces itself in its set.
+    """
+
+    def __init__(self) -> None:
+        self._known = KnownSettings()
+        self._shots: Counter[tuple[Any, ...]] = Counter()
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self._ranks: dict[int, int] = {}
+        self._count = 0
+        self._sets: LRUCache[int, tuple[Window, ...]] = LRUCache(
+            _MEMORY, getsizeof=lambda windows: min(sum(window.bytes for window in windows), _MEMORY)
+        )
+
+    def add(self, window: Window) -> tuple[int, tuple[Window, ...]]:
+        """Return the number of the window's set, from 1, and the set so far. An unknown delay joins none."""
+        setting = self._known.snap(
+            window.setting._replace(width=None, gain=None, accumulations=None, aperture=None)
+        )
+        if (rank := self._ranks.get(window.stack)) is None:
+            rank = self._shots[setting] = self._shots[setting] + 1
+            self._ranks |= {window.stack: rank} if window.stack else {}
+        shot = setting.delay, setting.positions, rank
+        if setting.delay is None or self._numbers.get(shot) not in self._sets:
+            self._numbers[shot] = self._count = self._count + 1
+        number = self._numbers[shot]
+        others = [other for other in self._sets.get(number, ()) if not 0 < other.stack == window.stack]
+        self._sets[number] = windows = (*others, window)
+        return number, windows
+
 
 WINDOW_SET = "window_set"
 
@@ -117,7 +179,7 @@ class Diagnostics:
         flags += plasma_flags(temperature, density, light, all(w.instrument_known for w in broadened))
         if len(alike) < len(thermal):
             flags.append("windows_apart")
-        temperature, density, moved = self._with_axis_checked(temperature, density, derived, shot)
+        temperature, density, moved = self._with_axis_checked(temperature, density, found, derived, shot)
         values = {
             WINDOW_SET: number,
             # Each frame of a set shows what its partners gave, so it must show their flags too.
@@ -223,11 +285,18 @@ class Diagnostics:
         }
 
     def _with_axis_checked(
-        self, temperature: Temperature, density: Density, derived: Document, shot: Shot
+        self,
+        temperature: Temperature,
+        density: Density,
+        found: Composition | None,
+        derived: Document,
+        shot: Shot,
     ) -> tuple[Temperature, Density, list[str]]:
         wavelengths, options = derived["wavelength"], self._options(shot)
         lines = self._lines_in(wavelengths, options["instrument_width"])
-        return with_axis_checked(temperature, density, wavelengths, shot.counts.sum(axis=1), lines, options)
+        return with_axis_checked(
+            temperature, density, wavelengths, shot.counts.sum(axis=1), lines, options, found
+        )
 
     def _composition(
         self,

@@ -155,6 +155,11 @@ def test_a_given_electron_density_is_used(brass):
     assert found.composition.atomic_fraction.value[:2, 0] == pytest.approx([0.7, 0.3], rel=0.08)
 
 
+def test_a_wrong_axis_is_named_where_it_hides_an_element(brass):
+    found = diagnosed(brass[0] + 0.8, brass[1], ["Cu", "Zn"], GAS, instrument_width=0.2)
+    assert "nm too high" in " ".join(found.notes)
+
+
 def test_the_spectrum_command(brass, tmp_path):
     np.savetxt(path := tmp_path / "brass.csv", np.transpose(brass), delimiter=",")
     options = "spectrum", path, "--elements", "cu,Zn", "--gas", "Ar,H", "--instrument-width", "0.2nm"

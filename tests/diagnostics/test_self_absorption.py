@@ -10,7 +10,7 @@ from support.single_spectra import counted
 
 from libs_bluesky import Circular, LiveReconstruction
 from libs_bluesky.diagnostics import CU_I, H_ALPHA, diagnose_spectrum, fit_lines
-from libs_bluesky.diagnostics.thick.transfer import SLAB, Shells, radiance
+from libs_bluesky.diagnostics.thick.plume import SLAB, Shells, radiance
 from libs_bluesky.errors import InputError
 from libs_bluesky.flags import describe_flag
 from libs_bluesky.schema import CameraSetup

@@ -18,9 +18,8 @@ from ..results import LineFits, Peaks, Stretch
 from ..search import overlapping_groups, pixel_width
 from ..voigt import Model, continuum_terms, full_width, lorentzian_width
 from .fitting import Band, Measured, Solution, ThickFit
-from .plume import Plume, Start
+from .plume import SLAB, Plume, Shells, Start, imaging_matrix
 from .ratios import instrument_widths, ratio_covariance
-from .transfer import SLAB, Shells, imaging_matrix
 
 _SHELLS, _MOST_COLUMNS, _FEWEST_RADII = 32, 48, 6
 # The plume is taken to end this far beyond the last of its light, since a cold rim absorbs more than it emits.

@@ -13,8 +13,7 @@ from scipy.sparse import csr_array
 from ...errors import InputError
 from ...numerics.arrays import Array
 from ..voigt import FWHM_PER_SIGMA
-from .plume import Plume
-from .transfer import radiance
+from .plume import Plume, radiance
 
 # The fit has settled when a step lowers chi-squared by less than this.
 _SETTLED = 0.5
