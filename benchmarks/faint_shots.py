@@ -63,7 +63,7 @@ def errors():
     )
     for place, surface in PLACES.items():
         plumes = [trace(plume, aperture, SHAPE, PIXEL_SIZE, surface=surface) for plume in PLUMES.values()]
-        for peak, wander in ((1000, 2), (10, 2), (1, 2), (0.1, 0), (0.01, 0)):
+        for peak, wander in ((1000, 2), (10, 2), (1, 2), (0.1, 0), (0.1, 2), (0.01, 0), (0.01, 2)):
             *columns, flagged = np.transpose(
                 [
                     stacked(traced, aperture, surface, peak / traced.frame.max(), wander, seed)
