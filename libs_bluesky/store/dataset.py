@@ -22,7 +22,7 @@ from .strict_json import plain_json
 def build_dataset(run: Run, raw: Run | None) -> xr.Dataset:
     """Return a derived ``run``. Its ``raw`` run is None if that is not in the store."""
     summary, size, _ = run.state()
-    attributes = attributes_of(summary, raw and raw.state().summary) | (_losses(raw) if raw else {})
+    attributes = attributes_of(summary, raw.state().summary if raw else None) | (_losses(raw) if raw else {})
     return from_streams(read_streams(run, size), run.load, attributes, raw and (lambda: Tail(raw).read()))
 
 

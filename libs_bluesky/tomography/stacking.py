@@ -146,13 +146,14 @@ class Stack:
             raise InputError(f"`exposure=` must be a number above zero, not {exposure}.")
         clipped = None
         if "saturated" in frame.flags:
-            clipped = np.atleast_2d(np.where(frame.bad if saturated is None else saturated, counts, np.nan))
+            at_ceiling = np.asarray(frame.bad if saturated is None else saturated)
+            clipped = np.atleast_2d(np.where(at_ceiling, counts, np.nan))
         # A hot pixel stays put while the plume wanders. Once it is moved with the shots, it cannot be recognised.
         frame = frame if is_clean else without_defects(frame, self._settings)
         values = frame.values if frame.bad is None else bridge(frame.values, frame.bad)
         # Single precision is twice as fast, but cannot hold the squares of values that needed a scale.
         scale = np.float32(1) if frame.scale == 1 else np.float64(frame.scale)
-        shared = np.asarray(shared_variance, scale.dtype)
+        shared: Array = np.asarray(shared_variance, scale.dtype)
         own = None if frame.variance is None else frame.variance * scale**2 - shared
         self._add(_Pixels(values if scale == 1 else values * scale, own, frame.bad, clipped), exposure)
         self._shared_variance = self._shared_variance + (np.atleast_2d(shared) if shared.ndim else shared)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from libs_bluesky.processing.camera import Exposure
-from libs_bluesky.processing.long_gate import GateJudge
+from libs_bluesky.processing.reconstruction import GateJudge
 
 
 def verdicts(gates, size=lambda t: 20.0, brightness=lambda t: 1.0, series=None):
