@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from numpy.polynomial.polynomial import polyfit
+from numpy.polynomial.polynomial import polyfit, polyval
 from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.special import j1
@@ -342,10 +342,10 @@ def trace_lens(
         raise InputError(
             "That lens cannot focus the rays of this aperture. Check the radii's signs and their unit."
         )
-    fitted = Polynomial(polyfit(nominal**2, focus, 3))
-    if np.abs((fitted(nominal**2) - focus) * nominal).max() > _TRACING_ERROR:
+    terms = polyfit(nominal**2, focus, 3)
+    if np.abs((polyval(nominal**2, terms) - focus) * nominal).max() > _TRACING_ERROR:
         raise InputError("Through so wide an aperture, that lens gives no usable image. Give a narrower one.")
-    _, a, b, c = fitted.coef.tolist()
+    _, a, b, c = terms.tolist()
     return lenses * float(behind), (a, b, c)
 
 
