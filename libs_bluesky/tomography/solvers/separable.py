@@ -35,8 +35,8 @@ _GROUPS = 3
 # A plume that needs more knots than this has sharp features. They fill little of it, so that its average roughness
 # would smooth them too much. The factor on the weight is from benchmarks/growing_shell.py.
 _SHARP_KNOTS, _UNDER_SMOOTHING = 64, 0.25
-# The smoother prior claims that no fine detail hides in the noise, so an image needs this much evidence for it, as a
-# fall in cost. Without it a faint, hollow plume loses its hollow, with error bars that are too small
+# The smoother prior claims that no fine detail hides in the noise. Unless it lowers an image's cost by this much, the
+# error bars allow for the rougher one too. Otherwise a faint plume could lose its hollow with small error bars
 # (benchmarks/faint_shots.py).
 _SMOOTH_EVIDENCE = 50.0
 
@@ -45,8 +45,10 @@ def separable_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
     """Return the fit with the likelier order of regulariser, and whether the frame has detail beyond its basis."""
     spectrum = Spectrum(problem)
     fits = [Fit(SeparableModes(spectrum, order), strength) for order in orders(spectrum.basis)]
-    penalty = 0.0 if problem.aspect is None else _SMOOTH_EVIDENCE
-    return min(fits, key=lambda fit: fit.cost + penalty * (fit.modes.order == 4)), spectrum.is_limited
+    rough, best = fits[0], min(fits, key=lambda fit: fit.cost)
+    if best is not rough and problem.aspect is not None and rough.cost - best.cost < _SMOOTH_EVIDENCE:
+        best.rival = rough
+    return best, spectrum.is_limited
 
 
 class Spectrum:

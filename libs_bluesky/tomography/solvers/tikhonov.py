@@ -82,7 +82,11 @@ class Fit:
 
     The strength is a length, in columns: the weight is ``strength ** (2 * order + 1)``, so that it means much the
     same for any order. ``cost`` is twice the negative logarithm of the marginal likelihood, less a constant.
+
+    ``rival`` is a fit in the same basis that the data cannot rule out. The error bars are then at least its own.
     """
+
+    rival: "Fit | None" = None
 
     def __init__(self, modes: Modes, strength: float | None) -> None:
         self.modes, problem, exponent = modes, modes.problem, 2 * modes.order + 1
@@ -217,7 +221,10 @@ class Fit:
             # Below the surface the emissivity is known to be zero.
             noise, smoothing, optics = (np.pad(part, ((1, 0), (0, 0))) for part in (noise, smoothing, optics))
             rows = np.append(first - 1, rows)
-        return Errors(noise, smoothing + floor, optics, rows, radii, shape, scale)
+        smoothing = smoothing + floor
+        if self.rival is not None:
+            smoothing = np.maximum(smoothing, sum(self.rival.errors(shape, scale)[:3]) - noise - optics)
+        return Errors(noise, smoothing, optics, rows, radii, shape, scale)
 
 
 class _Likelihood:
