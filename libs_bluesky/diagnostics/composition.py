@@ -372,7 +372,8 @@ class _Plasma:
             # Where the lines fit one temperature badly, Saha's equation holds no better.
             systematic = self._systematic.copy()
             # One false line of an ion could set the temperature, so each stage's own lines give it first.
-            is_early = not start and turn < _WITHOUT_SAHA
+            # That takes known optical depths, since thick lines flatten a stage's plot.
+            is_early = scale > 0 and not start and turn < _WITHOUT_SAHA
             systematic[:, count:-2] = 30 if is_early else np.sqrt(limits.SAHA_ERROR**2 + scatter)
             precision = 1 / (self._noise**2 + np.square(systematic * shares))
             inverse = np.linalg.inv(weighted @ slopes + precision[..., None] * np.eye(len(shares)))

@@ -135,12 +135,14 @@ def diagnose_spectrum(
     used = density = stark_density(fits)
     if electron_density is not None:
         used = replace(density, value=electron_density, sigma=0.0, sigma_atomic=0.0, line=None)
-    found = (
-        find_composition([fits], elements, gas, used, self_absorption=self_absorption) if elements else None
-    )
+    found, instrument_known = None, options.get("instrument_width") is not None
+    if elements:
+        # Without the instrument's width, a narrow line's Stark width is not measured and cannot set its depth.
+        measured = fits if instrument_known else replace(fits, width=fits.width * np.nan)
+        found = find_composition([measured], elements, gas, used, self_absorption=self_absorption)
     temperature = found.temperature.of_spectrum(0) if found else boltzmann_temperature(fits, density=used)
     light, response = line_light([fits]), options.get("response")
-    flags += plasma_flags(temperature, density, light, options.get("instrument_width") is not None)
+    flags += plasma_flags(temperature, density, light, instrument_known)
     flags += composition_flags(found, light, self_absorption) if found else []
     if (
         temperature.reason is Reason.WEAK_SIGNAL
