@@ -33,6 +33,7 @@ from bluesky.plan_stubs import one_nd_step
 from libs_bluesky import attach, open_store
 from libs_bluesky.cli.acquisition import SWITCH_SECONDS
 from libs_bluesky.cli.window import ViewProcess
+from libs_bluesky.devices.driver import Frame
 from libs_bluesky.pipeline import reprocess, stored
 from libs_bluesky.plans import gate_sweep
 from libs_bluesky.schema import NoiseModel
@@ -58,14 +59,17 @@ class ReadyFrames:
         keep = lambda name, doc: name == "event" and frames.append(doc["data"]["iccd_image"])  # noqa: E731
         RunEngine({}, context_managers=[])(gate_sweep(self.rig, [DELAY], shots=4, darks=3), keep)
         self._darks, self._lit = cycle(frames[:3]), cycle(frames[3:])
-        self.rig.iccd._expose = self._expose
+        self.rig.iccd.driver._frame = self._frame
 
-    def _expose(self, accumulations, *, dark):
+    def _frame(self, accumulations):
         if self.hertz:
             now = time.perf_counter()
             time.sleep(math.ceil(now * self.hertz) / self.hertz - now)
-        self.rig.iccd._pulse_time = time.time()
-        return next(self._darks if dark else self._lit).copy()
+        dark = self.rig.iccd.driver.gain is None
+        return Frame(next(self._darks if dark else self._lit).copy(), time.time())
+
+    def sweep(self, frames, **options):
+        return gate_sweep(self.rig, [DELAY], shots=frames, **options)
 
     def scan(self, frames, hertz, folder=None, *, finish=True, view=False, window=False, subscriber=None):
         """Return the rates of acquisition and of reconstruction, and each frame's time to its result.
@@ -93,13 +97,14 @@ class ReadyFrames:
                     stack.callback(session.view.close)
                 if window:
                     process = ViewProcess(store)
+                    stack.callback(process.close)
                     assert process.is_open, "This needs a display."
                     session.subscribe(lambda name, doc: name == "start" and process.follow(doc["uid"]))
                 stack.callback(session.detach)
                 session.subscribe(note)
                 if subscriber:
                     session.subscribe(subscriber)
-            engine(gate_sweep(self.rig, [DELAY], shots=frames, per_step=timed))
+            engine(self.sweep(frames, per_step=timed))
             if folder and finish:
                 session.wait()
                 assert len(done) == frames
@@ -114,14 +119,19 @@ class GrowingShell(ReadyFrames):
         "noise": NoiseModel(variance_per_count=2, read_noise=5),
     }
 
-    def __init__(self, pixels):
-        self.rig, self.hertz = simulated_instrument("sim", pixels=pixels), None
-        shots = [(frame, aperture.radius) for frame, aperture, _ in growing_shell.sweep((pixels, pixels))]
+    def __init__(self, pixels, repeats):
+        self.rig, self.hertz, self.repeats = simulated_instrument("sim", pixels=pixels), None, repeats
+        sizes = growing_shell.sweep((pixels, pixels), growing_shell.FRAMES if repeats == 1 else 10)
+        shots = [(frame, aperture.radius) for frame, aperture, _ in sizes for _ in range(repeats)]
         self.frames = [frame for frame, _ in shots]
         self._darks, self._lit = cycle([0 * self.frames[0]]), cycle(self.frames)
         radii = cycle(radius for _, radius in shots)
-        self.rig.iccd._expose = self._expose
+        self.rig.iccd.driver._frame = self._frame
         self.rig.aperture._position = lambda axis: 2 * next(radii)
+
+    def sweep(self, frames, **options):
+        delays = DELAY + 100 * np.arange(frames // self.repeats)
+        return gate_sweep(self.rig, delays, width=10, shots=self.repeats, **options)
 
 
 def sweep(options):
@@ -141,11 +151,11 @@ def sweep(options):
         store.flush()
         return seconds
 
-    camera, engine = GrowingShell(options.pixels), RunEngine({}, context_managers=[])
+    camera, engine = GrowingShell(options.pixels, options.repeats), RunEngine({}, context_managers=[])
     count = 2 * len(camera.frames)
     with tempfile.TemporaryDirectory(dir=options.folder) as folder, open_store(folder) as store:
         with attach(engine, store, reconstruct=False):
-            engine(gate_sweep(camera.rig, [DELAY], shots=count))
+            engine(camera.sweep(count))
         pyabel(), ours()
         print(f"Stored for each raw byte: {stored_per_raw_byte(folder)}")
         unit, wall, cpu = np.median([(pyabel(), *ours()) for _ in range(3)], axis=0)
@@ -167,8 +177,8 @@ def stored_per_raw_byte(folder):
 
 def view(options):
     shown = {"commands": {"window": True}, "attach": {"view": True}, "none": {}}[options.view]
-    camera = GrowingShell(options.pixels)
-    for what, frames in (("the process's first scan", len(camera.frames)), ("then", options.frames)):
+    camera = GrowingShell(options.pixels, options.repeats)
+    for what, frames in (("the process's first scan", len(camera.frames)), ("then", 3 * len(camera.frames))):
         taken, _, ages = camera.scan(frames, TRIGGER_HZ, options.folder, **shown)
         print(
             f"{what}, {frames} frames: {taken:.1f} taken a second; last result {ages[-1]:.2f} s after its shot"
@@ -272,6 +282,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--view", choices=["commands", "attach", "none"], default="commands", help="whose window"
     )
+    parser.add_argument("--repeats", type=int, default=1, help="for sweep and view: shots at each delay")
     parser.add_argument("--pixels", type=int, default=1024)
     parser.add_argument("--frames", type=int, default=200)
     parser.add_argument("--aperture", choices=["iris", "slit", "mask"], default="iris")

@@ -35,10 +35,10 @@ class ViewProcess:
             start_new_session=os.name == "posix",
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self._close = weakref.finalize(self, _end, self._process)
+        self.close = weakref.finalize(self, _end, self._process)
         assert self._process.stdout is not None
         if (answer := self._process.stdout.readline().strip()) != _READY:
-            self._close()
+            self.close()
             note(answer or "Warning: Carrying on without the live view: its process failed to start.")
 
     @property

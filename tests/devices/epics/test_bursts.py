@@ -240,7 +240,7 @@ def test_frames_of_an_ioc_whose_clock_is_wrong_are_stamped_by_ours(bench, monkey
         monotonic = staticmethod(time.monotonic)
         time = staticmethod(lambda: time.time() + 3600)
 
-    for module in ("database", "laser", "area_detector"):
+    for module in ("server", "laser", "area_detector"):
         monkeypatch.setattr(f"libs_bluesky.sim.ioc.{module}.time", Ahead)
     monkeypatch.setattr("caproto._data.time", Ahead)
     bench.start("istar")

@@ -178,5 +178,5 @@ def test_every_record_is_in_the_drivers_templates(bench, test_data, driver, temp
             names |= set(connection.records)
     templates = TEMPLATES | {"cam1:": template}
     for name in (name for name in names if ":laser:" not in name):
-        device, suffix = re.fullmatch(r"\w+:(m\d\.|Slit1.|\w+:)(.+)", name).groups()
+        device, suffix = re.fullmatch(r"\w+:(m\d\.|height\.|Slit1.|\w+:)(.+)", name).groups()
         assert suffix.partition(".")[0] in (known[templates[device]] if device in templates else MOTOR_FIELDS)
