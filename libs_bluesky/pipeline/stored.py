@@ -3,8 +3,8 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext, suppress
 from typing import Any, Self
 
 from ..callbacks.reconstruction import LiveReconstruction, Subscriber
@@ -122,7 +122,7 @@ def reconstruct_into(
 
 
 class StoredReconstruction(LiveReconstruction):
-    """A context in which results go to ``store`` first, and then to ``subscribers``.
+    """A context in which results go to ``store`` and to ``subscribers``.
 
     A result that cannot be stored ends the derived run, and the store's error is raised. While ``scanning()`` is
     true, a core is left to the scan, and its detectors' files are waited for.
@@ -144,6 +144,8 @@ class StoredReconstruction(LiveReconstruction):
         self._store = store
         self._failure: Exception | None = None
         self._solvers = _Solvers(scanning)
+        self._writer = ThreadPoolExecutor(1, "libs-bluesky-results")
+        self._writing: Future[None] | None = None
         self._undo = ExitStack()
         super().__init__(
             md=md, executor=self._solvers, filler=Filler(scanning=scanning), **settings.keywords()
@@ -159,6 +161,7 @@ class StoredReconstruction(LiveReconstruction):
     def __enter__(self) -> Self:
         # In a replay too: the number of threads can change the last digits of a result.
         self._undo.enter_context(limited_blas_threads())
+        self._undo.enter_context(self._writer)
         self._undo.enter_context(self._solvers)
         return self
 
@@ -172,6 +175,17 @@ class StoredReconstruction(LiveReconstruction):
             raise self._failure
 
     def _save(self, name: str, doc: Any) -> None:
+        """Store an event while the next frame is solved, and any other document at once."""
+        if self._writing is not None:
+            self._writing.result()
+        if name == "event":
+            # When Python is exiting, an executor takes no more work.
+            with suppress(RuntimeError):
+                self._writing = self._writer.submit(self._write, name, doc)
+                return
+        self._write(name, doc)
+
+    def _write(self, name: str, doc: Any) -> None:
         if self._failure is not None:
             # After a gap, only the stop document is still written, and it says so.
             if name != "stop":
