@@ -171,7 +171,8 @@ def find_composition(
         if (thin := _unabsorbed(density, plasma, best)) is not density:
             plasma = model(points, thin)
             best = plasma.solve(scale, error)
-    if correlation is not None:
+    # Lines from the fit of a thick plume are smooth already and share their errors, so pooling would only add bias.
+    if correlation is not None and all(fits.optical_depth is None for fits in windows):
         best = _pooled(best, correlation)
     return _composition(plasma, whole, best, len(sample), photons, scale_error)
 
