@@ -111,7 +111,7 @@ class Recorder(Subscribable):
                 yield
 
     def _work(self) -> None:
-        """Take the runs in turn. So one that lies inside another, open run does not wait for that to end."""
+        """Take the runs in turn, so that a run which starts inside another does not wait for that one to end."""
         while True:
             self._written.clear()
             with self._changed:
@@ -126,6 +126,7 @@ class Recorder(Subscribable):
             self._written.wait(POLL_SECONDS)
 
     def _has_finished(self, uid: str, steps: Iterator[None]) -> bool:
+        """Reconstruct what the run has gained. Return whether it has now ended or failed."""
         try:
             return next(steps, True) is True
         except Exception as error:

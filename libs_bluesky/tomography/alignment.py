@@ -18,7 +18,8 @@ from .thresholds import SIGNIFICANT
 
 # The smoothing of a template, as a part of its `half_width`. It loses little of a plume's slope.
 _SMOOTHING = 1 / 6
-# The next four are empirical (benchmarks/faint_shots.py). Below this part of the peak, the noise is the camera's own.
+# The next four numbers are empirical (benchmarks/faint_shots.py).
+# Where the light is below this part of its peak, read noise is taken to outweigh shot noise.
 _BACKGROUND = 0.2
 # The largest misfit of the recent matches at which they are believed. It takes about 20 photoelectrons in a shot. With
 # fewer, the best match may be anywhere.
@@ -26,11 +27,11 @@ _LARGEST_MISFIT, _RECENT_SHOTS = 0.3, 8
 # The measured noise of a position is too low by up to this factor in variance, since an intensifier's blur and the
 # match itself take a part of it (benchmarks/faint_shots.py).
 _HIDDEN_NOISE = 1.4
-# A shift under this many pixels is not made. It would remove a blur of a sixth of a pixel's own.
+# A shift under this many pixels is not made. The width of a pixel already blurs six times as much (0.29 pixels rms).
 SMALLEST_SHIFT = 0.05
-# Pixels over which the padded ends of a line are joined.
+# Before a Fourier shift, the two ends of each row or column are blended into each other over so many pixels.
 _JOINT = 16
-# Of the peak. Fainter light changes by under a thousandth of the peak if it is half a pixel out of place.
+# Only light above this part of the peak is moved by fractions of a pixel. Fainter light is moved by whole pixels.
 _LIT = 0.01
 
 
