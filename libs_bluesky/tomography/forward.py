@@ -147,10 +147,11 @@ def _by_height(optics: Optics, values: Array, aspect: float, y: Array) -> Array:
 
     slices = Slices(optics, basis, np.pi / heights.spacing)
     cells = Cells(optics, range(len(values)), aspect, max(1, int(heights.spacing / aspect)))
-    images = images_by_height(
-        slices, heights, cells, np.moveaxis(slices.splines @ coefficients.T, -1, 0)[..., None]
-    )
-    by_row = cells.read_out(slices.q, np.eye(len(values)), images.sum(axis=0).mT)[..., 0]
+    sources = np.moveaxis(slices.splines @ coefficients.T, -1, 0)[..., None]
+    total = np.zeros((slices.q.size, cells.sizes.size, 1), np.float32)
+    for _, part, image in images_by_height(slices, heights, cells, sources):
+        total[:, part] += image.mT
+    by_row = cells.read_out(slices.q, np.eye(len(values)), total)[..., 0]
     return _samples((slices.to_amplitudes @ by_row).T, basis, y)
 
 

@@ -6,14 +6,15 @@ wavenumber, as in `gsvd`, and the data are the cosine amplitudes of bins of rows
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
+from scipy.linalg import eigh, toeplitz
 
 from ...errors import InputError
 from ...numerics.arrays import Array, block_means, block_sizes, cubic_matrix
+from ...numerics.threads import limited_blas_threads
 from ..optics import Optics
 from ..optics.blur import Blur
 from .absorption import Transmission, transmission_at
@@ -29,6 +30,10 @@ _OVERSAMPLING = 1.2
 # The window's side cuts a wave off, which spreads it over some more cosines.
 _SPARE_COSINES = 4
 _CHUNK = 2**24
+# So many of the broadest unknowns are decomposed in double precision.
+_BROAD = 600
+# The smallest squared singular value, over the largest, that single precision finds.
+_RANGE = 1e-6
 
 
 class Grid(NamedTuple):
@@ -84,10 +89,13 @@ class Grid(NamedTuple):
 
 @operator
 def _products(grid: Grid) -> tuple[Array, Array, Array]:
-    """Return the cosines across, which products with those along are unknowns, and the roughness of each."""
+    """Return the cosines across, which products with those along are unknowns, and the roughness of each.
+
+    The broadest unknowns come first.
+    """
     basis = grid.basis
     squared = (grid.heights.wavenumbers[:, None] ** 2 + basis.wavenumbers**2).ravel()
-    chosen = np.sort(np.argsort(squared, kind="stable")[: grid.unknowns])
+    chosen = np.argsort(squared, kind="stable")[: grid.unknowns]
     # The broadest waves are all as likely; this also keeps the normal equations within double precision.
     roughness = (squared[chosen] + (2 * np.pi / basis.reach) ** 2) ** ORDER
     return basis.cosine_shapes.astype(np.float32), chosen, roughness
@@ -134,8 +142,10 @@ class Cells:
         )
 
 
-def images_by_height(slices: Slices, heights: Heights, cells: Cells, sources: Array) -> Array:
-    """Return [node, q, source, cell]: the image, before the blur, of what each source holds at each node.
+def images_by_height(
+    slices: Slices, heights: Heights, cells: Cells, sources: Array
+) -> Iterator[tuple[int, slice, Array]]:
+    """Yield a node, some cells, and [q, source, cell]: the image, before the blur, of what each source holds there.
 
     ``sources`` is their emissivity, [node, plane, x, source]; its first axis is 1 long if all nodes are alike. Only
     absorption needs the nodes. Without it, the axial cosines take their place.
@@ -152,22 +162,24 @@ def images_by_height(slices: Slices, heights: Heights, cells: Cells, sources: Ar
         emissivity = passed[term][:, node, :, None] * sources[node % len(sources)]
         return np.ascontiguousarray((slices.waves[term[0] % 2] @ emissivity).transpose(1, 2, 0))
 
-    images = np.zeros((heights.size, slices.q.size, sources.shape[-1], cells.sizes.size), np.float32)
     length = cells.sizes.size if is_clear else max(1, _CHUNK // (heights.size * slices.thickness.size))
     for part in (slice(start, start + length) for start in range(0, cells.sizes.size, length)):
         seen, direct, mirrored = slices.sources(cells.middles[part], cells.sizes[part])
         waves: Iterable[Array] = _cosines_seen(heights, seen, slices.thickness, cells.sizes[part])
         if not is_clear:
             waves = np.tensordot(heights.from_nodes.T, list(waves), 1)
-        for across, along in passed:
-            # Mirrored light left the plume downwards.
-            light = (direct + (-1) ** along * mirrored) * (visible[:, part] * slopes**along).astype(
-                np.float32
+        # Mirrored light left the plume downwards.
+        lights = {
+            along: (direct + (-1) ** along * mirrored) * (visible[:, part] * slopes**along).astype(np.float32)
+            for _, along in passed
+        }
+        for node, wave in enumerate(waves):
+            source = 0 if is_clear and len(sources) == 1 else node
+            terms = (
+                emitted(source, (across, along)) @ (phases[across] @ (wave * lights[along])).swapaxes(0, 1)
+                for across, along in passed
             )
-            for node, wave in enumerate(waves):
-                emission = emitted(0 if is_clear and len(sources) == 1 else node, (across, along))
-                images[node, ..., part] += emission @ (phases[across] @ (wave * light)).swapaxes(0, 1)
-    return images
+            yield node, part, reduce(np.add, terms)
 
 
 def _cosines_seen(heights: Heights, seen: Array, thickness: Array, sizes: Array) -> Iterator[Array]:
@@ -190,19 +202,16 @@ def _images(optics: Optics, grid: Grid) -> Array:
     slices = Slices(optics, grid.basis, np.pi / heights.spacing)
     cells = Cells(optics, grid.rows, heights.aspect, grid.binning)
     sources = slices.splines[None] @ across[: radial.max() + 1].T
-    if optics.absorption is None:
-        images = images_by_height(slices, heights._replace(size=along.max() + 1), cells, sources)
-    else:
-        images = np.tensordot(
-            heights.at(heights.nodes).T, images_by_height(slices, heights, cells, sources), 1
-        )
-    to_bins = cells.read_out(slices.q, grid.binned(np.eye(len(grid.rows), dtype=np.float32)))
+    to_bins = cells.read_out(slices.q, grid.binned(np.eye(len(grid.rows), dtype=np.float32))).mT.copy()
     to_cosines = slices.to_amplitudes[: grid.cosines].T
-    by_wave = [
-        (images[k, :, :count] @ to_bins.mT).reshape(slices.q.size, -1).T @ to_cosines
-        for k, count in enumerate(np.bincount(along))
-    ]
-    return np.concatenate(by_wave).reshape(chosen.size, -1).T
+    if optics.absorption is None:
+        heights = heights._replace(size=along.max() + 1)
+    images = np.zeros((heights.size, sources.shape[-1] * to_bins.shape[-1], grid.cosines), np.float32)
+    for node, part, image in images_by_height(slices, heights, cells, sources):
+        images[node] += (image @ to_bins[:, part]).reshape(slices.q.size, -1).T @ to_cosines
+    if optics.absorption is not None:
+        images = np.tensordot(heights.at(heights.nodes).T, images, 1)
+    return images.reshape(heights.size, sources.shape[-1], -1)[along, radial].T
 
 
 coupled_images = operator(_images)
@@ -211,20 +220,46 @@ coupled_images = operator(_images)
 
 @operator
 def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
-    """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown]."""
-    deviations = _products(grid)[2] ** -0.5
-    images = _images(optics, grid) * deviations
-    squared_values, shapes = np.linalg.eigh(images.T @ images)
-    if squared_values[-1] < 1e-15:
+    """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown].
+
+    In unknowns of unit roughness it is a singular value decomposition, whose squared values span 15 decades. It is
+    found in two steps, which takes a third of the time of one. The strong modes consist almost only of the broad
+    unknowns, and are found among these. All else is made orthogonal to them, and then single precision is enough.
+    """
+    images, deviations = _images(optics, grid).T, (_products(grid)[2] ** -0.5).astype(np.float32)
+    images *= deviations[:, None]
+    broad = images[:_BROAD].astype(float)
+    values, first = _principal_axes(broad)
+    if values[0] < 1e-15:
         raise InputError("With this `absorption=`, no light leaves the plume. Check its unit: it is per mm.")
+    images[:_BROAD] = first @ broad
+    least = np.vecdot(images, images)[_BROAD:].max(initial=_RANGE**2 * values[0])
+    strong = np.count_nonzero(values[:-1] > least)
+    scales = (values[:strong, None] ** -0.5).astype(np.float32)
+    found, rest = images[:strong], images[strong:]
+    found *= scales
+    overlap = rest @ found.T
+    rest -= overlap @ found
+
+    weak, second = _principal_axes(rest)
     # A mode that the optics all but hide is lost in rounding.
-    seen = np.flatnonzero(squared_values > 1e-15 * squared_values[-1])[::-1]
-    shapes = shapes.T[seen] / np.sqrt(squared_values[seen, None])
-    data_vectors, solution_vectors = (
-        each.astype(np.float32) for each in (shapes @ images.T, shapes * deviations)
-    )
-    norms = np.vecdot(solution_vectors, solution_vectors)
-    return GSVD(data_vectors.T, solution_vectors, squared_values[seen], norms)
+    weak = weak[weak > max(1e-15 * values[0], _RANGE * weak[0])]
+    second = second[: weak.size] / np.sqrt(weak[:, None])
+    rest[: weak.size] = second @ rest
+    solutions = np.block([[np.diagflat(scales), 0 * overlap.T], [second @ (overlap * -scales.T), second]])
+    solutions[:, :_BROAD] = solutions[:, :_BROAD] @ first.astype(np.float32)
+    solutions *= deviations
+    squared_values = np.append(values[:strong], weak)
+    return GSVD(images[: len(solutions)].copy().T, solutions, squared_values, np.vecdot(solutions, solutions))
+
+
+def _principal_axes(rows: Array) -> tuple[Array, Array]:
+    """Return the squared singular values of ``rows``, from the largest down, and the mixture of rows for each."""
+    products = rows @ rows.T
+    # NumPy would work in double precision. SciPy has threads of its own, which would compete with NumPy's.
+    with limited_blas_threads():
+        values, vectors = eigh(products.T, driver="evd", overwrite_a=True, check_finite=False)
+    return values[::-1], vectors.T[::-1].copy()
 
 
 @operator
