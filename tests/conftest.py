@@ -15,6 +15,7 @@ os.environ.update(
     EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     MPLBACKEND="Agg",
+    LIBS_BLUESKY_CACHE="off",
     # The tests already run in parallel.
     OPENBLAS_NUM_THREADS="1",
 )

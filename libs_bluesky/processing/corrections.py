@@ -146,8 +146,6 @@ def corrected(
     darks = np.broadcast_to(np.asarray(dark, np.float32), frame.shape)
     counts = np.empty(frame.shape, np.float32)
     variance = None if per_count is None else np.empty_like(counts)
-    # NumPy's maximum is faster against a row than against one number.
-    least = np.full(frame.shape[1], unlit, np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
         for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(frame), _ROWS_AT_ONCE)):
             light = counts[rows]
@@ -155,8 +153,8 @@ def corrected(
             light -= darks[rows]
             if variance is not None:
                 noise = np.multiply(light, np.float32(per_count), out=variance[rows])
-                noise += least
-                np.maximum(noise, least, out=noise)
+                noise.clip(0, np.inf, out=noise)
+                noise += np.float32(unlit)
                 if factor is not None:
                     noise *= np.square(factor[rows])
             if factor is not None:

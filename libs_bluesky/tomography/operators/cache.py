@@ -1,18 +1,37 @@
-"""One cache for all operators, bounded by the memory they hold."""
+"""One cache for all operators, bounded by the memory they hold. The slowest to build are also kept on disk."""
 
+import os
+import secrets
+import shutil
 from collections.abc import Callable, Sequence
-from threading import Condition
+from contextlib import suppress
+from hashlib import sha256
+from pathlib import Path
+from threading import Condition, Thread
 from typing import Any, TypeVar, cast
 
+import numpy as np
+import platformdirs
 from cachetools import LRUCache, cached
 from cachetools.keys import hashkey
 
+from ...numerics.arrays import Array
 from ...numerics.threads import in_parallel
 
 CACHE_BYTES = 384 * 2**20
 _ENTRY_BYTES = 2**16
+DISK_BYTES = 2**30
+# A nearly full disk is left to the measurements.
+LEAST_FREE_BYTES = 8 * DISK_BYTES
+
+# A file is used only by the very code that made it.
+_SOURCES = sorted(
+    file for part in ("numerics", "tomography") for file in (Path(__file__).parents[2] / part).rglob("*.py")
+)
+_CODE = sha256(b"".join(file.read_bytes() for file in _SOURCES)).hexdigest()
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
+Arrays = TypeVar("Arrays", bound=tuple[Array, ...])
 
 
 def _size(value: Any) -> int:
@@ -36,3 +55,43 @@ def built_together(build: Any, wanted: Sequence[tuple[Any, ...]]) -> list[Any]:
     missing = [arguments for arguments in wanted if build.cache_key(*arguments) not in operators]
     built = dict(zip(missing, in_parallel(lambda arguments: build(*arguments), missing), strict=True))
     return [built.get(arguments) or build(*arguments) for arguments in wanted]
+
+
+def kept_on_disk(key: object, build: Callable[[], Arrays], kind: Callable[..., Arrays]) -> Arrays:
+    """Return the arrays that ``build`` made in an earlier process, or else build them and keep them for a later one.
+
+    They are a named tuple of this ``kind``. The ``repr`` of ``key`` must hold all that they depend on. No fault of the
+    disk or of a file is an error.
+    """
+    folder = os.environ.get("LIBS_BLUESKY_CACHE") or platformdirs.user_cache_path(
+        "libs-bluesky", appauthor=False
+    )
+    if folder == "off" or not _SOURCES:
+        return build()
+    path = Path(folder) / f"operator-{sha256(repr((_CODE, key)).encode()).hexdigest()}.npz"
+    # A damaged file raises errors of many kinds, or fails its checksums.
+    with suppress(Exception), path.open("rb") as file, np.load(file) as archive:
+        if archive.zip.testzip() is None:
+            with suppress(OSError):
+                os.utime(path)
+            return kind(*archive.values())
+    built = build()
+    # Python starts no thread while it is exiting.
+    with suppress(RuntimeError):
+        Thread(target=_keep, args=(built, path), name="libs-bluesky-operator", daemon=False).start()
+    return built
+
+
+def _keep(arrays: tuple[Array, ...], path: Path) -> None:
+    """Write the file, and make room for it by removing those that have gone unused the longest."""
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        room = DISK_BYTES - _size(arrays)
+        for file in sorted(path.parent.glob(f"operator-{'?' * 64}.npz"), key=os.path.getmtime, reverse=True):
+            if (room := room - file.stat().st_size) < 0:
+                file.unlink()
+        if shutil.disk_usage(path.parent).free > LEAST_FREE_BYTES:
+            # Another process must never find half a file.
+            draft = path.with_stem(f"operator-{secrets.token_hex(32)}")
+            np.savez(draft, *arrays)
+            draft.replace(path)

@@ -10,16 +10,15 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, toeplitz
+from scipy.linalg import toeplitz
 
 from ...errors import InputError
-from ...numerics.arrays import Array, block_means, block_sizes, cubic_matrix
-from ...numerics.threads import limited_blas_threads
+from ...numerics.arrays import Array, block_means, block_sizes, cubic_matrix, row_chunks
 from ..optics import Optics
 from ..optics.blur import Blur
 from .absorption import Transmission, transmission_at
 from .basis import Basis, Heights
-from .cache import operator
+from .cache import kept_on_disk, operator
 from .gsvd import GSVD
 from .planes import Slices
 
@@ -30,10 +29,12 @@ _OVERSAMPLING = 1.2
 # The window's side cuts a wave off, which spreads it over some more cosines.
 _SPARE_COSINES = 4
 _CHUNK = 2**24
-# So many of the broadest unknowns are decomposed in double precision.
-_BROAD = 600
-# The smallest squared singular value, over the largest, that single precision finds.
-_RANGE = 1e-6
+# The unknowns that each stage of the decomposition adds.
+_STAGE = 400
+# The smallest squared singular value, over the largest.
+_SMALLEST = 1e-15
+# So many neighbouring modes are taken to spread their noise over the window alike.
+_POOLED = 16
 
 
 class Grid(NamedTuple):
@@ -74,7 +75,7 @@ class Grid(NamedTuple):
         across, chosen, _ = _products(self)
         waves = np.zeros((*unknowns.shape[:-1], self.heights.size * len(across)), np.float32)
         waves[..., chosen] = unknowns
-        return (waves.reshape(-1, len(across)) @ across).reshape(*unknowns.shape[:-1], self.heights.size, -1)
+        return waves.reshape(*unknowns.shape[:-1], self.heights.size, -1) @ across
 
     def transposed(self, coefficients: Array) -> Array:
         """Return the transpose of `coefficients`: [..., unknown] from [..., axial cosine, spline]."""
@@ -220,64 +221,68 @@ coupled_images = operator(_images)
 
 @operator
 def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
-    """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown].
+    """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown]."""
+    # The rays tell apart apertures of a user's own class too.
+    rays = optics.rays()
+    key = optics, grid, np.array([rays.u, rays.v, rays.weight]).tobytes()
+    return kept_on_disk(key, lambda: _decompose(optics, grid), GSVD)
 
-    In unknowns of unit roughness it is a singular value decomposition, whose squared values span 15 decades. It is
-    found in two steps, which takes a third of the time of one. The strong modes consist almost only of the broad
-    unknowns, and are found among these. All else is made orthogonal to them, and then single precision is enough.
+
+def _decompose(optics: Optics, grid: Grid) -> GSVD:
+    """In unknowns of unit roughness, the GSVD is a singular value decomposition. It is found in stages.
+
+    Each stage adds finer unknowns. It keeps the modes that are stronger than any unknown still to come, since those
+    would hardly change them. All else is made orthogonal to these modes, and goes on to the next stage.
     """
     images, deviations = _images(optics, grid).T, (_products(grid)[2] ** -0.5).astype(np.float32)
     images *= deviations[:, None]
-    broad = images[:_BROAD].astype(float)
-    values, first = _principal_axes(broad)
-    if values[0] < 1e-15:
+    solutions, strengths, found = np.diag(deviations), np.vecdot(images, images), np.empty(0)
+    if strengths.max() < 1e-15:
         raise InputError("With this `absorption=`, no light leaves the plume. Check its unit: it is per mm.")
-    images[:_BROAD] = first @ broad
-    least = np.vecdot(images, images)[_BROAD:].max(initial=_RANGE**2 * values[0])
-    strong = np.count_nonzero(values[:-1] > least)
-    scales = (values[:strong, None] ** -0.5).astype(np.float32)
-    found, rest = images[:strong], images[strong:]
-    found *= scales
-    overlap = rest @ found.T
-    rest -= overlap @ found
+    for stop in range(_STAGE, len(images) + _STAGE, _STAGE):
+        # Only the first stage spans too many decades for single precision.
+        block = images[found.size : stop].astype(float if stop == _STAGE else np.float32, copy=False)
+        values, turn = np.linalg.eigh(block @ block.T)
+        values, turn = values[::-1], turn.T[::-1].copy()
+        # A mode that the optics all but hide is lost in rounding.
+        rounding = max(_SMALLEST * found.max(initial=values[0]), 8 * np.finfo(block.dtype).eps * values[0])
+        kept = values[values > strengths[stop:].max(initial=rounding)]
+        turn[: kept.size] /= np.sqrt(kept[:, None])
+        images[found.size : stop] = turn @ block
+        solutions[found.size : stop, :stop] = turn @ solutions[found.size : stop, :stop]
+        new, rest = slice(found.size, found.size + kept.size), slice(found.size + kept.size, None)
+        found = np.append(found, kept)
+        overlap = images[rest] @ images[new].T
+        images[rest] -= overlap @ images[new]
+        solutions[rest, :stop] -= overlap @ solutions[new, :stop]
+    images, solutions = images[: found.size].copy(), solutions[: found.size].copy()
+    return GSVD(images.T, solutions, found, np.vecdot(solutions, solutions))
 
-    weak, second = _principal_axes(rest)
-    # A mode that the optics all but hide is lost in rounding.
-    weak = weak[weak > max(1e-15 * values[0], _RANGE * weak[0])]
-    second = second[: weak.size] / np.sqrt(weak[:, None])
-    rest[: weak.size] = second @ rest
-    solutions = np.block([[np.diagflat(scales), 0 * overlap.T], [second @ (overlap * -scales.T), second]])
-    solutions[:, :_BROAD] = solutions[:, :_BROAD] @ first.astype(np.float32)
-    solutions *= deviations
-    squared_values = np.append(values[:strong], weak)
-    return GSVD(images[: len(solutions)].copy().T, solutions, squared_values, np.vecdot(solutions, solutions))
 
-
-def _principal_axes(rows: Array) -> tuple[Array, Array]:
-    """Return the squared singular values of ``rows``, from the largest down, and the mixture of rows for each."""
-    products = rows @ rows.T
-    # NumPy would work in double precision. SciPy has threads of its own, which would compete with NumPy's.
-    with limited_blas_threads():
-        values, vectors = eigh(products.T, driver="evd", overwrite_a=True, check_finite=False)
-    return values[::-1], vectors.T[::-1].copy()
+def noise_map(optics: Optics, grid: Grid, powers: Array) -> Array:
+    """Return the emissivity's variance, [node, knot], if the modes' amplitudes have these noise ``powers``."""
+    gains = 1 / coupled_gsvd(optics, grid).squared_values
+    starts = np.arange(0, gains.size, _POOLED)
+    pooled = np.add.reduceat(powers * gains, starts) / np.add.reduceat(gains, starts)
+    return (pooled.astype(np.float32) @ _pooled_squares(optics, grid)).reshape(grid.heights.size, -1)
 
 
 @operator
-def mode_gains(optics: Optics, grid: Grid) -> Array:
-    """Return the square of each mode's emissivity at each node and knot, [mode, node * knot]."""
-    basis, heights = grid.basis, grid.heights
+def _pooled_squares(optics: Optics, grid: Grid) -> Array:
+    """Return the modes' squared emissivity, summed over each pool of them, [pool, node * knot]."""
+    basis, heights, solutions = grid.basis, grid.heights, coupled_gsvd(optics, grid).solution_vectors
     splines = basis.at(np.arange(basis.knots + 1) * basis.spacing).T.toarray().astype(np.float32)
-    values = (
-        heights.at(heights.nodes) @ grid.coefficients(coupled_gsvd(optics, grid).solution_vectors) @ splines
+    to_nodes, pools = heights.at(heights.nodes), np.split(solutions, range(_POOLED, len(solutions), _POOLED))
+    return np.array(
+        [np.square(to_nodes @ grid.coefficients(pool) @ splines).sum(axis=0).ravel() for pool in pools]
     )
-    return np.square(values, out=values).reshape(len(values), -1)
 
 
 @operator
 def noise_by_cosine(optics: Optics, grid: Grid, width: float) -> tuple[Array, Array]:
     """Return the power of unit noise that has passed through a Gaussian of ``width``, or through none.
 
-    That is [cosine, mode], and for each cosine of the whole row its sum over the bins.
+    That is [cosine, mode], and for each cosine of the whole row what lies outside the modes.
     """
     across = np.exp(-np.square(np.linspace(0, np.pi, grid.basis.radius + 1) * width))
     across /= across.mean()
@@ -285,5 +290,8 @@ def noise_by_cosine(optics: Optics, grid: Grid, width: float) -> tuple[Array, Ar
     correlation = toeplitz(np.exp(-np.square(lags / (2 * width))) if width else 1.0 * (lags == 0))
     along = grid.binned(grid.binned(correlation).T).astype(np.float32)
     vectors = coupled_gsvd(optics, grid).data_vectors.T.reshape(-1, len(along), grid.cosines)
-    power = np.einsum("mbc,mbc->cm", vectors, along @ vectors if width else vectors)
-    return across[: grid.cosines, None] * power, across * along.trace()
+    chunks = (vectors[modes] for modes in row_chunks(len(vectors)))
+    power = np.vstack([np.einsum("mbc,mbc->mc", each, along @ each if width else each) for each in chunks]).T
+    power, outside = across[: grid.cosines, None] * power, across * along.trace()
+    outside[: grid.cosines] -= power.sum(axis=1)
+    return power, outside

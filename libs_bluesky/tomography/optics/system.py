@@ -75,7 +75,7 @@ class Optics:
     aberration: tuple[float, ...] = (0.0, 0.0, 0.0)
     sample: Sample | None = None
     absorption: Absorption | None = None
-    errors: StatedErrors = field(default=StatedErrors(), compare=False)
+    errors: StatedErrors = field(default=StatedErrors(), compare=False, repr=False)
 
     def rays(self, per_strip: int = 8) -> Rays:
         """Return a quadrature over the aperture, with so many rays in each strip of `chords`."""

@@ -65,7 +65,7 @@ class Noise:
             return stated + np.float32(self.floor)
         variance = level * self.per_count
         variance += self.dark - self.per_count * self.dark_level
-        return np.maximum(variance, self.dark, out=variance)
+        return variance.clip(self.dark, np.inf, out=variance)
 
     def folded_variance(self, fold: Fold, even: Array, stated: Array | None, bad: Array | None) -> Array:
         """Return the variance of the samples ``even``, from the rows of ``stated`` and ``bad`` that made them."""

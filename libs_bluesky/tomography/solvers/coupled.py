@@ -1,15 +1,16 @@
 """The modes of optics that treat heights differently, as a sample or absorption does: one GSVD of the whole window."""
 
 import numpy as np
+from scipy.fft import dct
 from scipy.ndimage import gaussian_filter
 
 from ...numerics.arrays import Array, block_centers, block_means, interpolated_rows, interpolation_matrix
-from ..operators.basis import Heights, to_cosines
-from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, mode_gains, noise_by_cosine
+from ..operators.basis import Heights, cosine_matrix, to_cosines
+from ..operators.coupled import ORDER, Grid, coupled_gsvd, coupled_images, noise_by_cosine, noise_map
 from ..optics import Optics
 from .problem import Misfit, Problem
 from .refined import refined_fit
-from .separable import Spectrum
+from .separable import above_noise
 from .tikhonov import Fit
 
 # The time to build grows as the cube of these.
@@ -37,7 +38,13 @@ def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
     height = problem.rows.stop * (problem.aspect or 1) - max(
         problem.surface, problem.first_row * (problem.aspect or 1)
     )
-    needed = np.pi / 4 * Spectrum(problem).cosines_needed ** 2 * height / problem.radius
+    per_squared_cosine = np.pi / 4 * height / problem.radius
+    # Half as many cosines again as the most unknowns hold show whether those are too few.
+    searched = min(int(1.5 * (UNKNOWNS[-1] / per_squared_cosine) ** 0.5), problem.radius) + 1
+    amplitudes = problem.values @ cosine_matrix(problem.radius, problem.staggered, searched)
+    needed = (
+        per_squared_cosine * above_noise(problem, np.square(dct(amplitudes, axis=0, norm="ortho")))[1] ** 2
+    )
     for unknowns in [each for each in UNKNOWNS if each >= needed] or UNKNOWNS[-1:]:
         modes = CoupledModes(problem, unknowns)
         fit = Fit(modes, None)
@@ -77,9 +84,9 @@ class CoupledModes:
         data = to_cosines(grid.binned(problem.values), problem.staggered)
         self.amplitudes = data[:, : self.grid.cosines].ravel() @ self._data_vectors
         share = problem.correlation.share
-        white = noise_by_cosine(problem.optics, grid, 0.0)
-        blurred = noise_by_cosine(problem.optics, grid, problem.correlation.width * bool(share))
-        self._colour = (1 - share) + share * blurred[0].sum(axis=0)
+        white, freedom = noise_by_cosine(problem.optics, grid, 0.0)
+        blurred, coloured = noise_by_cosine(problem.optics, grid, problem.correlation.width * bool(share))
+        self._colour = (1 - share) + share * blurred.sum(axis=0)
         self.noise = problem.level * self._colour + problem.model_noise
         amounts = (1 - share) * problem.level + problem.model_noise, share * problem.level
 
@@ -87,9 +94,6 @@ class CoupledModes:
         cosines, residual = self.grid.cosines, data.copy()
         residual[:, :cosines] -= (self._data_vectors @ self.amplitudes).reshape(-1, cosines)
         left = np.square(residual, dtype=float).sum(axis=0)
-        freedom, coloured = (
-            whole - np.pad(part.sum(axis=1), (0, whole.size - cosines)) for part, whole in (white, blurred)
-        )
         expected = amounts[0] * freedom + amounts[1] * coloured
         self.leftover = Misfit(
             float(left.sum()), float(expected.sum()), float(np.square(data, dtype=float).sum()), data.size
@@ -97,7 +101,7 @@ class CoupledModes:
         # What no plume could give is a fault in the description of the optics.
         freedom = np.maximum(freedom[:cosines], 1)
         unexplained = left[:cosines] - expected[:cosines] * (_NOISE_TOLERANCE + 3 * np.sqrt(2 / freedom))
-        self.mismatch: Array | float = _HIDDEN_MISMATCH * (np.maximum(unexplained, 0) / freedom) @ white[0]
+        self.mismatch: Array | float = _HIDDEN_MISMATCH * (np.maximum(unexplained, 0) / freedom) @ white
 
     def analyse(self, samples: Array) -> Array:
         cosines = to_cosines(self.grid.binned(samples), self.problem.staggered)
@@ -120,12 +124,7 @@ class CoupledModes:
         to_radii = interpolation_matrix(radii, np.arange(basis.knots + 1) * basis.spacing).T
 
         def gain(power: Array) -> Array:
-            weights = (np.square(factors) * power).astype(np.float32)
-            return (
-                to_rows
-                @ (weights @ mode_gains(problem.optics, grid)).reshape(grid.heights.size, -1)
-                @ to_radii
-            )
+            return to_rows @ noise_map(problem.optics, grid, np.square(factors) * power) @ to_radii
 
         width = max(1, int(basis.spacing))
         coarse = gaussian_filter(block_means(problem.variance, grid.binning, width), 1.5, mode="nearest")

@@ -4,7 +4,6 @@ Rows that stand alone, and the rings of a sphere, are the case of a single GSVD.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.fft import dct
@@ -70,8 +69,8 @@ class Spectrum:
         amplitudes, beyond = first_cosines(problem.values, problem.staggered, finest.cosines)
         if problem.aspect is not None:
             amplitudes = dct(amplitudes, axis=0, norm="ortho", overwrite_x=True)
-        power, (along, across) = problem.pooled(np.square(amplitudes)), _noise_spectrum(problem)
-        waves, cosines = _above_noise(problem, power, along, across[:, : finest.cosines])
+        power, (along, across) = problem.pooled(np.square(amplitudes)), problem.noise_spectrum
+        waves, cosines = above_noise(problem, power)
         self.cosines_needed, knots = cosines, min(_basis_size(cosines), radius)
         if cosines <= _NEARLY_FAITHFUL * _SHARP_KNOTS:
             knots = min(knots, _SHARP_KNOTS)
@@ -216,20 +215,9 @@ class SeparableModes:
         return [(wave, total[-1] / _GROUPS / own[wave] / len(self.problem.values)) for wave in waves]
 
 
-def _noise_spectrum(problem: Problem) -> tuple[Array, Array]:
-    """Return [term, wavenumber] and [term, cosine], whose outer products sum to the pooled noise power."""
-    correlation, across = problem.correlation, np.linspace(0, np.pi, problem.radius + 1)
-    if problem.aspect is None:
-        return np.array([[problem.level]]), correlation.power(across)[None]
-    rows, blurred = len(problem.values), replace(correlation, share=1.0)
-    along = replace(blurred, width=blurred.width / problem.aspect).power(np.pi * np.arange(rows) / rows)
-    shares = np.array([np.full(rows, 1 - correlation.share), correlation.share * along])
-    return problem.level * shares, np.array([np.ones(across.size), blurred.power(across)])
-
-
-def _above_noise(problem: Problem, power: Array, along: Array, across: Array) -> tuple[int, int]:
+def above_noise(problem: Problem, power: Array) -> tuple[int, int]:
     """Return how many wavenumbers and cosines hold every tile of ``power`` that stands 5 sigma above the noise."""
-    variance, weights = problem.coarse[1], problem.row_weights
+    variance, weights, (along, across) = problem.coarse[1], problem.row_weights, problem.noise_spectrum
     # Uneven noise makes neighbouring amplitudes depend on each other.
     independence = (
         variance.mean() ** 2 / np.square(variance).mean() / (1 if weights is None else weights @ weights)
@@ -238,7 +226,8 @@ def _above_noise(problem: Problem, power: Array, along: Array, across: Array) ->
     rows, columns = (np.append(starts[starts < max(1, length - 1)], length) for length in power.shape)
     by_band = np.array([band.sum(axis=0) for band in np.split(power, rows[1:-1])])
     observed = np.add.reduceat(by_band, columns[:-1], axis=1)
-    expected = np.add.reduceat(along, rows[:-1], axis=1).T @ np.add.reduceat(across, columns[:-1], axis=1)
+    across = np.add.reduceat(across[:, : columns[-1]], columns[:-1], axis=1)
+    expected = np.add.reduceat(along, rows[:-1], axis=1).T @ across
     count = np.outer(np.diff(rows), np.diff(columns)) * independence
     # The measured noise may itself be 30 % low.
     row, column = np.nonzero(observed > expected * (1.3 + 5 * np.sqrt(2 / count) + 8 / count))

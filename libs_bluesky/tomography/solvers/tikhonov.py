@@ -219,7 +219,7 @@ class Fit:
         floor = (_IDEAL_ACCURACY if problem.optics.is_ideal else _ACCURACY) ** 2 * peak
         if heights is not None and (first := np.ceil(problem.surface / heights.aspect - 1e-6)) > 0:
             # Below the surface the emissivity is known to be zero.
-            noise, smoothing, optics = (np.pad(part, ((1, 0), (0, 0))) for part in (noise, smoothing, optics))
+            noise, smoothing, optics = (np.vstack([0 * part[0], part]) for part in (noise, smoothing, optics))
             rows = np.append(first - 1, rows)
         smoothing = smoothing + floor
         if self.rival is not None:

@@ -11,9 +11,11 @@ from libs_bluesky import Circular, Reconstructor, Rectangular, Surface
 from libs_bluesky.numerics.noise import Correlation
 from libs_bluesky.sim.tracer import trace
 from libs_bluesky.tomography.operators.basis import Basis, at_pixels
+from libs_bluesky.tomography.operators.coupled import Grid, _products, coupled_gsvd, coupled_images
 from libs_bluesky.tomography.operators.gsvd import row_gsvd, wide_gsvd
 from libs_bluesky.tomography.operators.planes import spline_images
-from libs_bluesky.tomography.optics import Optics
+from libs_bluesky.tomography.optics import Optics, Sample
+from libs_bluesky.tomography.optics.blur import Blur
 from libs_bluesky.tomography.solvers.coupled import CoupledModes
 from libs_bluesky.tomography.solvers.problem import Problem
 from libs_bluesky.tomography.solvers.separable import SeparableModes, Spectrum
@@ -98,6 +100,25 @@ def test_noise_is_propagated_as_random_frames_show(name):
 def test_coupled_and_separable_modes_agree_where_both_apply():
     separable, coupled = (Fit(case(name)[0], 1.0) for name in ("soft", "soft, coupled"))
     assert worst(*(emissivity(fit, fit.coefficients) for fit in (separable, coupled))) < 0.005
+
+
+@pytest.mark.parametrize("blur", [None, Blur(3.0)])
+def test_the_stages_give_the_solution_of_plain_least_squares(blur):
+    optics = Optics(DISC, blur, sample=Sample(10.3, 300, 0.2))
+    grid = Grid.over(96, 0, 140, range(140), 1.0, 1600)
+    data, solutions, squared_values, _ = coupled_gsvd(optics, grid)
+    images, roughness = coupled_images(optics, grid).astype(float), _products(grid)[2]
+    assert np.abs(data.T @ data - np.eye(squared_values.size))[:900, :900].max() < 1e-3
+
+    rng = np.random.default_rng(0)
+    # Filters that close inside each stage, and near the borders between them, but not among the modes left out.
+    for weight in squared_values[squared_values > 1e-14 * squared_values[0]][100::100]:
+        truth = rng.standard_normal(roughness.size) / np.sqrt(roughness)
+        frame = images @ truth + np.sqrt(weight) * rng.standard_normal(len(images))
+        exact = np.linalg.solve(images.T @ images + np.diag(weight * roughness), images.T @ frame)
+        staged = (frame @ data * squared_values / (squared_values + weight)) @ solutions
+        errors = [np.linalg.norm(images @ (each - truth)) for each in (staged, exact)]
+        assert errors[0] == pytest.approx(errors[1], rel=0.02)
 
 
 @pytest.mark.parametrize("order", [2, 4])
