@@ -31,6 +31,7 @@ _SPARE_COSINES = 4
 _CHUNK = 2**24
 # The unknowns that each stage of the decomposition adds.
 _STAGE = 400
+_STRONGEST = 64
 # The smallest squared singular value, over the largest.
 _SMALLEST = 1e-15
 # So many neighbouring modes are taken to spread their noise over the window alike.
@@ -239,6 +240,13 @@ def _decompose(optics: Optics, grid: Grid) -> GSVD:
     solutions, strengths, found = np.diag(deviations), np.vecdot(images, images), np.empty(0)
     if strengths.max() < 1e-15:
         raise InputError("With this `absorption=`, no light leaves the plume. Check its unit: it is per mm.")
+
+    def take_out(first: int, end: int, unknowns: int) -> None:
+        """Make all later rows orthogonal to the modes from ``first`` to ``end``, which mix so many ``unknowns``."""
+        overlap = images[end:] @ images[first:end].T
+        images[end:] -= overlap @ images[first:end]
+        solutions[end:, :unknowns] -= overlap @ solutions[first:end, :unknowns]
+
     for stop in range(_STAGE, len(images) + _STAGE, _STAGE):
         # Only the first stage spans too many decades for single precision.
         block = images[found.size : stop].astype(float if stop == _STAGE else np.float32, copy=False)
@@ -250,11 +258,10 @@ def _decompose(optics: Optics, grid: Grid) -> GSVD:
         turn[: kept.size] /= np.sqrt(kept[:, None])
         images[found.size : stop] = turn @ block
         solutions[found.size : stop, :stop] = turn @ solutions[found.size : stop, :stop]
-        new, rest = slice(found.size, found.size + kept.size), slice(found.size + kept.size, None)
+        take_out(found.size, found.size + kept.size, stop)
         found = np.append(found, kept)
-        overlap = images[rest] @ images[new].T
-        images[rest] -= overlap @ images[new]
-        solutions[rest, :stop] -= overlap @ solutions[new, :stop]
+    # The strongest modes hold so much light that even rounding would leak it into the weakest.
+    take_out(0, min(_STRONGEST, found.size), len(images))
     images, solutions = images[: found.size].copy(), solutions[: found.size].copy()
     return GSVD(images.T, solutions, found, np.vecdot(solutions, solutions))
 
