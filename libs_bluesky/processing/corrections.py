@@ -209,9 +209,9 @@ class Pixels:
     mask: Mask | None = None
     saturated: Mask | None = None
 
-    def arrays(self, row: int | None = None) -> dict[str, Any]:
-        """Return the frame, or one ``row`` of it, as the tomography takes it. A frame of one row is a profile."""
-        rows = row if row is not None else slice(None) if len(self.counts) > 1 else 0
+    def arrays(self) -> dict[str, Any]:
+        """Return the frame as the tomography takes it. A frame of one row is a profile."""
+        rows = slice(None) if len(self.counts) > 1 else 0
         arrays = {each.name: getattr(self, each.name) for each in fields(Pixels)}
         return {name: array[rows] if np.ndim(array) else array for name, array in arrays.items()}
 

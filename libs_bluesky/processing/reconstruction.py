@@ -4,7 +4,7 @@ import json
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..flags import RunFlag, merge_flags
-from ..numerics.arrays import Array, block_means, scaled
+from ..numerics.arrays import Array, block_means
 from ..results.fields import FIELDS, STACK_FIELDS
 from ..results.run import AXES
 from ..results.same_setting import KnownSettings, Setting, same
-from ..tomography import Aperture, Reconstructor, Result
+from ..tomography import Reconstructor, Result
+from ..tomography.inversion import invert, plain_profile
 from ..tomography.optics.apertures import aperture_to_json
+from ..tomography.preprocess.frame import checked_frame
 from ..tomography.stacking import Stack
 from .camera import Exposure
 from .corrections import PER_ENERGY
@@ -30,8 +32,6 @@ from .shots import Shot, explain
 
 logger = logging.getLogger(__name__)
 
-# The solver's options that mean the same for one row as for its frame.
-_OF_ONE_ROW = "method", "nonnegative", "side", "noise_correlation"
 # Emissivity below this share of the plume's peak may be a glow of stray light.
 _FAINT = 0.15
 # A gate is long if, from its opening to its closing, the plume changes by more than these factors.
@@ -105,7 +105,7 @@ class RunReconstruction:
             self._check(shot)
             reconstructor = self._set_up(solved, shot.exposure.open_time if stack is None else stack.exposure)
             if self._solves_shots or stack is not None:
-                self._reconstruct(solved, reconstructor if stack is None else stack.solve)
+                self._reconstruct(solved, reconstructor, stack)
             elif shot.saturated is not None:
                 solved.flags.append("saturated")
             solved.reconstructor = reconstructor
@@ -180,17 +180,22 @@ class RunReconstruction:
             flags.append(RunFlag.GAIN_CHANGED)
         if layout.setup.pixel_size is None:
             raise InputError(_missing_facts(flags, shot))
-        optics = self._optics[0] | {"defocus": defocus_at(layout.setup, shot.wavelengths)}
-        return self._reconstructor(shot.aperture, **self._settings.solver(), **optics)
+        optics: dict[str, Any] = self._optics[0] | {"defocus": defocus_at(layout.setup, shot.wavelengths)}
+        optics |= {
+            name: getattr(layout.setup, name) for name in ("pixel_size", "row_size", "symmetry", "rows")
+        }
+        return Reconstructor(shot.aperture, **self._settings.solver(), **optics)
 
-    def _reconstruct(self, solved: Solved, solve: Callable[..., Result]) -> None:
+    def _reconstruct(self, solved: Solved, reconstructor: Reconstructor, stack: Stack | None) -> None:
         layout, shot, values, flags = self._layout, solved.shot, solved.values, solved.flags
-        result = _invert(solve, shot, **self._optics[1])
+        arrays = shot.arrays()
+        frame = checked_frame(arrays.pop("counts"), **arrays, **self._optics[1])
+        frame = replace(frame, scale=frame.scale * solved.scale)
+        result, prepared = invert(frame, reconstructor) if stack is None else stack.solve(frame)
         row = values["profile_row"] = _profile_row(result) if layout.has_rows else _fullest_row(shot.counts)
-        uncorrected = self._ignoring_aperture(shot, row, result)
-        values["profile_uncorrected"] = uncorrected * (solved.scale / values["throughput"])
+        values["profile_uncorrected"] = plain_profile(prepared, row, reconstructor)
         flags += result.flags
-        values |= _taken_from("result", result, solved.scale)
+        values |= _taken_from("result", result)
         values["assumptions"] = json.dumps(result.assumptions)
         if "height_above_surface" in self.fields:
             surface = result.surface_row * (layout.setup.row_size or math.nan)
@@ -215,26 +220,6 @@ class RunReconstruction:
     def _optics(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return optics_keywords(self._layout.setup, self._layout.frame_shape[0])
 
-    def _reconstructor(self, aperture: Aperture | None, **options: Any) -> Reconstructor:
-        setup = self._layout.setup
-        optics = {name: getattr(setup, name) for name in ("pixel_size", "row_size", "symmetry", "rows")}
-        return Reconstructor(aperture, **optics, **options)
-
-    def _ignoring_aperture(self, shot: Shot, row: int, result: Result) -> Any:
-        """Return a plain Abel inversion of one row, for comparison."""
-        upright = self._settings.tilt == 0 and math.isfinite(result.center)
-        options = {name: getattr(self._settings, name) for name in _OF_ONE_ROW}
-        try:
-            plain = self._reconstructor(None, center=result.center if upright else None, **options)
-            return _invert(plain, shot, row).emissivity
-        except InputError:
-            return self.fields["profile_uncorrected"].blank()
-
-
-def _invert(solve: Callable[..., Result], shot: Shot, row: int | None = None, **given: Any) -> Result:
-    arrays = shot.arrays(row)
-    return solve(arrays.pop("counts"), **arrays, **given)
-
 
 def _missing_facts(flags: list[str], shot: Shot) -> str:
     """Name all that another detector's run lacks, so that one more try is enough."""
@@ -249,19 +234,13 @@ def _missing_facts(flags: list[str], shot: Shot) -> str:
     return f"{needed} It also lacks: {others}." if others else needed
 
 
-def _taken_from(source: str, holder: Any, scale: float = 1.0) -> dict[str, Any]:
-    """Return the values of the fields that are declared as attributes of ``source``.
-
-    Those per ns are scaled in place, once all are read.
-    """
-    values, fields = {}, FIELDS | STACK_FIELDS
-    for name, field in fields.items():
+def _taken_from(source: str, holder: Any) -> dict[str, Any]:
+    """Return the values of the fields that are declared as attributes of ``source``."""
+    values = {}
+    for name, field in (FIELDS | STACK_FIELDS).items():
         owner, _, attribute = field.source.partition(".")
         if owner == source and (value := getattr(holder, attribute)) is not None:
             values[name] = value
-    for name in values:
-        if "{per_ns}" in fields[name].units:
-            values[name] = scaled(np.require(values[name], requirements="W"), scale)
     return values
 
 

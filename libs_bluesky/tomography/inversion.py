@@ -9,12 +9,12 @@ from .preprocess.frame import MIN_COLUMNS, Frame
 from .preprocess.prepare import Prepared, prepare
 from .result import Result
 from .settings import Settings
-from .solvers import solve
+from .solvers import solve, solve_plainly
 from .solvers.problem import Errors
 
 
-def invert(frame: Frame, settings: Settings) -> Result:
-    """Return the reconstruction of one frame. It depends on nothing but the two arguments."""
+def invert(frame: Frame, settings: Settings) -> tuple[Result, Prepared]:
+    """Return the reconstruction of one frame, and the frame as it was solved. Both depend only on the arguments."""
     if frame.absorption is not None:
         settings.refuse_unless_joint("absorption")
     refuse_wider_than(settings.optics, frame.values.shape[1])
@@ -29,7 +29,7 @@ def invert(frame: Frame, settings: Settings) -> Result:
     r = np.arange(emissivity.shape[-1]) * settings.pixel_size
     center = float(prepared.fold.center - settings.optics.shift)
     common = _common_part(solution.errors, prepared, is_sphere)
-    return Result(
+    result = Result(
         r,
         emissivity,
         center,
@@ -41,16 +41,28 @@ def invert(frame: Frame, settings: Settings) -> Result:
         prepared.surface_row,
         _common_part=common,
     )
+    return result, prepared
+
+
+def plain_profile(prepared: Prepared, row: int, settings: Settings) -> Array:
+    """Return a plain Abel inversion of one row, [r], as if its rays were parallel and the optics ideal."""
+    return _with_all_radii(solve_plainly(prepared, row, settings), prepared)[0]
 
 
 def _laid_out(values: Array, prepared: Prepared, is_sphere: bool) -> Array:
     """Return a solver's [row, r] with the radii of `Result.r`, and NaN where nothing was measured."""
-    radii, frame = prepared.fold.columns // 2 + 1, prepared.frame
-    if values.shape[1] < radii:
-        values = np.pad(values, ((0, 0), (0, radii - values.shape[1])), constant_values=np.nan)
+    values, frame = _with_all_radii(values, prepared), prepared.frame
     if frame.bad is not None and not is_sphere:
         values[(~frame.bad).sum(axis=1) < MIN_COLUMNS] = np.nan
-    return values[0, :radii] if frame.is_profile or is_sphere else values[:, :radii]
+    return values[0] if frame.is_profile or is_sphere else values
+
+
+def _with_all_radii(values: Array, prepared: Prepared) -> Array:
+    radii = prepared.fold.columns // 2 + 1
+    missing = radii - values.shape[1]
+    return (
+        np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan) if missing > 0 else values[:, :radii]
+    )
 
 
 def _common_part(errors: Errors, prepared: Prepared, is_sphere: bool) -> CoarseMap:

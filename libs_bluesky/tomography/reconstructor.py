@@ -106,7 +106,7 @@ class Reconstructor(Settings):
         Result
             The emissivity, [row, r] or [r], with its error and flags.
         """
-        return invert(checked_frame(frame, variance, mask, saturated, absorption, shared_variance), self)
+        return invert(checked_frame(frame, variance, mask, saturated, absorption, shared_variance), self)[0]
 
     def stack(
         self,
@@ -171,4 +171,5 @@ class Reconstructor(Settings):
         for name, value in by_shot.items():
             if len(value) != stack.count:
                 raise InputError(f"`{name}=` is given for {len(value)} shots, but there are {stack.count}.")
-        return stack.solve(**stack.mean()._asdict(), absorption=absorption)
+        mean = stack.mean()._asdict()
+        return stack.solve(checked_frame(mean.pop("counts"), **mean, absorption=absorption))[0]

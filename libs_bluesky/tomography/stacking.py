@@ -18,8 +18,8 @@ from ..numerics.arrays import Array, Mask
 from .alignment import SMALLEST_SHIFT, Wander, half_width, lit_span, noise_of, plume_profile, shifted, stepped
 from .inversion import invert
 from .preprocess.defects import bridge
-from .preprocess.frame import MIN_COLUMNS, checked_frame
-from .preprocess.prepare import without_defects
+from .preprocess.frame import MIN_COLUMNS, Frame, checked_frame
+from .preprocess.prepare import Prepared, without_defects
 from .result import Result
 from .settings import Settings
 
@@ -176,11 +176,9 @@ class Stack:
         mask, saturated = (None, mean.bad) if is_saturated else (mean.bad, None)
         return MeanFrame(mean.values, mean.variance, mask, saturated, shared)
 
-    def solve(self, counts: Array, absorption: ArrayLike | None = None, **rest: Any) -> Result:
-        """Reconstruct the arrays that `mean` gave. More shots may be added afterwards."""
-        frame = replace(
-            checked_frame(counts, absorption=absorption, **rest), is_profile=len(self._shape) == 1
-        )
+    def solve(self, frame: Frame) -> tuple[Result, Prepared]:
+        """`invert` the checked `mean`, with what the shots know of it. More shots may be added afterwards."""
+        frame = replace(frame, is_profile=len(self._shape) == 1)
         if frame.bad is not None:
             # The shots know why a pixel is missing: masked by the caller, or found to be hot or dead.
             frame = replace(frame, flags=self._flags | (frame.flags & {"saturated"}))
@@ -188,8 +186,8 @@ class Stack:
             frame = replace(frame, flags=frame.flags | {"saturated"})
         if np.ndim(self._coverage):
             frame = replace(frame, coverage=np.where(self._coverage < _LEAST_COVERAGE, 1, self._coverage))
-        wander = self.wander * self._settings.pixel_size
-        return replace(invert(frame, self._settings), shots=self.count, wander=wander, flicker=self.flicker)
+        (result, prepared), wander = invert(frame, self._settings), self.wander * self._settings.pixel_size
+        return replace(result, shots=self.count, wander=wander, flicker=self.flicker), prepared
 
     def _add(self, shot: _Pixels, exposure: float) -> None:
         share, noise = 1.0, 0.0

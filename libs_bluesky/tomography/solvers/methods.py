@@ -7,6 +7,7 @@ import numpy as np
 from ...numerics.arrays import Array, banded_product, scaled
 from ..operators.abel import parallel_projection
 from ..operators.basis import at_pixels
+from ..optics import Optics
 from ..preprocess.prepare import Prepared
 from ..settings import Settings
 from .coupled import coupled_fit
@@ -40,6 +41,21 @@ def solve(prepared: Prepared, settings: Settings) -> Solution:
         rings = replace(rings, values=values, variance=variance, doubt=doubt)
         solution = _solve_jointly(rings, settings, scale, (1, fold.radius + 1))
     return solution._replace(roundness=sphere.misfit(solution.projection[0] / scale))
+
+
+def solve_plainly(prepared: Prepared, row: int, settings: Settings) -> Array:
+    """Return one row's emissivity, [1, r], for parallel rays. It is only for comparison, and has no error bars."""
+    fold, is_joint = prepared.fold, settings.method == "joint"
+    radius = window_radius(prepared, prepared.survey.radius) if is_joint else fold.radius
+    samples = prepared.cut(slice(row, row + 1), radius + (not fold.staggered))
+    problem = Problem(*samples, fold.staggered, prepared.noise.correlation, Optics(None))
+    scale = prepared.frame.scale / settings.throughput
+    if not is_joint:
+        return solve_by_recurrence(problem, scale, settings.pixel_size).emissivity
+    fit, profile = separable_fit(problem, None)[0], np.zeros((1, fold.radius + 1), np.float32)
+    coefficients = fit.nonnegative() if settings.nonnegative else fit.coefficients
+    profile[:, : radius + 1] = coefficients @ at_pixels(fit.modes.basis)
+    return scaled(profile.clip(0) if settings.nonnegative else profile, scale / settings.pixel_size)
 
 
 def _solve_jointly(problem: Problem, settings: Settings, scale: float, shape: tuple[int, int]) -> Solution:
