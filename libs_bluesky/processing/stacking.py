@@ -27,6 +27,8 @@ _MOST_OPEN, _MOST_OPEN_PIXELS = 64, 2**24
 _FIRST_LOOK, _GROWTH = 4, 2.0
 # When the scan goes on to another setting, the stack is solved if it has grown by this factor.
 _GROWTH_WHEN_LEFT = 1.25
+# A stack is likely to end with as many shots as the one before. Within this factor of that, the look waits for it.
+_NEARLY_COMPLETE = 1.5
 
 
 class _Repeats:
@@ -80,7 +82,7 @@ class Stacker:
         self._known = KnownSettings()
         self._open: dict[Any, _Repeats] = {}
         self._latest: Any = None
-        self._count = 0
+        self._count = self._expected = 0
         # A run with no repeats needs no stacks, as long as each shot has a result of its own.
         self._wanted = not settings.each_shot
 
@@ -111,8 +113,11 @@ class Stacker:
             if closing := is_new and (len(self._open) >= self._room or setting.delay is None):
                 del self._open[self._latest]
             due += self._solved(left, 1.0 if closing else _GROWTH_WHEN_LEFT)
+            self._expected = left.count
         self._latest, self._open[key] = key, repeats
-        return due + (self._solved(repeats, _GROWTH) if repeats.count >= _FIRST_LOOK else [])
+        if repeats.count < _FIRST_LOOK or repeats.count < self._expected <= _NEARLY_COMPLETE * repeats.count:
+            return due
+        return due + self._solved(repeats, _GROWTH_WHEN_LEFT if repeats.count == self._expected else _GROWTH)
 
     def finish(self) -> Iterator[dict[str, Any]]:
         """Yield the stacks that have gained a shot since they were last solved."""

@@ -222,3 +222,18 @@ def test_memory_does_not_grow_with_the_shots():
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 5 * light().nbytes
+
+
+@pytest.mark.parametrize(
+    ("shots", "solved"),
+    [
+        ((6, 6, 6), [4, 6, 6, 6]),
+        ((6, 9), [4, 6, 6, 9]),
+        ((12, 12), [4, 8, 12, 4, 12]),
+        ((12, 9), [4, 8, 12, 4, 9]),
+    ],
+)
+def test_a_stack_that_is_nearly_as_large_as_the_last_is_solved_only_when_complete(shots, solved):
+    events = [lit(delay=1000.0 * (1 + point)) for point, count in enumerate(shots) for _ in range(count)]
+    frames = reconstructed(raw_run(dark(), *events), stacks=True).frames
+    assert [data["shots"] for data in frames if "shots" in data] == solved

@@ -17,6 +17,8 @@ from filelock import FileLock, Timeout
 
 from ...errors import StoreError
 
+_END_BYTES = 2**23
+
 
 def write_at(file: io.FileIO, position: int, data: bytes | memoryview) -> None:
     file.seek(position)
@@ -56,6 +58,18 @@ def force_to_disk(*paths: Path) -> None:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+
+
+def release_from_memory(folder: Path) -> None:
+    """Ask the system to write a run's array files out, and to free the memory that holds all but their two ends.
+
+    Otherwise a long run fills the memory, and new memory is slower to write to than reused memory. The header is
+    still being changed, and the live view reads the newest rows. Not every system offers this.
+    """
+    for path in folder.glob("*.h5") if hasattr(os, "posix_fadvise") else ():
+        with suppress(OSError), path.open("rb") as file:
+            if (length := path.stat().st_size - 2 * _END_BYTES) > 0:
+                os.posix_fadvise(file.fileno(), _END_BYTES, length, os.POSIX_FADV_DONTNEED)
 
 
 def write_failure(folder: Path, error: OSError) -> StoreError:

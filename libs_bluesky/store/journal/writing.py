@@ -21,6 +21,7 @@ from .disk import (
     NamedLock,
     force_to_disk,
     format_size,
+    release_from_memory,
     replace_text,
     require_writable,
     write_at,
@@ -171,6 +172,7 @@ class JournalRouter:
         self._refused: str | None = None
         self._syncer = ThreadPoolExecutor(1, "libs-bluesky-fsync")
         self._syncs: list[Future[None]] = []
+        self._releasing: Future[None] | None = None
 
     def write(self, name: str, doc: Document) -> None:
         try:
@@ -285,6 +287,10 @@ class JournalRouter:
             writer.write(name, doc)
         finally:
             self._retire_if_finished(writer)
+        # A scan's frames are still to be read back. A slow disk must not hold up the caller.
+        if name == "event" and writer not in self._scans and (not self._releasing or self._releasing.done()):
+            with suppress(RuntimeError):
+                self._releasing = self._syncer.submit(release_from_memory, writer.run.path)
 
     def _retry(self, writer: RunWriter) -> None:
         try:
