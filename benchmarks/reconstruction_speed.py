@@ -6,9 +6,13 @@ With no part it runs sample, free, small, stack and stored, each in a new proces
 The other parts are optics and sizes. The time of the live view is in keeping_up.py.
 """
 
+import multiprocessing
+import os
 import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -59,6 +63,16 @@ def report(title, times, unit, **targets):
         print(f"  {name} frame: {value / unit:.3f} ({1e3 * value:.1f} ms){target}")
 
 
+def timed_sweep(shots, **optics):
+    """Return each shot's time, and PyAbel's. They take turns, since a shared machine's speed drifts."""
+    times, units = [], []
+    for number, shot in enumerate(shots, 1):
+        times.append(seconds(ours, *shot, **optics))
+        if number % 6 == 0:
+            units.append([seconds(pyabel, shot[0]) for _ in range(2)][-1])
+    return times, float(np.median(units))
+
+
 def on_a_sample():
     """A shell that stands on a sample grows from 60 to 400 pixels, over ten delays of six shots."""
     aperture, optics = Circular.from_f_number(2), {"surface": Surface(150.3, 12.5), "blur": 0.03}
@@ -71,19 +85,24 @@ def on_a_sample():
         extent = (1.25 * radius + 16) * PIXEL_SIZE
         traced = trace(plume, aperture, (1024, 1024), PIXEL_SIZE, peak=2e4, radius=extent, steps=64, **optics)
         frames += [traced.noisy(len(frames) + shot).round().astype(np.float32) for shot in range(6)]
-    times = [seconds(ours, frame, aperture, **optics) for frame in frames]
-    title = "On a sample, with blur, at f/2, from a cold process"
-    report(title, times, warm(pyabel, frames[30]), median=0.15, mean=1, slowest=10)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["LIBS_BLUESKY_CACHE"] = folder
+        for kept in ("no operator on disk", "the operators on disk"):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as new_process:
+                times, unit = new_process.submit(
+                    timed_sweep, [(frame, aperture) for frame in frames], **optics
+                ).result()
+            title = f"On a sample, with blur, at f/2, in a new process with {kept}"
+            report(title, times, unit, median=0.15, mean=1, slowest=10)
 
 
 def in_free_space():
     shots = [(frame, aperture) for frame, aperture, _ in sweep()]
-    times = [seconds(ours, *shot) for shot in shots]
-    peak, unit = peak_megabytes(), warm(pyabel, shots[20][0])
+    times, unit = timed_sweep(shots)
     report("In free space, at f/1, from a cold process", times, unit, median=0.1, mean=0.5, slowest=4)
     floor = warm(np.matmul, np.ones((1024, 512), np.float32), np.ones((512, 512), np.float32))
     print(f"  floor, one float32 product of 1024 x 512 x 512: {floor / unit:.3f}")
-    print(f"  peak memory, with the 40 frames: {peak:.0f} MB")
+    print(f"  peak memory, with PyAbel and the 40 frames: {peak_megabytes():.0f} MB")
 
 
 def small_frames():
@@ -178,6 +197,7 @@ PARTS = USUAL | {"optics": with_optics, "sizes": with_size}
 
 if __name__ == "__main__":
     if sys.argv[1:]:
+        os.environ["LIBS_BLUESKY_CACHE"] = "off"
         PARTS[sys.argv[1]]()
     else:
         for part in USUAL:

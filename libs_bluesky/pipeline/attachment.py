@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-# A 16-bit raw pixel, and its half of three float32 results.
-_BYTES_PER_PIXEL = 2 + 6
+# A 16-bit raw pixel, and its half of four float32 results.
+_BYTES_PER_PIXEL = 2 + 8
 _BYTES_PER_PREVIEW = 5 * 256 * 256
 _SPARE_FRAMES = 10
 _REFRESH_SECONDS = 0.05
