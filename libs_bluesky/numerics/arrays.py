@@ -1,5 +1,6 @@
 """Small tools for arrays: their types, means over blocks, interpolation, and cubic B-splines."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,24 +21,33 @@ def block_means(values: Array, rows: int, columns: int) -> Array:
         values = values.astype(np.float32)
     # A product with equal weights is several times faster than `mean` over short runs.
     if rows > 1:
-        whole = len(values) // rows * rows
-        means = np.full(rows, 1 / rows, values.dtype) @ values[:whole].reshape(-1, rows, values.shape[1])
-        values = means if whole == len(values) else np.vstack([means, values[whole:].mean(axis=0)])
+        whole, rest = len(values) // rows * rows, len(values) % rows
+        means = [_weights(rows, values.dtype) @ values[:whole].reshape(-1, rows, values.shape[1])]
+        means += [_weights(rest, values.dtype)[None] @ values[whole:]] if rest else []
+        values = np.concatenate(means)
     if columns > 1:
         count, rest = divmod(values.shape[1], columns)
         runs = values[:, : count * columns].reshape(len(values), count, columns)
-        means = runs @ np.full(columns, 1 / columns, values.dtype)
-        values = np.column_stack([means, values[:, -rest:].mean(axis=1)]) if rest else means
+        means = [runs @ _weights(columns, values.dtype)]
+        means += [values[:, -rest:] @ _weights(rest, values.dtype)[:, None]] if rest else []
+        values = np.concatenate(means, axis=1)
     return values
 
 
+@lru_cache(maxsize=256)
+def _weights(count: int, precision: np.dtype[Any]) -> Array:
+    return np.full(count, 1 / count, precision)
+
+
+@lru_cache(maxsize=256)
 def block_sizes(length: int, size: int) -> Array:
-    """Return the size of each block that `block_means` makes along one axis."""
+    """Return the size of each block that `block_means` makes along one axis. Callers share the array."""
     return np.minimum(length - np.arange(0, length, size), size)
 
 
+@lru_cache(maxsize=256)
 def block_centers(length: int, size: int) -> Array:
-    """Return the middle of each block that `block_means` makes along one axis."""
+    """Return the middle of each block that `block_means` makes along one axis. Callers share the array."""
     return np.arange(0, length, size) + (block_sizes(length, size) - 1) / 2
 
 
@@ -62,7 +72,11 @@ def interpolation_matrix(wanted: Array, known: Array) -> Array:
 
 def interpolated_rows(values: Array, wanted: Array, known: Array) -> Array:
     """Return `interpolation_matrix` times ``values``, without making it."""
-    return sharing_matrix(np.interp(wanted, known, np.arange(known.size)), known.size) @ values
+    places = np.interp(wanted, known, np.arange(known.size))
+    below = places.astype(int)
+    rows = values.take(below + 1, axis=0, mode="clip") - values[below]
+    rows *= (places - below).astype(np.float32)[:, None]
+    return np.add(rows, values[below], out=rows)
 
 
 def banded_product(values: Array, matrix: Array, out: Array) -> Array:
@@ -85,8 +99,9 @@ class CoarseMap(NamedTuple):
         """Return the map at every one of so many ``rows`` and ``radii``, by linear interpolation."""
         if self.values.shape == (rows, radii):
             return self.values
-        by_radius = self.values @ interpolation_matrix(np.arange(radii), self.radii).T
-        return interpolated_rows(by_radius, np.arange(rows), self.rows)
+        by_row = interpolated_rows(self.values, np.arange(rows), self.rows)
+        to_radii = interpolation_matrix(np.arange(radii), self.radii).T
+        return banded_product(by_row, to_radii, np.empty((rows, radii), by_row.dtype))
 
 
 def cubic_matrix(wanted: Array, known: Array, precision: DTypeLike = np.float32) -> Array:

@@ -24,6 +24,7 @@ SLIT_SLOPE = 0.02
 TALL_SLOPE = 0.09
 # In columns. The operators of thinner rows would fill the memory.
 _THINNEST_ROW = 0.005
+_NO_SURFACE = Surface(None, 1.0)
 
 # A run makes its settings anew for each frame, and a `Blur` keeps what it has worked out.
 _shared = lru_cache(maxsize=64)(lambda blur: blur)
@@ -87,7 +88,7 @@ class Settings:
             *(
                 name
                 for name in ("surface", "blur", "defocus", "aberration", "blur_error", "defocus_error")
-                if np.any(getattr(self, name))
+                if np.count_nonzero(getattr(self, name))
             )
         )
         if self.surface is not None and self.rows == "wavelength" and self.height is None:
@@ -106,7 +107,7 @@ class Settings:
     @cached_property
     def optics(self) -> Optics:
         """The aperture, blur, defocus and aberration, in columns, with all stated errors. `table` adds the sample."""
-        size, surface = self.pixel_size, self.surface or Surface(None, 1.0)
+        size, surface = self.pixel_size, self.surface or _NO_SURFACE
         if isinstance(self.blur, np.ndarray):
             blur = Blur.of_kernel(self.blur, self.aspect or 1.0)
         else:

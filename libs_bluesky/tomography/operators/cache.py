@@ -52,9 +52,11 @@ def operator(build: Builder) -> Builder:
 
 def built_together(build: Any, wanted: Sequence[tuple[Any, ...]]) -> list[Any]:
     """Return an `operator` for each ``wanted`` tuple of arguments. Missing ones are built on several cores."""
-    missing = [arguments for arguments in wanted if build.cache_key(*arguments) not in operators]
-    built = dict(zip(missing, in_parallel(lambda arguments: build(*arguments), missing), strict=True))
-    return [built.get(arguments) or build(*arguments) for arguments in wanted]
+    with _built:
+        kept = [operators.get(build.cache_key(*arguments)) for arguments in wanted]
+    missing = [arguments for arguments, each in zip(wanted, kept, strict=True) if each is None]
+    built = iter(in_parallel(lambda arguments: build(*arguments), missing))
+    return [each or next(built) for each in kept]
 
 
 def kept_on_disk(key: object, build: Callable[[], Arrays], kind: Callable[..., Arrays]) -> Arrays:

@@ -300,6 +300,7 @@ _STEP = 2.5e-4
 _STEPS_ACROSS = 200
 
 
+@lru_cache(maxsize=64)
 def rounded(aperture: Aperture) -> Aperture:
     """Return the nearest aperture on a fixed grid, which therefore does not depend on what came before."""
     arguments = {field.name: getattr(aperture, field.name) for field in fields(aperture)}

@@ -141,17 +141,6 @@ class Problem:
         return float(self.pooled(self.variance).mean())
 
     @cached_property
-    def noise_spectrum(self) -> tuple[Array, Array]:
-        """[term, wavenumber] and [term, cosine], whose outer products sum to the pooled noise power."""
-        correlation, across = self.correlation, np.linspace(0, np.pi, self.radius + 1)
-        if self.aspect is None:
-            return np.array([[self.level]]), correlation.power(across)[None]
-        rows, blurred = len(self.values), replace(correlation, share=1.0)
-        along = replace(blurred, width=blurred.width / self.aspect).power(np.pi * np.arange(rows) / rows)
-        shares = np.array([np.full(rows, 1 - correlation.share), correlation.share * along])
-        return self.level * shares, np.array([np.ones(across.size), blurred.power(across)])
-
-    @cached_property
     def noise_share(self) -> float:
         """The part of the noise power that lies under the plume. Rings already weigh each sample by its noise."""
         values, variance = self.coarse

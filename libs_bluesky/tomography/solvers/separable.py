@@ -4,6 +4,8 @@ Rows that stand alone, and the rings of a sphere, are the case of a single GSVD.
 """
 
 import math
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.fft import dct
@@ -69,7 +71,8 @@ class Spectrum:
         amplitudes, beyond = first_cosines(problem.values, problem.staggered, finest.cosines)
         if problem.aspect is not None:
             amplitudes = dct(amplitudes, axis=0, norm="ortho", overwrite_x=True)
-        power, (along, across) = problem.pooled(np.square(amplitudes)), problem.noise_spectrum
+        power = problem.pooled(np.square(amplitudes))
+        along, across = _noise_spectrum(problem.correlation, rows, radius, problem.aspect)
         waves, cosines = above_noise(problem, power)
         self.cosines_needed, knots = cosines, min(_basis_size(cosines), radius)
         if cosines <= _NEARLY_FAITHFUL * _SHARP_KNOTS:
@@ -87,7 +90,9 @@ class Spectrum:
         expected = along[:, :count].sum(1) @ across[:, cosines:].sum(1) + along[:, count:].sum(
             1
         ) @ across.sum(1)
-        self.leftover = Misfit(left, float(expected), float(power.sum()) + finer, len(power) * (radius + 1))
+        self.leftover = Misfit(
+            left, problem.level * float(expected), float(power.sum()) + finer, len(power) * (radius + 1)
+        )
 
 
 class SeparableModes:
@@ -215,22 +220,42 @@ class SeparableModes:
         return [(wave, total[-1] / _GROUPS / own[wave] / len(self.problem.values)) for wave in waves]
 
 
+@lru_cache(maxsize=64)
+def _noise_spectrum(
+    correlation: Correlation, rows: int, radius: int, aspect: float | None
+) -> tuple[Array, Array]:
+    """Return [term, wavenumber] and [term, cosine], whose outer products sum to the power of unit noise."""
+    across, blurred = np.linspace(0, np.pi, radius + 1), replace(correlation, share=1.0)
+    if aspect is None:
+        return np.ones((1, 1)), correlation.power(across)[None]
+    along = replace(blurred, width=blurred.width / aspect).power(np.pi * np.arange(rows) / rows)
+    shares = np.array([np.full(rows, 1 - correlation.share), correlation.share * along])
+    return shares, np.array([np.ones(across.size), blurred.power(across)])
+
+
+@lru_cache(maxsize=64)
+def _tiles(length: int) -> tuple[Array, Array]:
+    """Return the borders of the tiles along one side of a spectrum, and [place, tile] to sum over them."""
+    starts = np.append(0, np.rint(_FAITHFUL * _FEWEST * 2 ** (np.arange(-4, 30) / 2) - 0.5).astype(int))
+    borders = np.append(starts[starts < max(1, length - 1)], length)
+    return borders, np.eye(borders.size - 1, dtype=np.float32).repeat(np.diff(borders), axis=0)
+
+
 def above_noise(problem: Problem, power: Array) -> tuple[int, int]:
     """Return how many wavenumbers and cosines hold every tile of ``power`` that stands 5 sigma above the noise."""
-    variance, weights, (along, across) = problem.coarse[1], problem.row_weights, problem.noise_spectrum
+    variance, weights = problem.coarse[1], problem.row_weights
     # Uneven noise makes neighbouring amplitudes depend on each other.
     independence = (
         variance.mean() ** 2 / np.square(variance).mean() / (1 if weights is None else weights @ weights)
     )
-    starts = np.append(0, np.rint(_FAITHFUL * _FEWEST * 2 ** (np.arange(-4, 30) / 2) - 0.5).astype(int))
-    rows, columns = (np.append(starts[starts < max(1, length - 1)], length) for length in power.shape)
-    by_band = np.array([band.sum(axis=0) for band in np.split(power, rows[1:-1])])
-    observed = np.add.reduceat(by_band, columns[:-1], axis=1)
-    across = np.add.reduceat(across[:, : columns[-1]], columns[:-1], axis=1)
-    expected = np.add.reduceat(along, rows[:-1], axis=1).T @ across
+    (rows, down), (columns, sideways) = map(_tiles, power.shape)
+    along, across = _noise_spectrum(problem.correlation, len(power), problem.radius, problem.aspect)
+    expected = problem.level * (along @ down).T @ (across[:, : len(sideways)] @ sideways)
     count = np.outer(np.diff(rows), np.diff(columns)) * independence
     # The measured noise may itself be 30 % low.
-    row, column = np.nonzero(observed > expected * (1.3 + 5 * np.sqrt(2 / count) + 8 / count))
+    row, column = np.nonzero(
+        down.T @ power @ sideways > expected * (1.3 + 5 * np.sqrt(2 / count) + 8 / count)
+    )
     return int(rows[1:][row].max(initial=0)), int(columns[1:][column].max(initial=0))
 
 
@@ -239,6 +264,7 @@ def _basis_size(cosines: int) -> int:
     return _FEWEST * 2 ** max(0, math.ceil(math.log2(max(cosines, 1) / (_FAITHFUL * _FEWEST)) - 1e-9))
 
 
+@lru_cache(maxsize=64)
 def _sharpening(basis: Basis, radius: int) -> Array:
     """Return each cosine's contrast in the pixels of ``basis``, over that where ``radius`` pixels span it."""
     half_cycles = np.arange(basis.cosines) / 2

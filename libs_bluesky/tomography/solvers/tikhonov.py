@@ -14,6 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 from ...numerics.arrays import Array
 from ..operators.basis import Basis, Heights, at_pixels, at_rows
+from ..operators.cache import operator
 from ..optics import Optics
 from .problem import Errors, Misfit, Problem
 
@@ -189,20 +190,9 @@ class Fit:
     def errors(self, shape: tuple[int, int], scale: float) -> Errors:
         """Return the error bars for a frame's [row, r] of this ``shape``. They vary no faster than the basis."""
         modes, problem, basis, heights = self.modes, self.modes.problem, self.modes.basis, self.modes.heights
-        rows, cell = np.array(problem.measured_rows), 0.0
-        if heights is not None:
-            rows, cell = (
-                rows[rows * heights.aspect >= problem.surface - 1e-6],
-                heights.spacing / heights.aspect,
-            )
-        height, width = _step(cell, len(problem.values)), _step(basis.spacing, basis.radius)
-        rows = np.union1d(rows[::height], rows[-1])
-        # Noise rises steeply towards the axis, and its response swings between one knot and the next.
-        near = np.arange(0, 3 * width, min(width, max(1, int(basis.spacing / 2))))
-        radii = np.unique(
-            np.minimum(np.append(near, np.arange(0, basis.radius + width, width)), basis.radius)
+        rows, radii, to_rows, splines, cells = _error_grid(
+            basis, heights, problem.measured_rows, len(problem.values), problem.surface
         )
-        to_rows, splines = heights and heights.at(rows * heights.aspect), at_pixels(basis)[:, radii]
 
         def squared(coefficients: Array) -> Array:
             return np.square((coefficients if to_rows is None else to_rows @ coefficients) @ splines)
@@ -213,7 +203,6 @@ class Fit:
             optics = optics + squared(modes.synthesise(change * self.factors))
         # One draw shows where errors lie only to within a cell of the basis, so it is spread over one.
         solution, *others = squared(self._solved)
-        cells = cell / height, basis.spacing / width
         smoothing = gaussian_filter(sum(others), cells, truncate=2.5, mode="mirror")
         peak = solution.max(axis=1, keepdims=True) if heights is None else solution.max()
         floor = (_IDEAL_ACCURACY if problem.optics.is_ideal else _ACCURACY) ** 2 * peak
@@ -239,9 +228,10 @@ class _Likelihood:
         used = np.flatnonzero(count := np.bincount(bins))
         self._count, self._power = count[used], np.bincount(bins, power.ravel())[used]
         self._logarithms = np.bincount(bins, logarithms)[used] / self._count
+        self._contrast = 10**self._logarithms
 
     def cost(self, log_weights: Array) -> Array:
-        signal = 10 ** -log_weights[:, None] * 10**self._logarithms
+        signal = 10 ** -log_weights[:, None] * self._contrast
         return np.log1p(signal) @ self._count + (1 / (1 + signal)) @ self._power
 
     def best_weight(self) -> float:
@@ -259,6 +249,23 @@ def _filter_factors(contrast: Array, weight: float) -> Array:
     # What is left of the rest would only slow the arithmetic, as denormal numbers.
     factors[factors < 1e-7] = 0
     return factors
+
+
+@operator
+def _error_grid(
+    basis: Basis, heights: Heights | None, measured: range, length: int, surface: float
+) -> tuple[Array, Array, Array | None, Array, tuple[float, float]]:
+    """Return the rows and radii of the error bars, the basis there, and its cell in steps of that grid."""
+    rows, cell = np.array(measured), 0.0
+    if heights is not None:
+        rows, cell = rows[rows * heights.aspect >= surface - 1e-6], heights.spacing / heights.aspect
+    height, width = _step(cell, length), _step(basis.spacing, basis.radius)
+    rows = np.union1d(rows[::height], rows[-1])
+    # Noise rises steeply towards the axis, and its response swings between one knot and the next.
+    near = np.arange(0, 3 * width, min(width, max(1, int(basis.spacing / 2))))
+    radii = np.unique(np.minimum(np.append(near, np.arange(0, basis.radius + width, width)), basis.radius))
+    to_rows = heights and heights.at(rows * heights.aspect)
+    return rows, radii, to_rows, at_pixels(basis)[:, radii], (cell / height, basis.spacing / width)
 
 
 def _step(cell: float, length: int) -> int:
