@@ -11,9 +11,9 @@ from threading import Condition, Thread
 from typing import Any, TypeVar, cast
 
 import numpy as np
-import platformdirs
 from cachetools import LRUCache, cached
 from cachetools.keys import hashkey
+from platformdirs import user_cache_path
 
 from ...numerics.arrays import Array
 from ...numerics.threads import in_parallel
@@ -26,7 +26,9 @@ LEAST_FREE_BYTES = 8 * DISK_BYTES
 
 # A file is used only by the very code that made it.
 _SOURCES = sorted(
-    file for part in ("numerics", "tomography") for file in (Path(__file__).parents[2] / part).rglob("*.py")
+    file
+    for part in ("numerics", "tomography")
+    for file in (Path(__file__).parents[2] / part).rglob("[!.]*.py")
 )
 _CODE = sha256(b"".join(file.read_bytes() for file in _SOURCES)).hexdigest()
 
@@ -65,12 +67,8 @@ def kept_on_disk(key: object, build: Callable[[], Arrays], kind: Callable[..., A
     They are a named tuple of this ``kind``. The ``repr`` of ``key`` must hold all that they depend on. No fault of the
     disk or of a file is an error.
     """
-    folder = os.environ.get("LIBS_BLUESKY_CACHE") or platformdirs.user_cache_path(
-        "libs-bluesky", appauthor=False
-    )
-    if folder == "off" or not _SOURCES:
+    if (path := _path_of(key)) is None:
         return build()
-    path = Path(folder) / f"operator-{sha256(repr((_CODE, key)).encode()).hexdigest()}.npz"
     # A damaged file raises errors of many kinds, or fails its checksums.
     with suppress(Exception), path.open("rb") as file, np.load(file) as archive:
         if archive.zip.testzip() is None:
@@ -82,6 +80,15 @@ def kept_on_disk(key: object, build: Callable[[], Arrays], kind: Callable[..., A
     with suppress(RuntimeError):
         Thread(target=_keep, args=(built, path), name="libs-bluesky-operator", daemon=False).start()
     return built
+
+
+def _path_of(key: object) -> Path | None:
+    # An account may have no home folder.
+    with suppress(RuntimeError):
+        folder = os.environ.get("LIBS_BLUESKY_CACHE") or user_cache_path("libs-bluesky", appauthor=False)
+        if folder != "off" and _SOURCES:
+            return Path(folder) / f"operator-{sha256(repr((_CODE, key)).encode()).hexdigest()}.npz"
+    return None
 
 
 def _keep(arrays: tuple[Array, ...], path: Path) -> None:

@@ -126,9 +126,19 @@ def test_nothing_is_kept_on_a_nearly_full_disk(folder, monkeypatch):
 def test_it_can_be_switched_off(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LIBS_BLUESKY_CACHE", "off")
-    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path)
+    monkeypatch.setattr(cache, "user_cache_path", lambda *_, **__: tmp_path)
     as_a_new_process()
     assert not list(tmp_path.iterdir())
+
+
+def test_an_account_needs_no_home_folder(monkeypatch):
+    def homeless(*_, **__):
+        raise RuntimeError("Could not determine home directory.")
+
+    expected = as_a_new_process()
+    monkeypatch.delenv("LIBS_BLUESKY_CACHE")
+    monkeypatch.setattr(cache, "user_cache_path", homeless)
+    np.testing.assert_array_equal(as_a_new_process(), expected)
 
 
 def test_the_longest_unused_files_make_room_and_other_files_stay(folder, monkeypatch):
