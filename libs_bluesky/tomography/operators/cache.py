@@ -9,6 +9,7 @@ from hashlib import sha256
 from pathlib import Path
 from threading import Condition, Thread
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -70,11 +71,13 @@ def kept_on_disk(key: object, build: Callable[[], Arrays], kind: Callable[..., A
     if (path := _path_of(key)) is None:
         return build()
     # A damaged file raises errors of many kinds, or fails its checksums.
-    with suppress(Exception), path.open("rb") as file, np.load(file) as archive:
-        if archive.zip.testzip() is None:
+    with suppress(Exception), path.open("rb") as file:
+        checksums = np.load(file).tolist()
+        arrays = [np.load(file) for _ in checksums]
+        if _checksums(arrays) == checksums:
             with suppress(OSError):
                 os.utime(path)
-            return kind(*archive.values())
+            return kind(*arrays)
     built = build()
     # Python starts no thread while it is exiting.
     with suppress(RuntimeError):
@@ -87,8 +90,15 @@ def _path_of(key: object) -> Path | None:
     with suppress(RuntimeError):
         folder = os.environ.get("LIBS_BLUESKY_CACHE") or user_cache_path("libs-bluesky", appauthor=False)
         if folder != "off" and _SOURCES:
-            return Path(folder) / f"operator-{sha256(repr((_CODE, key)).encode()).hexdigest()}.npz"
+            return Path(folder) / f"operator-{sha256(repr((_CODE, key)).encode()).hexdigest()}.bin"
     return None
+
+
+def _checksums(arrays: Sequence[Array]) -> list[int]:
+    return [
+        crc32(each.ravel("K").data, crc32(repr((each.dtype, each.shape, each.strides)).encode()))
+        for each in arrays
+    ]
 
 
 def _keep(arrays: tuple[Array, ...], path: Path) -> None:
@@ -96,11 +106,14 @@ def _keep(arrays: tuple[Array, ...], path: Path) -> None:
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         room = DISK_BYTES - _size(arrays)
-        for file in sorted(path.parent.glob(f"operator-{'?' * 64}.npz"), key=os.path.getmtime, reverse=True):
+        for file in sorted(path.parent.glob(f"operator-{'?' * 64}.bin"), key=os.path.getmtime, reverse=True):
             if (room := room - file.stat().st_size) < 0:
                 file.unlink()
         if shutil.disk_usage(path.parent).free > LEAST_FREE_BYTES:
             # Another process must never find half a file.
             draft = path.with_stem(f"operator-{secrets.token_hex(32)}")
-            np.savez(draft, *arrays)
+            # Unlike an archive, this copies nothing, and leaves the interpreter to the next frame.
+            with draft.open("wb") as opened:
+                for array in (np.array(_checksums(arrays)), *arrays):
+                    np.save(opened, array)
             draft.replace(path)

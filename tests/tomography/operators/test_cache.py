@@ -153,8 +153,8 @@ def test_the_longest_unused_files_make_room_and_other_files_stay(folder, monkeyp
         return bool(made)
 
     folder.mkdir()
-    (folder / "operator-notes.npz").write_bytes(bytes(50_000))
+    (folder / "operator-notes.bin").write_bytes(bytes(50_000))
     monkeypatch.setattr(cache, "DISK_BYTES", 25_000)
     assert [is_built(key) for key in "abacab"] == [True, True, False, True, False, True]
     assert len(list(folder.iterdir())) == 3
-    assert (folder / "operator-notes.npz").exists()
+    assert (folder / "operator-notes.bin").exists()
