@@ -31,6 +31,7 @@ _SPARE_COSINES = 4
 _CHUNK = 2**24
 # The unknowns that each stage of the decomposition adds.
 _STAGE = 400
+# All other modes are made orthogonal to so many of the strongest a second time.
 _STRONGEST = 64
 # The smallest squared singular value, over the largest.
 _SMALLEST = 1e-15
