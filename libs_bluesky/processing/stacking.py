@@ -27,7 +27,8 @@ _MOST_OPEN, _MOST_OPEN_PIXELS = 64, 2**24
 _FIRST_LOOK, _GROWTH = 4, 2.0
 # When the scan goes on to another setting, the stack is solved if it has grown by this factor.
 _GROWTH_WHEN_LEFT = 1.25
-# A stack is likely to end with as many shots as the one before. Within this factor of that, the look waits for it.
+# A stack is expected to end with as many shots as the one before. If its count is within this factor of that number,
+# it is not solved until it gets there.
 _NEARLY_COMPLETE = 1.5
 
 

@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from ...errors import StoreError
 
+# So much of each end of a file stays in memory: the header still changes, and the live view reads the newest rows.
 _END_BYTES = 2**23
 
 
@@ -61,15 +62,16 @@ def force_to_disk(*paths: Path) -> None:
 
 
 def release_from_memory(folder: Path) -> None:
-    """Ask the system to write a run's array files out, and to free the memory that holds all but their two ends.
+    """Ask the system to write a run's array files to the disk, and to drop them from its file cache.
 
-    Otherwise a long run fills the memory, and new memory is slower to write to than reused memory. The header is
-    still being changed, and the live view reads the newest rows. Not every system offers this.
+    Otherwise a long run fills the memory, and new memory is slower to write to than reused memory. Not every system
+    offers this.
     """
     for path in folder.glob("*.h5") if hasattr(os, "posix_fadvise") else ():
-        with suppress(OSError), path.open("rb") as file:
+        with suppress(OSError):
             if (length := path.stat().st_size - 2 * _END_BYTES) > 0:
-                os.posix_fadvise(file.fileno(), _END_BYTES, length, os.POSIX_FADV_DONTNEED)
+                with path.open("rb") as file:
+                    os.posix_fadvise(file.fileno(), _END_BYTES, length, os.POSIX_FADV_DONTNEED)
 
 
 def write_failure(folder: Path, error: OSError) -> StoreError:

@@ -287,7 +287,8 @@ class JournalRouter:
             writer.write(name, doc)
         finally:
             self._retire_if_finished(writer)
-        # A scan's frames are still to be read back. A slow disk must not hold up the caller.
+        # Only results are released, since raw frames are still to be solved. Another thread does it, in case the
+        # disk is slow.
         if name == "event" and writer not in self._scans and (not self._releasing or self._releasing.done()):
             with suppress(RuntimeError):
                 self._releasing = self._syncer.submit(release_from_memory, writer.run.path)

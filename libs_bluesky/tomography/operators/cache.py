@@ -22,10 +22,10 @@ from ...numerics.threads import in_parallel
 CACHE_BYTES = 384 * 2**20
 _ENTRY_BYTES = 2**16
 DISK_BYTES = 2**30
-# A nearly full disk is left to the measurements.
+# With less free space than this, no operator is saved, so that a scan keeps its room.
 LEAST_FREE_BYTES = 8 * DISK_BYTES
 
-# A file is used only by the very code that made it.
+# A file is used only by the code that made it. The code is read now, since an update may replace it while this runs.
 _SOURCES = sorted(
     file
     for part in ("numerics", "tomography")
@@ -112,7 +112,7 @@ def _keep(arrays: tuple[Array, ...], path: Path) -> None:
         if shutil.disk_usage(path.parent).free > LEAST_FREE_BYTES:
             # Another process must never find half a file.
             draft = path.with_stem(f"operator-{secrets.token_hex(32)}")
-            # Unlike an archive, this copies nothing, and leaves the interpreter to the next frame.
+            # `numpy.savez` would copy the arrays, and hold up the thread that solves the next frame.
             with draft.open("wb") as opened:
                 for array in (np.array(_checksums(arrays)), *arrays):
                     np.save(opened, array)

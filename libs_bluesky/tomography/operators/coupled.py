@@ -31,11 +31,11 @@ _SPARE_COSINES = 4
 _CHUNK = 2**24
 # The unknowns that each stage of the decomposition adds.
 _STAGE = 400
-# All other modes are made orthogonal to so many of the strongest a second time.
+# At the end, the other modes are made orthogonal once more to this many modes of the largest singular values.
 _STRONGEST = 64
-# The smallest squared singular value, over the largest.
+# A mode is dropped if its squared singular value is below this share of the largest.
 _SMALLEST = 1e-15
-# So many neighbouring modes are taken to spread their noise over the window alike.
+# For the error bars, this many neighbouring modes form a pool, with one map of where their noise lies.
 _POOLED = 16
 
 
@@ -92,9 +92,9 @@ class Grid(NamedTuple):
 
 @operator
 def _products(grid: Grid) -> tuple[Array, Array, Array]:
-    """Return the cosines across, which products with those along are unknowns, and the roughness of each.
+    """Return the cosines across the plume, the indices of the unknowns, and each unknown's roughness.
 
-    The broadest unknowns come first.
+    An unknown is the product of a cosine across and one along the axis. The broadest come first.
     """
     basis = grid.basis
     squared = (grid.heights.wavenumbers[:, None] ** 2 + basis.wavenumbers**2).ravel()
@@ -224,22 +224,24 @@ coupled_images = operator(_images)
 @operator
 def coupled_gsvd(optics: Optics, grid: Grid) -> GSVD:
     """Return the GSVD, with data vectors [bin * cosine, mode] and solution vectors [mode, unknown]."""
-    # The rays tell apart apertures of a user's own class too.
+    # An aperture of a user's own class may not show its shape in its repr, so its rays are part of the key.
     rays = optics.rays()
     key = optics, grid, np.array([rays.u, rays.v, rays.weight]).tobytes()
     return kept_on_disk(key, lambda: _decompose(optics, grid), GSVD)
 
 
 def _decompose(optics: Optics, grid: Grid) -> GSVD:
-    """In unknowns of unit roughness, the GSVD is a singular value decomposition. It is found in stages.
+    """Return the GSVD. With each unknown scaled to unit roughness, it is an ordinary singular value decomposition.
 
-    Each stage adds finer unknowns. It keeps the modes that are stronger than any unknown still to come, since those
-    would hardly change them. All else is made orthogonal to these modes, and goes on to the next stage.
+    One decomposition of all unknowns would be slow, so it is made in stages, from the broad unknowns to the fine ones.
+    A stage keeps each mode whose singular value is above the norm of every finer unknown's image, since those
+    unknowns would hardly change it. The other modes and the finer images are made orthogonal to the kept modes, and
+    go on to the next stage. ``found`` holds the squared singular values of the modes kept so far.
     """
     images, deviations = _images(optics, grid).T, (_products(grid)[2] ** -0.5).astype(np.float32)
     images *= deviations[:, None]
-    solutions, strengths, found = np.diag(deviations), np.vecdot(images, images), np.empty(0)
-    if strengths.max() < 1e-15:
+    solutions, squared_norms, found = np.diag(deviations), np.vecdot(images, images), np.empty(0)
+    if squared_norms.max() < 1e-15:
         raise InputError("With this `absorption=`, no light leaves the plume. Check its unit: it is per mm.")
 
     def take_out(first: int, end: int, unknowns: int) -> None:
@@ -251,14 +253,14 @@ def _decompose(optics: Optics, grid: Grid) -> GSVD:
     for stop in range(_STAGE, len(images) + _STAGE, _STAGE):
         # Only the first stage spans too many decades for single precision.
         block = images[found.size : stop].astype(float if stop == _STAGE else np.float32, copy=False)
-        values, turn = np.linalg.eigh(block @ block.T)
-        values, turn = values[::-1], turn.T[::-1].copy()
+        values, rotation = np.linalg.eigh(block @ block.T)
+        values, rotation = values[::-1], rotation.T[::-1].copy()
         # A mode that the optics all but hide is lost in rounding.
         rounding = max(_SMALLEST * found.max(initial=values[0]), 8 * np.finfo(block.dtype).eps * values[0])
-        kept = values[values > strengths[stop:].max(initial=rounding)]
-        turn[: kept.size] /= np.sqrt(kept[:, None])
-        images[found.size : stop] = turn @ block
-        solutions[found.size : stop, :stop] = turn @ solutions[found.size : stop, :stop]
+        kept = values[values > squared_norms[stop:].max(initial=rounding)]
+        rotation[: kept.size] /= np.sqrt(kept[:, None])
+        images[found.size : stop] = rotation @ block
+        solutions[found.size : stop, :stop] = rotation @ solutions[found.size : stop, :stop]
         take_out(found.size, found.size + kept.size, stop)
         found = np.append(found, kept)
     # The strongest modes hold so much light that even rounding would leak it into the weakest.

@@ -67,6 +67,7 @@ class Optics:
 
     A ray of slope s, with s**2 = u**2 + v**2, is out of focus by ``defocus + a s**2 + b s**4 + c s**6``, where
     (a, b, c) is the lens's spherical ``aberration``. Equal optics share their operators, whatever their ``errors``.
+    The repr leaves those out too, since it is the key of the operators on disk.
     """
 
     aperture: Aperture | None

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.fft import irfft, rfft
 from scipy.ndimage import correlate1d
 
 from ...errors import InputError
@@ -76,7 +75,7 @@ def _best_half_pixel(profile: Array, noise: float) -> float:
     doubled = np.arange(2 * profile.size - 1)
     first, end = np.maximum(doubled - profile.size + 1, 0), np.minimum(doubled + 1, profile.size)
     sums, squares = (np.append(0, np.cumsum(values)) for values in (profile, profile * profile))
-    mirrored, count = irfft(np.square(rfft(profile, 2 * profile.size)))[:-1], end - first
+    mirrored, count = np.convolve(profile, profile), end - first
     covariance = mirrored - (sums[end] - sums[first]) ** 2 / count
     # Noise alone makes a mismatch that grows with the overlap, and would favour the frame's edges.
     mismatch = np.maximum(squares[end] - squares[first] - mirrored - noise**2 * count, 0)

@@ -39,7 +39,7 @@ def coupled_fit(problem: Problem, strength: float | None) -> tuple[Fit, bool]:
         problem.surface, problem.first_row * (problem.aspect or 1)
     )
     per_squared_cosine = np.pi / 4 * height / problem.radius
-    # Half as many cosines again as the most unknowns hold show whether those are too few.
+    # The search goes 1.5 times beyond the cosines of the largest basis, to show whether that basis is too coarse.
     searched = min(int(1.5 * (UNKNOWNS[-1] / per_squared_cosine) ** 0.5), problem.radius) + 1
     amplitudes = problem.values @ cosine_matrix(problem.radius, problem.staggered, searched)
     needed = (
